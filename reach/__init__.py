@@ -1,0 +1,1 @@
+"""Prove what a system under a neural-network controller will do."""

@@ -1,0 +1,1 @@
+"""Outward-rounded kernels for networks and dynamics."""

@@ -1,0 +1,1 @@
+"""Action sets, the cell graph, refinement and witnesses."""

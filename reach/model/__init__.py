@@ -1,0 +1,1 @@
+"""Expressions, problems, the problem file and the simulator."""

@@ -1,0 +1,137 @@
+"""A problem in its plain form: parameters, named values, rules, delays and time windows are worked into
+the expressions, so the engine and the checker need to know none of them."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any, Literal
+
+from reach.model.expr import Expr
+from reach.networks.network import Network
+
+OUTPUT = "@output"
+"""The variable that holds the index of the network output with the best score."""
+
+
+@dataclass(frozen=True)
+class Variable:
+    """A continuous state variable. A periodic one is wrapped into [lower, upper) after every step."""
+
+    name: str
+    lower: float
+    upper: float
+    initial: tuple[float, float]
+    periodic: bool = False
+    unit: str = ""
+    also: tuple[str, float] | None = None
+    """A second unit for printed output, and the factor that converts to it."""
+
+
+@dataclass(frozen=True)
+class Discrete:
+    """A whole-number state variable. A value outside its range is outside the domain."""
+
+    name: str
+    lower: int
+    upper: int
+    initial: tuple[int, ...]
+    """Every value that a run may start with."""
+
+
+@dataclass(frozen=True)
+class Choice:
+    """Any one of these values, chosen anew at each step."""
+
+    name: str
+    values: tuple[float, ...]
+
+
+@dataclass(frozen=True)
+class Disturbance:
+    """Any value in a range, chosen anew at each step. The ends read discrete state, OUTPUT and choices."""
+
+    name: str
+    lower: Expr
+    upper: Expr
+
+
+@dataclass(frozen=True)
+class Controller:
+    """Networks and their wiring. Every expression here reads the state alone."""
+
+    networks: tuple[Network, ...]
+    select: Expr
+    """The index of the network in use; reads discrete state only."""
+    inputs: tuple[Expr, ...]
+    choose: Literal["argmax", "argmin"] | None
+    """None for a continuous controller."""
+    outputs: tuple[str, ...]
+    """For a continuous controller, the variable that holds each network output; otherwise empty."""
+    costs: tuple[Expr, ...]
+    """Added to the scores before the best is chosen: one for each output, or empty."""
+    tolerance: tuple[float, ...]
+    """How far each output may be off."""
+    input_tolerance: tuple[float, ...]
+    """How far each input may be off."""
+
+
+@dataclass(frozen=True)
+class Flow:
+    """Differential equations. Actions, disturbances and discrete state are held for one period."""
+
+    period: float
+    substeps: int
+    """The Taylor steps in one period."""
+    derivatives: tuple[Expr, ...]
+    """One for each continuous variable. No condition in them reads continuous state."""
+    avoid: Expr | None
+    """The bad set between two samples, over the moving continuous state and the discrete state of the
+    earlier sample."""
+
+
+@dataclass(frozen=True)
+class Problem:
+    """A system, its initial states and a property.
+
+    A state is tested in this order: `avoid` breaks the property; `reach` completes the run; being outside
+    the domain breaks the property; `end` stops the run, which breaks `reach` if there is one.
+    """
+
+    name: str
+    parameters: Mapping[str, float]
+    """The values in force, overrides included."""
+    state: tuple[Variable, ...]
+    discrete: tuple[Discrete, ...]
+    choices: tuple[Choice, ...]
+    disturbances: tuple[Disturbance, ...]
+    controller: Controller | None
+    next: tuple[Expr, ...]
+    """One for each continuous variable; empty under a flow."""
+    flow: Flow | None
+    next_discrete: tuple[Expr, ...]
+    """One for each discrete variable. Each may read all that `next` reads, continuous state too."""
+    reach: Expr | None
+    avoid: Expr | None
+    end: Expr | None
+    """Reads discrete state only."""
+    within: int | None
+    actions: Mapping[str, Expr]
+    """What a witness reports as the action of a step; reads the state and OUTPUT, or a continuous output."""
+    reported: Mapping[str, Expr]
+    """What a witness reports beside the disturbances and choices, such as the delayed action followed."""
+    labels: Mapping[str, Mapping[int, str]]
+    """Names for the values of discrete variables, actions and reported values, for printed output."""
+    claim: str
+    """The property in a sentence, in the user's own terms."""
+    document: Mapping[str, Any] = field(repr=False)
+    """The problem file as plain data. With `parameters` and the networks it rebuilds this problem."""
+
+    @property
+    def networks(self) -> tuple[Network, ...]:
+        return self.controller.networks if self.controller else ()
+
+    @property
+    def action_count(self) -> int:
+        """How many values OUTPUT takes: one unless the controller chooses among scores."""
+        return self.networks[0].output_size if self.controller and self.controller.choose else 1

@@ -1,0 +1,1 @@
+"""Networks, their file formats, and plain evaluation."""

@@ -1,0 +1,1 @@
+"""The saved run and its format."""
