@@ -1,0 +1,160 @@
+"""The .nnet text format, in all its published dialects."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Iterator
+from itertools import pairwise
+
+import numpy as np
+
+from reach.errors import NetworkError
+from reach.networks.activations import Floats
+from reach.networks.limits import MAX_DEPTH, MAX_WIDTH, check_size, check_width
+from reach.networks.messages import counted, located, quoted
+from reach.networks.network import Network
+from reach.networks.numbers import DECIMAL_POINT, parse_number
+
+# Blank lines, comments and a spreadsheet's empty rows never reach Python.
+_CONTENT = re.compile(r"^[^\S\n]*+(?!\"?//|[,;]++[^\S\n]*+$)(\S.*)", re.MULTILINE)
+_DECIMAL_COMMA = re.compile(r"(?<![\d.])\d++,\d")
+_MAX_LINE = 64 * MAX_WIDTH
+_AGAIN = "Copy or export the file again."
+
+
+class _Lines:
+    """The lines that hold something, read as rows of numbers."""
+
+    def __init__(self, text: str) -> None:
+        self._text = text
+        self._matches: Iterator[re.Match[str]] = _CONTENT.finditer(text)
+        self._position = 0
+        self._number = 1
+        self._line = ""
+
+    @property
+    def place(self) -> str:
+        return f"line {self._number}"
+
+    def advance(self) -> bool:
+        match = next(self._matches, None)
+        if match is None:
+            return False
+        self._number += self._text.count("\n", self._position, match.start())
+        self._position = match.start()
+        self._line = match[1].partition("//")[0].strip()
+        return True
+
+    def skip(self, what: str) -> None:
+        if not self.advance():
+            raise self.error(f"the file is truncated: it ends before {what}", _AGAIN)
+
+    def numbers(self, what: str, count: int | None = None, *, finite: bool = True) -> list[float]:
+        self.skip(what)
+        line = self._line
+        if len(line) > _MAX_LINE:
+            raise self.error(f"the line is longer than the limit of {_MAX_LINE:,} characters", _AGAIN)
+        separator = next((mark for mark in ";," if mark in line), None)
+        words = [word.strip().strip('"') for word in line.rstrip(",; \t").split(separator)]
+        try:
+            values = [parse_number(word, finite=finite) for word in words]
+        except NetworkError as error:
+            raise self._decimal_comma() or self.error(f"{error.message}, in {what}", error.remedy) from None
+        if count is not None and len(values) != count:
+            raise self.miscounted(what, len(values), count)
+        return values
+
+    def whole_numbers(self, what: str) -> list[int]:
+        values = self.numbers(what)
+        if not all(value.is_integer() and 0 <= value < 2**53 for value in values):
+            raise self.error(f"{what} must be whole numbers, not {quoted(self._line)}", _AGAIN)
+        return [int(value) for value in values]
+
+    def miscounted(self, what: str, found: int, wanted: int) -> NetworkError:
+        message = f"expected {counted(wanted, 'number')} for {what}, but found {found}"
+        if found < wanted and next(self._matches, None) is None:
+            return self.error(f"the file is truncated: {message}", _AGAIN)
+        comma = self._decimal_comma(message) if found > wanted else None
+        return comma or self.error(message, "Check the layer sizes, and that no line is missing or doubled.")
+
+    def error(self, message: str, remedy: str) -> NetworkError:
+        return NetworkError(message, where=self.place, remedy=remedy)
+
+    def _decimal_comma(self, symptom: str = "the line cannot be read") -> NetworkError | None:
+        if "." in self._line or not _DECIMAL_COMMA.search(self._line):
+            return None
+        return self.error(f"{symptom}: {quoted(self._line)} seems to use a decimal comma", DECIMAL_POINT)
+
+
+def parse_nnet(text: str, name: str) -> Network:
+    lines = _Lines(text)
+    sizes = _sizes(lines)
+    lines.skip("the flag line")
+    normalisation = _normalisation(lines, sizes[0], sizes[-1])
+    weights, biases = [], []
+    for number, (inputs, outputs) in enumerate(pairwise(sizes), 1):
+        weights.append(_rows(lines, f"the weights of layer {number}", outputs, inputs))
+        biases.append(_rows(lines, f"a bias of layer {number}", outputs, 1)[:, 0])
+    # An end-of-file mark from DOS is not content.
+    if lines.advance() and lines._line != "\x1a":
+        raise lines.error(
+            "the file goes on after the last layer", "Check the layer sizes, and that no line is doubled."
+        )
+    return Network.from_arrays(weights, biases, "relu", name=name, **normalisation)
+
+
+def _sizes(lines: _Lines) -> list[int]:
+    depth, *stated = lines.whole_numbers("the counts of layers, inputs and outputs")
+    with located(where=lines.place):
+        check_size(depth)
+    if depth < 1:
+        raise lines.error("the network has no layers", f"Give a count from 1 to {MAX_DEPTH}.")
+    sizes = lines.whole_numbers("the layer sizes")
+    if len(sizes) not in (depth + 1, depth + 2):  # Some writers give one size too many.
+        raise lines.error(
+            f"{counted(depth, 'layer')} must have {depth + 1} sizes, but there are {len(sizes)}",
+            "Give the number of inputs, then the size of each layer.",
+        )
+    sizes = sizes[: depth + 1]
+    with located(where=lines.place):
+        for size in sizes:
+            check_width(size)
+        check_size(depth, sum(inputs * outputs for inputs, outputs in pairwise(sizes)))
+    for what, count, size in zip(("input", "output"), stated, (sizes[0], sizes[-1]), strict=False):
+        if count != size:
+            raise lines.error(
+                f"the layer sizes give {counted(size, what)}, but the line of counts says {count}",
+                "Make the two lines agree.",
+            )
+    return sizes
+
+
+def _normalisation(lines: _Lines, inputs: int, outputs: int) -> dict[str, Floats]:
+    rows, places = [], []
+    for what in ("the input minima", "the input maxima", "the means", "the ranges"):
+        row = lines.numbers(what, finite=len(rows) >= 2)
+        if len(row) < inputs and row != [0]:
+            raise lines.miscounted(what, len(row), inputs)
+        rows.append(np.array(row))
+        places.append(lines.place)
+    minima, maxima, means, ranges = rows
+    found = {}
+    if minima.any() or maxima.any():
+        found |= {"input_lower": _first(minima, inputs), "input_upper": _first(maxima, inputs)}
+    if means.any() or ranges.any():
+        found["input_mean"] = _first(means, inputs)
+        if len(means) > inputs:
+            found["output_mean"] = means[-1]
+    if ranges.any():
+        found["input_range"] = ranges[:inputs]
+        if len(ranges) > inputs:
+            found["output_range"] = ranges[-1]
+    return found
+
+
+def _first(row: Floats, count: int) -> Floats:
+    return row[:count]
+
+
+def _rows(lines: _Lines, what: str, rows: int, columns: int) -> Floats:
+    return np.array([lines.numbers(what, columns) for _ in range(rows)])

@@ -1,0 +1,113 @@
+"""Reading a network from a file, a folder or bytes."""
+
+from __future__ import annotations
+
+import gzip
+import io
+import re
+import zlib
+from pathlib import Path
+
+from reach.errors import NetworkError
+from reach.files import PathName, format_size, read_bytes
+from reach.networks.formats import Format, identify
+from reach.networks.limits import MAX_FILE_BYTES
+from reach.networks.messages import located, quoted
+from reach.networks.network import Network
+from reach.networks.nnet import parse_nnet
+from reach.text import decode_text
+
+_GZIP = b"\x1f\x8b"
+_NETWORK_NAME = re.compile(r".*\.(nnet|onnx|ya?ml)(\.gz)?", re.IGNORECASE | re.DOTALL)
+_COMPANION_NAME = re.compile(
+    r"(licen[cs]e|copying|notice|readme|authors|citation|changelog|makefile|thumbs\.db|desktop\.ini)([-_. ].*)?"
+    r"|.*(\.(md|rst|pdf|png|jpe?g|svg|json|toml|py|sh|ipynb|log|bak|run|data)|_data|~)",
+    re.IGNORECASE | re.DOTALL,
+)
+
+
+def read_network(path: PathName, output: str | None = None) -> Network:
+    """The network in a .nnet, ONNX or Verisig YAML file, gzipped or not, whatever the file is called.
+
+    `output` names the one to take from an ONNX model that has several.
+    """
+    data = read_bytes(path, MAX_FILE_BYTES, NetworkError)
+    return _parse(data, str(path), Path(path).name, output, Path(path).parent)
+
+
+def parse_network(
+    data: bytes, name: str, output: str | None = None, folder: PathName | None = None
+) -> Network:
+    """The network in a file's bytes. ONNX external data is read from `folder`, and refused without one."""
+    return _parse(data, name, name, output, None if folder is None else Path(folder))
+
+
+def read_networks(path: PathName, output: str | None = None) -> tuple[Network, ...]:
+    """The network in a file, or those in a folder in the order of their names."""
+    return tuple(read_network(file, output) for file in network_files(path))
+
+
+def network_files(path: PathName) -> tuple[Path, ...]:
+    """A file itself, or a folder's files without the hidden ones, licences, notes and the like.
+
+    Only the name can excuse a file. If content could, a damaged network would drop out unseen, and each one
+    after it would take its neighbour's place.
+    """
+    try:
+        if not Path(path).is_dir():
+            return (Path(path),)
+        entries = sorted(Path(path).iterdir(), key=lambda entry: entry.name)
+        files = tuple(entry for entry in entries if not _is_companion(entry.name) and not entry.is_dir())
+    except OSError as cause:
+        raise NetworkError(f"it cannot be read: {cause.strerror}", path, remedy="Check the path.") from None
+    if not files:
+        raise NetworkError(
+            "the folder holds no network", path, remedy="Name the folder that holds the files."
+        )
+    return files
+
+
+def _is_companion(name: str) -> bool:
+    if name.startswith((".", "~$")):
+        return True
+    return not _NETWORK_NAME.fullmatch(name) and bool(_COMPANION_NAME.fullmatch(name))
+
+
+def _parse(data: bytes, file: str, name: str, output: str | None, folder: Path | None) -> Network:
+    with located(file=file):
+        data = _decompressed(data)
+        kind = identify(data)
+        if kind is Format.ONNX:
+            from reach.networks.onnx_reader import parse_onnx
+
+            return parse_onnx(data, name, output, folder)
+        if output is not None:
+            raise NetworkError(
+                f"the output {quoted(output)} was asked for, but a {kind.value} file has no named outputs",
+                remedy="Leave the output's name out.",
+            )
+        if kind is Format.NNET:
+            return parse_nnet(decode_text(data, file, NetworkError, comment="//"), name)
+        from reach.networks.verisig import parse_verisig
+
+        return parse_verisig(decode_text(data, file, NetworkError), name)
+
+
+def _decompressed(data: bytes) -> bytes:
+    # Twice, because a web server may compress a .gz file again on the way.
+    for _ in range(2):
+        if len(data) > MAX_FILE_BYTES or not data.startswith(_GZIP):
+            break
+        try:
+            with gzip.GzipFile(fileobj=io.BytesIO(data)) as stream:
+                data = stream.read(MAX_FILE_BYTES + 1)
+        except (OSError, EOFError, zlib.error):
+            raise NetworkError(
+                "the gzip data is truncated or damaged", remedy="Copy the file again."
+            ) from None
+    if len(data) > MAX_FILE_BYTES:
+        raise NetworkError(
+            f"decompressed, the network is larger than the limit of {format_size(MAX_FILE_BYTES)}",
+            remedy="Check that it is the right file.",
+        )
+    return data
