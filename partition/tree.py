@@ -1,0 +1,361 @@
+"""A forest of k-d trees over one box, kept in flat arrays."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from partition import grids
+from partition.errors import PartitionError, as_count, as_floats, as_integers, one_each
+
+MAX_NODES = 2**31 - 1
+MAX_DIMS = 127
+_GROWTH = 1.25
+_NODE_ARRAYS = ("_lower", "_upper", "_child", "_axis", "_cut", "_tree")
+# Widths that differ only by the rounding of earlier midpoints count as equal, so that grids stay regular.
+_TIE = 1 + 1e-6
+
+
+@dataclass(frozen=True)
+class Cell:
+    """One box of a partition."""
+
+    id: int
+    lower: tuple[float, ...]
+    upper: tuple[float, ...]
+
+
+class Partition:
+    """Trees whose leaves, the cells, each tile the same domain.
+
+    A node's id never changes and is never reused. Children have greater ids than their parent, and the two
+    halves have consecutive ids. The array properties are views: do not write to them, and fetch them again
+    after a split. Any number of threads may read a partition while none changes it.
+
+    >>> grid = Partition([0, 0], [4, 1])
+    >>> grid.split([0]).tolist()
+    [[1, 2]]
+    >>> grid.cell(2)
+    Cell(id=2, lower=(2.0, 0.0), upper=(4.0, 1.0))
+    """
+
+    def __init__(self, lower: ArrayLike, upper: ArrayLike, trees: int = 1) -> None:
+        self.domain_lower, self.domain_upper = _domain(lower, upper)
+        self.dims = len(self.domain_lower)
+        self.node_count = 0
+        self._tree_count = 0
+        self._roots = np.empty(0, np.int32)
+        self._lower = np.empty((0, self.dims))
+        self._upper = np.empty((0, self.dims))
+        self._child = np.empty(0, np.int32)
+        self._axis = np.empty(0, np.int8)
+        self._cut = np.empty(0)
+        self._tree = np.empty(0, np.int32)
+        self.add_trees(trees)
+
+    @classmethod
+    def uniform(cls, lower: ArrayLike, upper: ArrayLike, counts: ArrayLike, trees: int = 1) -> Partition:
+        """A regular grid with `counts` cells along each axis. An axis of zero width gets one."""
+        partition = cls(lower, upper, trees)
+        partition.split_at(grids.even_cuts(partition, counts))
+        return partition
+
+    @classmethod
+    def from_boxes(
+        cls,
+        domain_lower: ArrayLike,
+        domain_upper: ArrayLike,
+        lower: ArrayLike,
+        upper: ArrayLike,
+        trees: ArrayLike | None = None,
+    ) -> Partition:
+        """The partition whose cells are the given boxes, which tile the domain once for each tree.
+
+        `trees` holds each box's tree. Ids are handed out afresh: `locate(lower, trees)` gives each box's id.
+        """
+        partition = cls(domain_lower, domain_upper, 0)
+        grids.grow_to_boxes(partition, lower, upper, trees)
+        return partition
+
+    @classmethod
+    def from_arrays(
+        cls,
+        lower: ArrayLike,
+        upper: ArrayLike,
+        roots: ArrayLike,
+        child: ArrayLike,
+        axis: ArrayLike,
+        cut: ArrayLike,
+    ) -> Partition:
+        """The partition of the domain [lower, upper] with these arrays, which are checked and not trusted."""
+        self = cls(lower, upper, 0)
+        self._cut = as_floats(cut, "cut").copy()
+        count = self._cut.size
+        self._child = as_integers(child, "child", -1, min(count, MAX_NODES) - 1).copy()
+        self._axis = as_integers(axis, "axis", -1, self.dims, np.int8).copy()
+        self._roots = as_integers(roots, "roots", 0, count).copy()
+        if self._roots.ndim != 1 or not self._child.shape == self._axis.shape == self._cut.shape == (count,):
+            raise PartitionError(
+                "roots must be a flat array, and child, axis and cut flat arrays of one length"
+            )
+        _check_forest(self._roots, self._child, self._axis)
+        leaves = self._child < 0
+        self._axis[leaves], self._cut[leaves] = 0, 0.0
+        self.node_count, self._tree_count = count, len(self._roots)
+        self._lower, self._upper = np.empty((count, self.dims)), np.empty((count, self.dims))
+        self._tree = np.empty(count, np.int32)
+        self._rebuild_boxes()
+        return self
+
+    @property
+    def lower(self) -> np.ndarray:
+        """Each node's lower corner: (nodes, dims) float64."""
+        return self._lower[: self.node_count]
+
+    @property
+    def upper(self) -> np.ndarray:
+        """Each node's upper corner: (nodes, dims) float64."""
+        return self._upper[: self.node_count]
+
+    @property
+    def child(self) -> np.ndarray:
+        """Each node's lower half, or -1 for a cell: int32. The upper half is the next id."""
+        return self._child[: self.node_count]
+
+    @property
+    def axis(self) -> np.ndarray:
+        """The axis on which each node was split, or 0 for a cell: int8."""
+        return self._axis[: self.node_count]
+
+    @property
+    def cut(self) -> np.ndarray:
+        """Where each node was split, or 0 for a cell: float64."""
+        return self._cut[: self.node_count]
+
+    @property
+    def tree(self) -> np.ndarray:
+        """The index of each node's tree: int32."""
+        return self._tree[: self.node_count]
+
+    @property
+    def roots(self) -> np.ndarray:
+        """Each tree's root: int32."""
+        return self._roots[: self._tree_count]
+
+    def __len__(self) -> int:
+        return (self.node_count + self._tree_count) // 2
+
+    def __repr__(self) -> str:
+        domain = f"{self.domain_lower.tolist()} to {self.domain_upper.tolist()}"
+        return f"<Partition of {domain}: cells={len(self)}, trees={self._tree_count}>"
+
+    def cells(self) -> np.ndarray:
+        """The ids of the cells, ascending."""
+        return np.flatnonzero(self.child < 0).astype(np.int32)
+
+    def cell(self, id: int) -> Cell:
+        """The box with this id. A cell keeps its box after it is split."""
+        id = as_count(id, "the cell id", 0, self.node_count)
+        return Cell(id, tuple(self._lower[id].tolist()), tuple(self._upper[id].tolist()))
+
+    def copy(self) -> Partition:
+        """An independent partition with the same ids."""
+        twin = type(self)(self.domain_lower, self.domain_upper, 0)
+        for name in _NODE_ARRAYS:
+            setattr(twin, name, getattr(self, name)[: self.node_count].copy())
+        twin._roots = self.roots.copy()
+        twin.node_count, twin._tree_count = self.node_count, self._tree_count
+        return twin
+
+    def add_trees(self, count: int) -> np.ndarray:
+        """Add trees of one cell each, and return their roots."""
+        count = as_count(count, "the number of trees")
+        new = self._reserve(count)
+        first, stop = self._tree_count, self._tree_count + count
+        self._lower[new], self._upper[new] = self.domain_lower, self.domain_upper
+        self._tree[new] = np.arange(first, stop)
+        roots = np.arange(new.start, new.stop, dtype=np.int32)
+        self._roots = _with_room(self._roots, first, stop)
+        self._roots[first:stop] = roots
+        self.node_count, self._tree_count = new.stop, stop
+        return roots
+
+    def can_split(self, ids: ArrayLike, axes: ArrayLike | None = None) -> np.ndarray:
+        """Whether each box has a midpoint strictly inside it on its axis (by default, on any axis)."""
+        nodes = self.checked_ids(ids)
+        low, high = self._extent(nodes, self._axes(nodes, axes))
+        middle = _midpoint(low, high)
+        return (low < middle) & (middle < high)
+
+    def widest_axes(self, ids: ArrayLike) -> np.ndarray:
+        """Of the axes on which each box can be split, the widest relative to the domain; the first in a tie."""
+        nodes = self.checked_ids(ids)
+        lower, upper = self._lower.take(nodes, axis=0), self._upper.take(nodes, axis=0)
+        axes, best = np.zeros(len(nodes), np.int8), np.full(len(nodes), -1.0)
+        spans = self.domain_upper - self.domain_lower
+        for axis in np.flatnonzero(spans):
+            low, high = lower[:, axis], upper[:, axis]
+            middle, share = _midpoint(low, high), (high - low) / spans[axis]
+            wider = (low < middle) & (middle < high) & (share > best * _TIE)
+            axes, best = np.where(wider, np.int8(axis), axes), np.where(wider, share, best)
+        return axes
+
+    def split(
+        self, ids: ArrayLike, axes: ArrayLike | None = None, cuts: ArrayLike | None = None
+    ) -> np.ndarray:
+        """Split cells in two, and return the halves: (len(ids), 2) int32, numbered in the order of `ids`.
+
+        The default axis is the widest relative to the domain, and the default cut is the midpoint.
+        If any cell is refused, none is split.
+        """
+        nodes = self.checked_ids(ids, distinct_cells=True)
+        along = self._axes(nodes, axes)
+        low, high = self._extent(nodes, along)
+        at = _midpoint(low, high) if cuts is None else one_each(as_floats(cuts, "cuts"), len(nodes), "cuts")
+        _check_cuts(nodes, along, low, at, high)
+
+        new = self._reserve(2 * len(nodes))
+        halves = np.arange(new.start, new.stop, dtype=np.int32).reshape(-1, 2)
+        twice = np.repeat(nodes, 2)
+        for array in (self._lower, self._upper, self._tree):
+            # The ids are in range already, and "clip" lets NumPy write straight into the new rows.
+            array[: new.start].take(twice, axis=0, out=array[new], mode="clip")
+        self._move_faces(halves[:, 0], along, at)
+        self._axis[nodes], self._cut[nodes] = along, at
+        try:
+            self._child[nodes] = halves[:, 0]
+            self.node_count = new.stop
+        except BaseException:  # Ctrl-C between the two lines must not leave children that do not exist.
+            self._child[nodes], self.node_count = -1, new.start
+            raise
+        return halves
+
+    def split_at(self, cut_points_per_axis: Sequence[ArrayLike], ids: ArrayLike | None = None) -> np.ndarray:
+        """Split cells (by default, all) until no cut point is strictly inside one; keep the trees balanced.
+
+        Returns the cells that now tile the given ones, ascending. A cell that needed no cut is among them.
+        """
+        cells = self.cells() if ids is None else self.checked_ids(ids, distinct_cells=True)
+        return grids.split_at(self, cut_points_per_axis, cells, (MAX_NODES - self.node_count) // 2)
+
+    def locate(self, points: ArrayLike, trees: ArrayLike | None = None) -> np.ndarray:
+        """The cell of each point in its tree (by default, the first); -1 outside the domain or for NaN.
+
+        A point on an edge belongs to the upper cell, and the top of the domain belongs to the top cell.
+        """
+        from partition.descent import locate  # Here, so that the rest of the class works without Numba.
+
+        return locate(self, points, trees)
+
+    def checked_ids(self, ids: ArrayLike, distinct_cells: bool = False) -> np.ndarray:
+        """`ids` as a flat index array, refused unless they are nodes or, if asked, distinct cells."""
+        nodes = np.atleast_1d(as_integers(ids, "cell ids", 0, self.node_count, np.intp))
+        if nodes.ndim != 1:
+            raise PartitionError(f"cell ids must be a flat array, not one of shape {nodes.shape}")
+        if distinct_cells:
+            inner = self._child[nodes] >= 0
+            if inner.any():
+                raise PartitionError(f"cell {nodes[inner][0]} is split already; use its halves")
+            if not (nodes[1:] > nodes[:-1]).all():
+                ordered = np.sort(nodes.astype(np.int32))
+                repeated = ordered[1:][ordered[1:] == ordered[:-1]]
+                if len(repeated):
+                    raise PartitionError(f"cell {repeated[0]} is listed twice; list each cell once")
+        return nodes
+
+    def _axes(self, nodes: np.ndarray, axes: ArrayLike | None) -> np.ndarray:
+        if axes is None:
+            return self.widest_axes(nodes)
+        return one_each(as_integers(axes, "axes", 0, self.dims, np.int8), len(nodes), "axes")
+
+    def _extent(self, nodes: np.ndarray, axes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        flat = nodes * self.dims + axes
+        return self._lower.take(flat), self._upper.take(flat)
+
+    def _move_faces(self, lower_halves: np.ndarray, axes: np.ndarray, cuts: np.ndarray) -> None:
+        """Turn pairs of copies of a parent's box into its halves."""
+        flat = lower_halves.astype(np.intp) * self.dims + axes
+        self._upper.reshape(-1)[flat] = cuts
+        self._lower.reshape(-1)[flat + self.dims] = cuts
+
+    def _reserve(self, count: int) -> slice:
+        """The rows of the next `count` nodes, marked as cells. They exist once `node_count` is raised."""
+        new = slice(self.node_count, self.node_count + count)
+        if new.stop > MAX_NODES:
+            raise PartitionError(f"a partition holds at most {MAX_NODES:,} nodes; use a coarser one")
+        for name in _NODE_ARRAYS:  # One at a time, so that only one array is ever held twice.
+            setattr(self, name, _with_room(getattr(self, name), new.start, new.stop))
+        self._child[new], self._axis[new], self._cut[new] = -1, 0, 0.0
+        return new
+
+    def _rebuild_boxes(self) -> None:
+        """Derive every node's box and tree from the cuts, a level at a time."""
+        level = self._roots.astype(np.intp)
+        self._lower[level], self._upper[level] = self.domain_lower, self.domain_upper
+        self._tree[level] = np.arange(len(level))
+        # With a whole row as one item, NumPy copies boxes several times faster.
+        row = np.dtype((np.void, 8 * self.dims))
+        inherited = (self._lower.view(row)[:, 0], self._upper.view(row)[:, 0], self._tree)
+        while len(level := level[self._child[level] >= 0]):
+            halves, axes, cuts = self._child[level].astype(np.intp), self._axis[level], self._cut[level]
+            low, high = self._extent(level, axes)
+            _check_cuts(level, axes, low, cuts, high)
+            for array in inherited:
+                array[halves] = array[halves + 1] = array[level]
+            self._move_faces(halves, axes, cuts)
+            level = np.stack([halves, halves + 1], axis=1).ravel()
+
+
+def _domain(lower: ArrayLike, upper: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
+    low, high = (np.array(as_floats(corner, "the domain"), ndmin=1) for corner in (lower, upper))
+    if low.ndim != 1 or low.shape != high.shape or not 1 <= len(low) <= MAX_DIMS:
+        raise PartitionError(
+            f"the domain needs two corners of 1 to {MAX_DIMS} numbers each; got shapes {low.shape}, {high.shape}"
+        )
+    for axis, (start, stop) in enumerate(zip(low.tolist(), high.tolist(), strict=True)):
+        if not 0 <= stop - start < np.inf:
+            raise PartitionError(
+                f"axis {axis} of the domain is [{start}, {stop}]; give a range of finite width, lower end first"
+            )
+    return low, high
+
+
+def _midpoint(low: np.ndarray, high: np.ndarray) -> np.ndarray:
+    return 0.5 * low + 0.5 * high  # Halved first, so that the sum cannot overflow.
+
+
+def _with_room(array: np.ndarray, used: int, needed: int) -> np.ndarray:
+    if needed <= len(array):
+        return array
+    grown = np.empty((int(needed * _GROWTH), *array.shape[1:]), array.dtype)
+    grown[:used] = array[:used]
+    return grown
+
+
+def _check_cuts(
+    ids: np.ndarray, axes: np.ndarray, low: np.ndarray, cuts: np.ndarray, high: np.ndarray
+) -> None:
+    inside = (low < cuts) & (cuts < high)
+    if not inside.all():
+        k = inside.argmin()
+        raise PartitionError(
+            f"cell {ids[k]} cannot be split at {cuts[k]} on axis {axes[k]}: "
+            f"the cut must be strictly between {low[k]} and {high[k]}"
+        )
+
+
+def _check_forest(roots: np.ndarray, child: np.ndarray, axis: np.ndarray) -> None:
+    """Refuse arrays in which a descent could loop, leave the arrays, or miss a node."""
+    parents = np.flatnonzero(child >= 0)
+    halves = child[parents]
+    if (halves <= parents).any():
+        raise PartitionError(f"node {parents[halves <= parents][0]} does not come before its halves")
+    if (axis[parents] < 0).any():
+        raise PartitionError(f"node {parents[axis[parents] < 0][0]} is split, but on no axis")
+    named = np.zeros(len(child), bool)
+    named[roots] = named[halves] = named[halves + 1] = True
+    if len(roots) + 2 * len(halves) != len(child) or not named.all():
+        raise PartitionError("the nodes do not form trees: each must be a root or have exactly one parent")
