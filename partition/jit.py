@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import enum
 import functools
 import hashlib
 import inspect
@@ -34,12 +35,21 @@ def kernel(function: F) -> F:
     Numba notices a change to the kernel's own file only. A stale callee could carry an old rounding rule
     into a proof, so the cache folder is named after the text of every module that the kernel draws on.
     """
+    return _cached(function, _OPTIONS)
+
+
+def lean_kernel(function: F) -> F:
+    """A kernel that allocates nothing. It counts no references, so views in its inner loops are free."""
+    return _cached(function, _OPTIONS | {"_nrt": False})
+
+
+def _cached(function: F, options: dict[str, Any]) -> F:
     previous = numba.config.CACHE_DIR
     numba.config.CACHE_DIR = str(cache_folder() / _fingerprint(function.__module__))
     try:
-        return cast(F, numba.njit(cache=True, **_OPTIONS)(function))
+        return cast(F, numba.njit(cache=True, **options)(function))
     except RuntimeError:  # No folder is writable, so compile in every process.
-        return cast(F, numba.njit(**_OPTIONS)(function))
+        return cast(F, numba.njit(**options)(function))
     finally:
         numba.config.CACHE_DIR = previous
 
@@ -52,14 +62,15 @@ def cache_folder() -> Path:
 
 @functools.cache
 def _fingerprint(module_name: str) -> str:
-    """A hash of a module's text, and of the modules whose compiled functions it imports."""
+    """A hash of a module's text, and of the modules whose compiled functions or codes it imports."""
     module = sys.modules[module_name]
     digest = hashlib.sha256(Path(inspect.getfile(module)).read_bytes() + Path(__file__).read_bytes())
     sources = {
-        value.__wrapped__.__module__
+        getattr(value, "__wrapped__", value).__module__
         for value in vars(module).values()
-        if type(value).__module__.startswith("numba.") and hasattr(value, "__wrapped__")
+        if isinstance(value, enum.EnumType)
+        or (type(value).__module__.startswith("numba.") and hasattr(value, "__wrapped__"))
     }
-    for name in sorted(sources - {module_name}):
+    for name in sorted(sources - {module_name, "enum"}):
         digest.update(_fingerprint(name).encode())
     return digest.hexdigest()[:16]
