@@ -1,8 +1,25 @@
-"""Geometry: k-d trees of cells over a box, the cells that cover an image, and their refinement."""
+"""Geometry: k-d trees of cells over a box, the cells that cover an image, and their refinement.
 
+Numba is loaded only by `partition.descent` and `Partition.locate`, and rtree and shapely only by a query.
+"""
+
+from partition.encoding import decode, encode
 from partition.errors import PartitionError
 from partition.images import Images
+from partition.index import OverlapIndex
 from partition.queue import AxisCuts, RefinementQueue
+from partition.refine import refine_self_loops
 from partition.tree import Cell, Partition
 
-__all__ = ["AxisCuts", "Cell", "Images", "Partition", "PartitionError", "RefinementQueue"]
+__all__ = [
+    "AxisCuts",
+    "Cell",
+    "Images",
+    "OverlapIndex",
+    "Partition",
+    "PartitionError",
+    "RefinementQueue",
+    "decode",
+    "encode",
+    "refine_self_loops",
+]

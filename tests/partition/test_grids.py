@@ -1,0 +1,100 @@
+from itertools import pairwise, product
+
+import numpy as np
+import pytest
+
+from partition import Partition, PartitionError
+from tests.partition.samples import random_partition
+
+
+def boxes(partition, cells):
+    return sorted(tuple(zip(partition.lower[c], partition.upper[c], strict=True)) for c in cells)
+
+
+def depth(partition):
+    depths = np.zeros(partition.node_count, int)
+    for node in np.flatnonzero(partition.child >= 0):
+        depths[partition.child[node] + np.arange(2)] = depths[node] + 1
+    return depths.max()
+
+
+def test_split_at_makes_the_product_grid_in_the_given_cells_only():
+    partition = Partition([0, 0, 2], [1, 1, 2], trees=2)
+    cells = partition.split_at([[0.7, 0.1, 0.1, 0, 5], [0.5, 0.5 + 1e-7, -np.inf], [2]], ids=[1])
+    grid = product(pairwise([0, 0.1, 0.7, 1]), pairwise([0, 0.5, 0.5 + 1e-7, 1]), [(2, 2)])
+    assert boxes(partition, cells) == sorted(grid)
+    assert partition.cells().tolist() == [0, *cells]
+    assert partition.split_at([[], [], []]).tolist() == [0, *cells]
+    assert partition.split_at([[0.3], [], []], ids=[]).tolist() == []
+
+
+def test_uniform_grids_are_balanced():
+    partition = Partition.uniform([0, 0, 1], [37, 5, 1], [37, 5, 9])
+    assert boxes(partition, partition.cells()) == sorted(
+        product(pairwise(range(38)), pairwise(range(6)), [(1, 1)])
+    )
+    assert depth(partition) == 6 + 3
+
+
+@pytest.mark.parametrize(
+    ("make", "message"),
+    [
+        (lambda: Partition.uniform([0, 0], [1, 1], [10**5, 10**5]), "coarser"),
+        (lambda: Partition.uniform([0], [1], [0]), "at least 1"),
+        (lambda: Partition.uniform([1], [1 + 1e-15], [100]), "too few floats"),
+        (lambda: Partition([0], [1]).split_at([[np.nan]]), "NaN"),
+        (lambda: Partition([0], [1]).split_at([[0.5], [0.5]]), "one an axis"),
+        (lambda: Partition([0] * 4, [1] * 4).split_at([np.linspace(0, 1, 999)] * 4), "too many"),
+    ],
+)
+def test_bad_grids(make, message):
+    with pytest.raises(PartitionError, match=message):
+        make()
+
+
+@pytest.mark.parametrize(("dims", "flat_axis"), [(1, None), (2, None), (3, 0), (4, None)])
+def test_from_boxes_recovers_shuffled_cells_and_notices_any_damage(dims, flat_axis):
+    rng = np.random.default_rng(dims)
+    source = random_partition(rng, dims, rounds=9, trees=3, flat_axis=flat_axis)
+    source.add_trees(1)
+    cells = rng.permutation(source.cells())
+    domain = source.domain_lower, source.domain_upper
+    lower, upper, trees = source.lower[cells], source.upper[cells], source.tree[cells]
+    rebuilt = Partition.from_boxes(*domain, lower, upper, trees)
+    ids = rebuilt.locate(lower, trees)
+    assert len(rebuilt) == len(cells)
+    assert np.array_equal(rebuilt.lower[ids], lower) and np.array_equal(rebuilt.upper[ids], upper)
+
+    everything = np.arange(len(cells))
+    for row in rng.choice(np.flatnonzero(trees < 3), 4):
+        for picked, message in (
+            (np.delete(everything, row), "gap"),
+            (np.append(everything, row), "overlap:"),
+        ):
+            with pytest.raises(PartitionError, match=message):
+                Partition.from_boxes(*domain, lower[picked], upper[picked], trees[picked])
+        for direction in (-np.inf, np.inf):
+            moved = upper.copy()
+            moved[row, -1] = np.nextafter(moved[row, -1], direction)
+            with pytest.raises(PartitionError):
+                Partition.from_boxes(*domain, lower, moved, trees)
+
+
+def test_from_boxes_balances_a_row_of_cells():
+    edges = np.arange(257.0)[:, None] ** 2
+    assert depth(Partition.from_boxes([0], edges[-1], edges[:-1], edges[1:])) == 8
+
+
+@pytest.mark.parametrize(
+    ("cells", "message"),
+    [
+        ([[0, 0, 2, 1], [2, 0, 3, 2], [1, 2, 3, 3], [0, 1, 1, 3], [1, 1, 2, 2]], "they interlock"),
+        ([[0, 0, 3, 4]], "not inside"),
+        ([[0, 0, 3, np.nan]], "not inside"),
+        ([[0, 0, 3, 3], [1, 1, 1, 2]], "box 1.*empty"),
+        (np.empty((0, 4)), "no boxes"),
+    ],
+)
+def test_from_boxes_says_what_is_wrong(cells, message):
+    with pytest.raises(PartitionError, match=message):
+        Partition.from_boxes([0, 0], [3, 3], *np.hsplit(np.array(cells), 2))
