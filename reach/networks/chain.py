@@ -28,6 +28,16 @@ class Chain:
     def layers(self) -> tuple[Layer, ...]:
         return tuple(self._layers) or (Layer(np.eye(self.width), np.zeros(self.width)),)
 
+    def copy(self) -> Chain:
+        twin = Chain(self.width)
+        twin._layers = self._layers.copy()
+        return twin
+
+    @property
+    def work(self) -> int:
+        """About how many numbers an operation handles at this point."""
+        return max(self.width**2, self._layers[-1].weights.size if self._layers else 0)
+
     def matmul(self, weights: ArrayLike) -> None:
         matrix = as_matrix(weights)
         if matrix.shape[1] != self.width:
@@ -49,7 +59,9 @@ class Chain:
             self._append(Layer(np.eye(self.width), bias))
 
     def multiply(self, values: ArrayLike) -> None:
-        self.matmul(np.diag(self.vector(values, "factor")))
+        factor = self.vector(values, "factor")
+        if (factor != 1).any():
+            self.matmul(np.diag(factor))
 
     def divide(self, values: ArrayLike) -> None:
         divisor = self.vector(values, "divisor")

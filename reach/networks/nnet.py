@@ -90,7 +90,7 @@ def parse_nnet(text: str, name: str) -> Network:
     lines = _Lines(text)
     sizes = _sizes(lines)
     lines.skip("the flag line")
-    normalisation = _normalisation(lines, sizes[0], sizes[-1])
+    normalisation = _normalisation(lines, sizes[0])
     weights, biases = [], []
     for number, (inputs, outputs) in enumerate(pairwise(sizes), 1):
         weights.append(_rows(lines, f"the weights of layer {number}", outputs, inputs))
@@ -129,31 +129,42 @@ def _sizes(lines: _Lines) -> list[int]:
     return sizes
 
 
-def _normalisation(lines: _Lines, inputs: int, outputs: int) -> dict[str, Floats]:
-    rows, places = [], []
-    for what in ("the input minima", "the input maxima", "the means", "the ranges"):
-        row = lines.numbers(what, finite=len(rows) >= 2)
-        if len(row) < inputs and row != [0]:
-            raise lines.miscounted(what, len(row), inputs)
-        rows.append(np.array(row))
-        places.append(lines.place)
-    minima, maxima, means, ranges = rows
+def _normalisation(lines: _Lines, inputs: int) -> dict[str, Any]:
+    """Keywords for Network.from_arrays. Zeros stand for a line that is not used."""
+    minima = _per_input(lines, "the input minima", inputs, finite=False)
+    maxima = _per_input(lines, "the input maxima", inputs, finite=False)
     found = {}
-    if minima.any() or maxima.any():
-        found |= {"input_lower": _first(minima, inputs), "input_upper": _first(maxima, inputs)}
-    if means.any() or ranges.any():
-        found["input_mean"] = _first(means, inputs)
-        if len(means) > inputs:
-            found["output_mean"] = means[-1]
-    if ranges.any():
-        found["input_range"] = ranges[:inputs]
-        if len(ranges) > inputs:
-            found["output_range"] = ranges[-1]
+    if minima[:inputs].any() or maxima[:inputs].any():
+        found.update(input_lower=minima[:inputs], input_upper=maxima[:inputs])
+        if inputs > 1 and 1 in (len(minima), len(maxima)):
+            raise lines.error("only one of the input minima and maxima is given", "Give both, or 0 for both.")
+        if not (minima[:inputs] <= maxima[:inputs]).all():
+            raise lines.error("an input's maximum is below its minimum", "Give the line of minima first.")
+    means = _per_input(lines, "the means", inputs)
+    ranges = _per_input(lines, "the ranges", inputs)
+    if not ranges.any():
+        if means.any():
+            # Published readers disagree: some subtract such means, and some pass over them.
+            raise lines.error("the ranges are all zero, but the means are not", _ZERO_RANGE)
+        return found
+    if not ranges[:inputs].all() or ranges[-1] == 0:
+        raise lines.error("a range is zero", _ZERO_RANGE)
+    if means.any() and len(means) != len(ranges):
+        raise lines.error(
+            f"there are {counted(len(means), 'mean')} but {counted(len(ranges), 'range')}",
+            "Give one of each for every input, and then one for the outputs.",
+        )
+    found.update(input_mean=means[:inputs], input_range=ranges[:inputs])
+    if len(ranges) > inputs:
+        found.update(output_mean=means[-1], output_range=ranges[-1])
     return found
 
 
-def _first(row: Floats, count: int) -> Floats:
-    return row[:count]
+def _per_input(lines: _Lines, what: str, inputs: int, *, finite: bool = True) -> Floats:
+    row = lines.numbers(what, finite=finite)
+    if len(row) < inputs and row != [0]:
+        raise lines.miscounted(what, len(row), inputs)
+    return np.array(row)
 
 
 def _rows(lines: _Lines, what: str, rows: int, columns: int) -> Floats:

@@ -1,0 +1,241 @@
+"""ONNX operators that compute: dense layers, arithmetic with constants, and activations."""
+
+from __future__ import annotations
+
+import math
+from functools import partial
+
+import numpy as np
+
+from reach.errors import NetworkError
+from reach.networks.activations import ACTIVATIONS, Activation, Floats
+from reach.networks.exact import exact_product, exact_sum
+from reach.networks.onnx_shapes import SHAPE_OPERATORS
+from reach.networks.onnx_values import Flow, Inexact, Node, Operator, Shape, Value, bounded, unsupported
+
+
+def _spread(constant: Floats, shape: Shape) -> Floats:
+    return np.broadcast_to(constant, shape).ravel()
+
+
+def _side(node: Node) -> int:
+    """Which of the first two operands depends on the input."""
+    return 0 if isinstance(node.operand(0), Flow) else 1
+
+
+def _weights(node: Node, index: int) -> Floats:
+    weights = node.floats(index)
+    if weights.ndim != 2:
+        raise unsupported(f"the weights have the shape {weights.shape}, and are not a matrix")
+    return weights
+
+
+def _require_vector(flow: Flow, axis: int) -> None:
+    """All the values must lie along the axis that the product sums over."""
+    if not flow.shape or flow.shape[axis] != flow.chain.width:
+        raise NetworkError(
+            f"an operand of the shape {flow.shape} is not one vector along the axis of the product",
+            remedy="Export the model with a batch size of 1, or a symbolic one.",
+        )
+
+
+def _matmul(node: Node) -> Value:
+    side = _side(node)
+    flow, shape = node.flow(side), node.operand(side).shape
+    axis = -1 if side == 0 or len(shape) == 1 else -2
+    _require_vector(flow, axis)
+    result = list(shape)
+    if len(node.operand(1 - side).shape) == 1:
+        flow.chain.matmul(node.floats(1 - side)[None])
+        del result[axis]
+    else:
+        weights = _weights(node, 1 - side)
+        flow.chain.matmul(weights.T if side == 0 else weights)
+        result[axis] = flow.chain.width
+    return Flow(flow.chain, tuple(result))
+
+
+def _gemm(node: Node) -> Value:
+    """alpha * A @ B + beta * C. MATLAB's exporter gives A extra leading axes of length 1."""
+    side = _side(node)
+    flow, weights = node.flow(side), _weights(node, 1 - side)
+    transposed = node.flag("transA"), node.flag("transB")
+    is_row = (side == 0) != transposed[side]
+    _require_vector(flow, -1 if is_row or len(flow.shape) < 2 else -2)
+    if (side == 0) != transposed[1 - side]:
+        weights = weights.T
+    shape = (1, len(weights)) if side == 0 else (len(weights), 1)
+    chain, alpha, beta = flow.chain, node.attributes.get("alpha", 1.0), node.attributes.get("beta", 1.0)
+
+    scaled = None if alpha == 1 else exact_product(alpha, weights)
+    chain.matmul(weights if scaled is None else scaled)
+    if scaled is None:
+        chain.multiply(alpha)
+    if node.has(2):
+        bias = _spread(node.floats(2), shape)
+        scaled = bias if beta == 1 else exact_product(beta, bias)
+        if scaled is None:  # y + beta * C = (y / beta + C) * beta, and that needs no new constant.
+            chain.divide(beta)
+            chain.add(bias)
+            chain.multiply(beta)
+        else:
+            chain.add(scaled)
+    return Flow(chain, shape)
+
+
+def _conv(node: Node) -> Value:
+    flow, weights, given = node.flow(), node.floats(1), node.attributes
+    kernel, axes = list(weights.shape[2:]), weights.ndim - 2
+    if axes < 1 or flow.shape != (1, *weights.shape[1:]):
+        raise unsupported(
+            f"a Conv is read only as a dense layer, but its weights {weights.shape} do not cover its whole "
+            f"input {flow.shape}"
+        )
+    same = [b"SAME_UPPER", b"SAME_LOWER"] if math.prod(kernel) == 1 else []
+    strides = given.get("strides", [1] * axes)
+    agrees = {
+        "group": given.get("group", 1) == 1,
+        "kernel_shape": given.get("kernel_shape", kernel) == kernel,
+        "pads": given.get("pads", [0, 0] * axes) == [0, 0] * axes,
+        "dilations": given.get("dilations", [1] * axes) == [1] * axes,
+        "strides": len(strides) == axes and min(strides) >= 1,
+        "auto_pad": given.get("auto_pad", b"NOTSET") in [b"NOTSET", b"VALID", *same],
+    }
+    for name, good in agrees.items():
+        if not good:
+            raise unsupported(f"a Conv is read only as a dense layer, which its '{name}' rules out")
+    flow.chain.matmul(weights.reshape(len(weights), -1))
+    if node.has(2):
+        flow.chain.add(node.floats(2).reshape(len(weights)))
+    return Flow(flow.chain, (1, len(weights), *[1] * axes))
+
+
+def _aligned_shapes(node: Node) -> list[Shape]:
+    """The operands' shapes, padded so that NumPy broadcasts them as the opset does."""
+    left, right = node.operand(0).shape, node.operand(1).shape
+    if node.opset < 7 and node.flag("broadcast") and "axis" in node.attributes:
+        axis = node.attributes["axis"]
+        if not 0 <= axis <= len(left) - len(right):
+            raise unsupported(f"the shape {right} does not fit in {left} at the axis {axis}")
+        right = (*right, *[1] * (len(left) - len(right) - axis))
+    return [left, right]
+
+
+def _arithmetic(node: Node) -> Value:
+    shapes = _aligned_shapes(node)
+    shape = bounded(np.broadcast_shapes(*shapes))
+    side = _side(node)
+    if not isinstance(node.operand(side), Flow):
+        return _fold(node, shapes, shape)
+    constant = node.floats(1 - side).reshape(shapes[1 - side])
+    flow = Flow(node.flow(side).chain, shapes[side]).broadcast(shape)
+    chain, constant = flow.chain, _spread(constant, shape)
+    match node.operator, side:
+        case "Add", _:
+            chain.add(constant)
+        case "Mul", _:
+            chain.multiply(constant)
+        case "Sub", 0:
+            chain.add(-constant)
+        case "Sub", 1:
+            chain.multiply(-1.0)
+            chain.add(constant)
+        case "Div", 0:
+            chain.divide(constant)
+        case _:
+            raise unsupported("it divides by a value that depends on the input")
+    return flow
+
+
+def _fold(node: Node, shapes: list[Shape], shape: Shape) -> Value:
+    """Arithmetic on two constants."""
+    for value in node.operands:
+        if isinstance(value, Inexact):
+            return Inexact(shape, value.operator)
+    left, right = (node.constant(index).reshape(shapes[index]) for index in (0, 1))
+    a, b = left.astype(np.float64), right.astype(np.float64)
+    if node.operator == "Div":
+        product = exact_product(a / b, b)
+        result = a / b if product is not None and (product == a).all() else None
+    elif node.operator == "Mul":
+        result = exact_product(a, b)
+    else:
+        result = exact_sum(a, b if node.operator == "Add" else -b)
+    if result is not None and left.dtype.kind == right.dtype.kind == "f":
+        return np.asarray(result)
+    if result is not None and (result % 1 == 0).all() and all((abs(x) < 2**53).all() for x in (a, b, result)):
+        return np.asarray(result, np.int64)
+    return Inexact(shape, node.operator)
+
+
+def _neg(node: Node) -> Value:
+    if not isinstance(node.operand(0), Flow):
+        return np.asarray(-node.constant(0))
+    flow = node.flow()
+    flow.chain.multiply(-1.0)
+    return flow
+
+
+def _of_constant(node: Node) -> Value:
+    """A stochastic policy takes Exp of its log-deviation, and its mean action needs only the shape of that."""
+    value = node.operand(0)
+    if isinstance(value, Flow):
+        raise unsupported(f"the operator '{node.operator}' is not supported")
+    return Inexact(value.shape, node.operator)
+
+
+def _activation(activation: Activation, node: Node) -> Value:
+    flow = node.flow()
+    values = (node.attributes.get(parameter.onnx, parameter.default) for parameter in activation.parameters)
+    flow.chain.activate(activation.name, *values)
+    return flow
+
+
+def _prelu(node: Node) -> Value:
+    flow, slope = node.flow(), node.floats(1)
+    if node.opset < 7 and slope.size > 1 and len(flow.shape) > 2:
+        raise unsupported("before opset 7 the axis of the slopes is not specified")
+    flow.chain.activate("leaky_relu", _spread(slope, flow.shape))
+    return flow
+
+
+def _clip(node: Node) -> Value:
+    flow = node.flow()
+    lower = node.floats(1).reshape(()) if node.has(1) else node.attributes.get("min", -np.inf)
+    upper = node.floats(2).reshape(()) if node.has(2) else node.attributes.get("max", np.inf)
+    flow.chain.activate("clip", lower, upper)
+    return flow
+
+
+def _extreme(node: Node) -> Value:
+    """Max or Min with constants: a clip whose ends may differ from one value to the next."""
+    side = next((index for index, value in enumerate(node.operands) if isinstance(value, Flow)), 0)
+    flow = node.flow(side)
+    if len(node.operands) > 2:
+        raise unsupported("more than two operands are not supported")
+    if len(node.operands) == 2:
+        constant = node.floats(1 - side)
+        flow = flow.broadcast(constant.shape)
+        end = _spread(constant, flow.shape)
+        ends = (end, np.inf) if node.operator == "Max" else (-np.inf, end)
+        flow.chain.activate("clip", *ends)  # type: ignore[arg-type]
+    return flow
+
+
+# Later entries win, so an activation whose operator needs a rule of its own gets that rule.
+OPERATORS: dict[str, Operator] = {
+    **{
+        each.onnx: Operator(partial(_activation, each), tuple(p.onnx for p in each.parameters))
+        for each in ACTIVATIONS.values()
+    },
+    **SHAPE_OPERATORS,
+    **dict.fromkeys(("Add", "Sub", "Mul", "Div"), Operator(_arithmetic, ("axis", "broadcast"))),
+    **dict.fromkeys(("Exp", "Log", "Sqrt"), Operator(_of_constant)),
+    **dict.fromkeys(("Max", "Min"), Operator(_extreme)),
+    "Clip": Operator(_clip, ("min", "max")),
+    "Conv": Operator(_conv, ("auto_pad", "dilations", "group", "kernel_shape", "pads", "strides")),
+    "Gemm": Operator(_gemm, ("alpha", "beta", "transA", "transB", "broadcast")),
+    "MatMul": Operator(_matmul),
+    "Neg": Operator(_neg),
+    "PRelu": Operator(_prelu),
+}

@@ -1,0 +1,140 @@
+"""What a tensor in an ONNX graph stands for, and one operator's view of its operands."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from reach.errors import NetworkError
+from reach.networks.activations import Floats
+from reach.networks.chain import Chain
+from reach.networks.limits import check_size, check_width
+
+Array = NDArray[Any]
+Shape = tuple[int, ...]
+SIMPLIFY = "Export a plain feed-forward network. docs/networks.md lists what can be read."
+
+
+@dataclass(frozen=True)
+class Flow:
+    """A tensor that depends on the input: the chain's values, in row order."""
+
+    chain: Chain
+    shape: Shape
+
+    def positions(self) -> Array:
+        return np.arange(self.chain.width).reshape(self.shape)
+
+    def select(self, positions: Array) -> Flow:
+        """A new flow of the values at these positions."""
+        check_width(positions.size)
+        chain = self.chain.copy()
+        if not np.array_equal(positions.ravel(), np.arange(chain.width)):
+            chain.matmul(positions.reshape(-1, 1) == np.arange(chain.width))
+        return Flow(chain, positions.shape)
+
+    def broadcast(self, shape: Shape) -> Flow:
+        return self.select(np.broadcast_to(self.positions(), np.broadcast_shapes(self.shape, shape)))
+
+
+@dataclass(frozen=True)
+class Inexact:
+    """A constant that float64 cannot hold. Exporters often compute one only to take its shape."""
+
+    shape: Shape
+    operator: str
+
+    def error(self) -> NetworkError:
+        return NetworkError(
+            f"it uses a constant that the graph computes with {self.operator}, which would round",
+            remedy="Compute the constant before exporting, and store the result in the model.",
+        )
+
+
+Value = Flow | Inexact | Array
+
+
+@dataclass(frozen=True)
+class Node:
+    """An operator whose attributes and number of operands agree with its specification."""
+
+    operator: str
+    opset: int
+    operands: tuple[Value | None, ...]
+    attributes: dict[str, Any]
+
+    def operand(self, index: int) -> Value:
+        value = self.operands[index] if index < len(self.operands) else None
+        if value is None:
+            raise NetworkError(f"operand {index + 1} is missing", remedy="Export the model again.")
+        return value
+
+    def has(self, index: int) -> bool:
+        return index < len(self.operands) and self.operands[index] is not None
+
+    def flow(self, index: int = 0) -> Flow:
+        """The operand as a flow with a chain of its own, which the caller may extend."""
+        value = self.operand(index)
+        if not isinstance(value, Flow):
+            raise unsupported(f"operand {index + 1} does not depend on the input")
+        return Flow(value.chain.copy(), value.shape)
+
+    def constant(self, index: int) -> Array:
+        value = self.operand(index)
+        if isinstance(value, Inexact):
+            raise value.error()
+        if isinstance(value, Flow):
+            raise unsupported(
+                f"operand {index + 1} must be a constant, but depends on the input, as in a skip connection "
+                "or a gate"
+            )
+        return value
+
+    def floats(self, index: int) -> Floats:
+        value = self.constant(index)
+        if value.dtype.kind != "f":
+            raise unsupported(f"operand {index + 1} is of the type {value.dtype}, not floating point")
+        return value.astype(np.float64)
+
+    def integers(self, index: int, attribute: str) -> list[int] | None:
+        """A list that early opsets give as an attribute and later ones as an operand."""
+        if not self.has(index):
+            return self.attributes.get(attribute)
+        value = self.constant(index)
+        if value.dtype.kind != "i" or value.size > 32:
+            raise unsupported(f"'{attribute}' is not a short list of integers")
+        return [int(entry) for entry in value.ravel()]
+
+    def required_integers(self, index: int, attribute: str) -> list[int]:
+        values = self.integers(index, attribute)
+        if values is None:
+            raise NetworkError(f"'{attribute}' is missing", remedy="Export the model again.")
+        return values
+
+    def flag(self, attribute: str) -> bool:
+        value = self.attributes.get(attribute, 0)
+        if value not in (0, 1):
+            raise unsupported(f"the attribute '{attribute}' is {value}, not 0 or 1")
+        return bool(value)
+
+
+@dataclass(frozen=True)
+class Operator:
+    apply: Callable[[Node], Value]
+    attributes: tuple[str, ...] = ()
+    """Those that `apply` honours. Any other is refused, even if a later specification allows it."""
+
+
+def bounded(shape: Shape) -> Shape:
+    """The shape, if a tensor may be that large."""
+    check_size(1, math.prod(shape))
+    return shape
+
+
+def unsupported(cause: str) -> NetworkError:
+    return NetworkError(cause, remedy=SIMPLIFY)
