@@ -1,0 +1,42 @@
+"""The fixed keys of a problem file. The reader accepts these alone, and the JSON Schema lists the same."""
+
+TOP = (
+    "name",
+    "parameters",
+    "state",
+    "discrete",
+    "tables",
+    "choice",
+    "disturbance",
+    "controller",
+    "rule",
+    "delay",
+    "let",
+    "next",
+    "derivative",
+    "time",
+    "initial",
+    "property",
+)
+VARIABLE = ("range", "periodic", "unit", "also")
+ALSO = ("unit", "factor")
+DISCRETE = ("range", "names")
+INITIAL = ("range", "values")
+CONTROLLER = (
+    "network",
+    "output",
+    "count",
+    "select",
+    "inputs",
+    "choose",
+    "actions",
+    "names",
+    "costs",
+    "outputs",
+    "tolerance",
+    "input_tolerance",
+)
+RULE = ("when", "then")
+DELAY = ("min", "max", "initial", "followed")
+TIME = ("period", "substeps")
+PROPERTY = ("reach", "avoid", "within", "end", "during", "by_time")

@@ -1,0 +1,135 @@
+"""Reads [controller]: which networks, what they are fed, and how their outputs are used."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any, TypeAlias
+
+from reach.errors import suggestion
+from reach.model import keys
+from reach.model.actions import MAX_OUTPUTS, Actions, read_actions, read_costs
+from reach.model.enumeration import Enumerator, in_range
+from reach.model.parser import shorten, show
+from reach.model.problem import Controller
+from reach.model.scope import STATE, Kind, Scope
+from reach.networks import read_networks
+from reach.networks.network import Network
+
+MAX_INPUTS = 1024
+MAX_NETWORKS = 4096
+
+NetworkSource: TypeAlias = str | os.PathLike[str] | Network
+
+
+def declare_outputs(scope: Scope, raw: object, labels: Mapping[str, Mapping[int, str]]) -> Actions | None:
+    """Declares the names through which the equations read the controller. None if it is continuous."""
+    table = scope.table(raw, "controller", keys.CONTROLLER, ["inputs"])
+    if "outputs" in table:
+        for key in ("choose", "actions", "names", "costs"):
+            if key in table:
+                remedy = "Give either 'outputs' for continuous actions, or 'choose' and 'actions'."
+                raise scope.error(f"controller.{key}", f"'{key}' does not go with 'outputs'", remedy)
+        for name, where in scope.items(table["outputs"], "controller.outputs", MAX_OUTPUTS):
+            scope.variable(name, Kind.OUTPUT, where)
+        return None
+    for key in ("choose", "actions"):
+        if key not in table:
+            remedy = 'Give choose = "argmax" and actions = { u = [...] }, or else outputs = ["u"].'
+            raise scope.error("controller", f"'{key}' is missing", remedy)
+    choose = scope.text(table["choose"], "controller.choose")
+    if choose not in ("argmax", "argmin"):
+        raise scope.error(
+            "controller.choose", f"unknown way '{shorten(choose)}'", suggestion(choose, ["argmax", "argmin"])
+        )
+    return read_actions(scope, table, labels)
+
+
+def read_controller(
+    check: Enumerator,
+    table: Mapping[str, Any],
+    actions: Actions | None,
+    given: Sequence[NetworkSource] | None,
+    folder: Path | None,
+) -> Controller:
+    scope = check.scope
+    inputs = tuple(
+        check.checked(scope.term(item, where, STATE), where)
+        for item, where in scope.items(table["inputs"], "controller.inputs", MAX_INPUTS)
+    )
+    outputs = tuple(scope.names(Kind.OUTPUT))
+    size = actions.count if actions else len(outputs)
+    costs = read_costs(check, table["costs"], actions) if actions and "costs" in table else ()
+    tolerance = _tolerance(scope, table, "tolerance", size, "outputs")
+    input_tolerance = _tolerance(scope, table, "input_tolerance", len(inputs), "inputs")
+    select = scope.term(table.get("select", 0), "controller.select", [Kind.DISCRETE])
+    check.checked(select, "controller.select")
+
+    networks = _networks(scope, table, given, folder)
+    for network in networks:
+        for found, wanted, what, key in (
+            (network.input_size, len(inputs), "input", "inputs"),
+            (network.output_size, size, "output", "actions" if actions else "outputs"),
+        ):
+            if found != wanted:
+                name = f"the network '{shorten(network.name, 200)}'" if network.name else "the network"
+                message = f"{name} has {found} {what}{'s' * (found != 1)}, but the problem lists {wanted}"
+                remedy = f"List one entry for each {what}, or use the network that was made for this problem."
+                raise scope.error(f"controller.{key}", message, remedy)
+    count = len(networks)
+    if count > 1 and "select" not in table:
+        remedy = 'Give one network, or add select = "..." to pick among them by discrete state.'
+        raise scope.error("controller", f"there are {count} networks, but no 'select'", remedy)
+    if failure := check.find([select.node], lambda k: in_range(k, count), "controller.select", check.running):
+        message = (
+            f"the index is {failure.value}{failure.when}, but the networks are numbered 0 to {count - 1}"
+        )
+        raise scope.error("controller.select", message, "Give a network for every index.", select)
+    choose = table.get("choose")
+    return Controller(networks, select.node, inputs, choose, outputs, costs, tolerance, input_tolerance)
+
+
+def _tolerance(scope: Scope, table: Mapping[str, Any], key: str, size: int, what: str) -> tuple[float, ...]:
+    raw, where = table.get(key, 0), f"controller.{key}"
+    items = scope.items(raw, where, MAX_INPUTS) if isinstance(raw, list) else [(raw, where)]
+    terms = [scope.term(*item) for item in items] * (1 if isinstance(raw, list) else size)
+    scope.count(len(terms), size, where, what)
+    for term in terms:
+        if term.node.value < 0:
+            raise scope.error(where, f"{show(term.node.value)} is negative", "Use 0 or more.", term)
+    return tuple(term.node.value for term in terms)
+
+
+def _networks(
+    scope: Scope, table: Mapping[str, Any], given: Sequence[NetworkSource] | None, folder: Path | None
+) -> tuple[Network, ...]:
+    where = "controller.network"
+    output = scope.text(table["output"], "controller.output") if "output" in table else None
+    count = scope.whole(table["count"], "controller.count", 1, MAX_NETWORKS) if "count" in table else None
+    named = table.get("network", [])
+    items = (
+        [] if named == [] else scope.items(named if isinstance(named, list) else [named], where, MAX_NETWORKS)
+    )
+    paths = [scope.text(item, where, 4096) for item, _ in items]
+    if given is None:
+        what = "a network file" if count in (None, 1) else f"a folder of {count} networks"
+        if folder is None:
+            raise scope.error(where, "no network came with the problem", f"Supply {what} with it.")
+        if not paths:
+            remedy = f'Pass {what} with --network PATH, or add network = "PATH" under [controller].'
+            raise scope.error(where, "this problem names no network", remedy)
+        given = [folder / path for path in paths]
+    networks: list[Network] = []
+    for source in given:
+        networks += [source] if isinstance(source, Network) else read_networks(source, output=output)
+    if len(networks) != (count or len(networks)) or not networks:
+        places = [os.fspath(source) for source in given if not isinstance(source, Network)]
+        found = f"{shorten(places[0], 300)} holds" if len(places) == len(given) == 1 else "it was given"
+        message = (
+            f"the problem needs {count or 1} network{'s' * ((count or 1) > 1)}, but {found} {len(networks)}"
+        )
+        raise scope.error(
+            "controller.count", message, "Give exactly that many; a folder is read in name order."
+        )
+    return tuple(networks)
