@@ -8,7 +8,7 @@ from typing import Any
 
 from reach.errors import suggestion
 from reach.model import keys
-from reach.model.enumeration import Enumerator, in_range
+from reach.model.enumeration import Enumerator
 from reach.model.expr import FALSE, TRUE, Expr, apply, const, var
 from reach.model.parser import Term, shorten, show
 from reach.model.problem import OUTPUT, Choice, Discrete
@@ -158,12 +158,12 @@ def _output_index(
     nodes = [check.checked(term, where, guard) for term in terms]
 
     def is_output(*values: Any) -> Any:
-        found = in_range(values[0], 0)
+        found: Any = False
         for row in rows:
             found = found | (sum(value != entry for value, entry in zip(values, row, strict=True)) == 0)
         return found
 
-    if failure := check.find(nodes, is_output, where, guard):
+    if failure := check.find(nodes, is_output, where, guard, cost=len(rows) * len(nodes)):
         value = failure.value if len(nodes) == 1 else "a combination"
         listed = ", ".join(
             show(row[0]) if len(row) == 1 else f"({', '.join(map(show, row))})" for row in rows

@@ -10,7 +10,7 @@ from typing import Any
 from reach.errors import suggestion
 from reach.model import keys
 from reach.model.expr import const
-from reach.model.parser import Formula, Table, Term, shorten, show
+from reach.model.parser import Formula, Table, Term, is_finite, shorten, show
 from reach.model.problem import Choice, Discrete, Variable
 from reach.model.scope import Kind, Scope, normal
 
@@ -39,7 +39,7 @@ def read_parameters(scope: Scope, raw: object, overrides: Mapping[str, Any] | No
         if found is None:
             name = shorten(given) if isinstance(given, str) else type(given).__name__
             raise scope.error("parameters", f"unknown parameter '{name}'", suggestion(name, scope.parameters))
-        if not isinstance(value, numbers.Real) or not abs(value) <= 1.7976931348623157e308:
+        if not isinstance(value, numbers.Real) or not is_finite(value):
             raise scope.error(f"parameters.{found}", "the value set is not a finite number", "Set a number.")
         scope.parameters[found] = float(value) + 0.0
     for name, value in scope.parameters.items():
@@ -198,8 +198,7 @@ def _discrete_start(
     else:
         raw = raw if isinstance(raw, list) else [raw]
         # Names have no order, so two of them are a list and not the ends of a range.
-        named = any(isinstance(item, str) and scope.find(item.strip()) in names.values() for item in raw)
-        is_range = len(raw) == 2 and not named
+        is_range = len(raw) == 2 and not any(scope.find(str(item).strip()) in names.values() for item in raw)
     values: Sequence[int]
     if is_range:
         values = _whole_range(scope, raw, where)

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from reach.errors import ProblemError
-from reach.model.parser import DECIMAL_COMMA, shorten
+from reach.model.parser import DECIMAL_COMMA, is_finite, shorten
 from reach.text import decode_text
 
 MAX_FILE_BYTES = 1_000_000
@@ -96,7 +96,7 @@ def plain_document(document: object, file: str) -> dict[str, Any]:
         if isinstance(value, str) and not re.search(r"[\ud800-\udfff]", value):
             return str(value)
         if isinstance(value, numbers.Real):
-            if not abs(value) <= 1.7976931348623157e308:
+            if not is_finite(value):
                 raise ProblemError("the number is not finite", file, where, "Write a number below 1e308.")
             return int(value) if isinstance(value, int) and abs(value) < 2**63 else float(value)
         if isinstance(value, list | tuple):

@@ -136,8 +136,12 @@ class Enumerator:
         guard: Expr = TRUE,
         *,
         exact: bool = True,
+        cost: int = 0,
     ) -> Failure | None:
-        """A combination at which the guard may be true and `holds`, given the roots' values, is not."""
+        """A combination at which the guard may be true and `holds`, given the roots' values, is not.
+
+        `cost` is the number of array operations in `holds`, where there are many.
+        """
         finite = {leaf.value for leaf in self.axes}
         axes: dict[Expr, Sequence[float]] = {}
         for node in walk(roots):
@@ -155,7 +159,7 @@ class Enumerator:
                 axes[node] = self.axes[node].values
                 total *= len(axes[node])
         order = walk([*roots, guard])
-        self._spend(where, total, (total + 1000) * len(order))
+        self._spend(where, total, (total + 1000) * (len(order) + cost))
         columns = {node: np.asarray(values, float) for node, values in axes.items()}
         chunk = max(2_000_000 // len(order), 1)
         for start in range(0, total, chunk):

@@ -75,6 +75,14 @@ def shorten(text: str, length: int = 60) -> str:
     return "".join(char if char.isprintable() else ascii(char)[1:-1] for char in text)
 
 
+def is_finite(number: Any) -> bool:
+    """Unlike math.isfinite, this takes whole numbers of any size."""
+    try:
+        return math.isfinite(number)
+    except OverflowError:
+        return False
+
+
 def show(number: float) -> str:
     return str(int(number)) if abs(number) < 1e15 and float(number).is_integer() else repr(float(number))
 
@@ -137,7 +145,7 @@ class Translator:
     def value(self, node: ast.expr) -> Term:
         match node:
             case ast.Constant(value=int() | float() as number):
-                if not abs(number) <= 1.7976931348623157e308:
+                if not is_finite(number):
                     raise ExpressionError(
                         f"the number {self.formula.source(node)} is too large", "Use one below 1e308."
                     )
