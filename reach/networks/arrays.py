@@ -45,7 +45,7 @@ def layers_from_arrays(
         chain.divide(chain.vector(scale, "range"))
     for number, (matrix, bias, spec) in enumerate(zip(weights, biases, activations, strict=True), 1):
         with located(where=f"layer {number}"):
-            chain.extend(Layer(matrix, bias))  # type: ignore[arg-type]
+            chain.extend(Layer(matrix, bias))
             name, *parameters = spec if isinstance(spec, tuple | list) and spec else (spec,)
             chain.activate(activation_named(name).name, *parameters)
     mean, scale = _filled(outputs, (0.0, 1.0))

@@ -20,7 +20,7 @@ _HEAD_BYTES = 2**16
 _FORMATS = "Give a .nnet, ONNX or Verisig YAML file."
 _UNPACK = "Unpack it and give the network inside. Only gzip is unpacked for you."
 _NEVER = "which is never loaded because it can run code"
-_FROM_TORCH = "Load it yourself in PyTorch and export it: torch.onnx.export(model, torch.zeros(1, inputs), 'model.onnx')."
+_FROM_TORCH = "Load it yourself, then run torch.onnx.export(model, torch.zeros(1, inputs), 'm.onnx')."
 _FROM_SB3 = (
     "Load it yourself and export its policy with torch.onnx.export: model.q_net for DQN; for PPO and A2C, "
     "torch.nn.Sequential(model.policy.mlp_extractor.policy_net, model.policy.action_net). "

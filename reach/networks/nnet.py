@@ -5,6 +5,7 @@ from __future__ import annotations
 import re
 from collections.abc import Iterator
 from itertools import pairwise
+from typing import Any
 
 import numpy as np
 
@@ -19,6 +20,7 @@ from reach.networks.numbers import DECIMAL_POINT, parse_number
 _CONTENT = re.compile(r"^[^\S\n]*+(?!\"?//|[,;]++[^\S\n]*+$)(\S.*)", re.MULTILINE)
 _DECIMAL_COMMA = re.compile(r"(?<![\d.])\d++,\d")
 _MAX_LINE = 64 * MAX_WIDTH
+_ZERO_RANGE = "Give 1 as the range of what is not scaled, or 0 for all the means and ranges."
 _AGAIN = "Copy or export the file again."
 
 
@@ -74,8 +76,16 @@ class _Lines:
         message = f"expected {counted(wanted, 'number')} for {what}, but found {found}"
         if found < wanted and next(self._matches, None) is None:
             return self.error(f"the file is truncated: {message}", _AGAIN)
-        comma = self._decimal_comma(message) if found > wanted else None
-        return comma or self.error(message, "Check the layer sizes, and that no line is missing or doubled.")
+        remedy = "Check the layer sizes, and that no line is missing or doubled."
+        return self.misfit(message, remedy) if found > wanted else self.error(message, remedy)
+
+    def misfit(self, message: str, remedy: str) -> NetworkError:
+        """An error that a decimal comma on this line would explain."""
+        return self._decimal_comma(message) or self.error(message, remedy)
+
+    def refuse_leading_zeros(self) -> None:
+        if re.search(r"\d,0\d", self._line) and (comma := self._decimal_comma("a number has a leading zero")):
+            raise comma
 
     def error(self, message: str, remedy: str) -> NetworkError:
         return NetworkError(message, where=self.place, remedy=remedy)
@@ -83,11 +93,11 @@ class _Lines:
     def _decimal_comma(self, symptom: str = "the line cannot be read") -> NetworkError | None:
         if "." in self._line or not _DECIMAL_COMMA.search(self._line):
             return None
-        return self.error(f"{symptom}: {quoted(self._line)} seems to use a decimal comma", DECIMAL_POINT)
+        return self.error(f"{symptom}; {quoted(self._line)} may use a decimal comma", DECIMAL_POINT)
 
 
 def parse_nnet(text: str, name: str) -> Network:
-    lines = _Lines(text)
+    lines = _Lines(text.removesuffix("\x1a"))  # The end-of-file mark of DOS.
     sizes = _sizes(lines)
     lines.skip("the flag line")
     normalisation = _normalisation(lines, sizes[0])
@@ -95,8 +105,7 @@ def parse_nnet(text: str, name: str) -> Network:
     for number, (inputs, outputs) in enumerate(pairwise(sizes), 1):
         weights.append(_rows(lines, f"the weights of layer {number}", outputs, inputs))
         biases.append(_rows(lines, f"a bias of layer {number}", outputs, 1)[:, 0])
-    # An end-of-file mark from DOS is not content.
-    if lines.advance() and lines._line != "\x1a":
+    if lines.advance():
         raise lines.error(
             "the file goes on after the last layer", "Check the layer sizes, and that no line is doubled."
         )
@@ -133,13 +142,13 @@ def _normalisation(lines: _Lines, inputs: int) -> dict[str, Any]:
     """Keywords for Network.from_arrays. Zeros stand for a line that is not used."""
     minima = _per_input(lines, "the input minima", inputs, finite=False)
     maxima = _per_input(lines, "the input maxima", inputs, finite=False)
-    found = {}
+    found: dict[str, Any] = {}
     if minima[:inputs].any() or maxima[:inputs].any():
         found.update(input_lower=minima[:inputs], input_upper=maxima[:inputs])
-        if inputs > 1 and 1 in (len(minima), len(maxima)):
-            raise lines.error("only one of the input minima and maxima is given", "Give both, or 0 for both.")
+        if len(minima) != len(maxima):
+            raise lines.miscounted("the input maxima, as for the minima", len(maxima), len(minima))
         if not (minima[:inputs] <= maxima[:inputs]).all():
-            raise lines.error("an input's maximum is below its minimum", "Give the line of minima first.")
+            raise lines.misfit("an input's maximum is below its minimum", "Give the line of minima first.")
     means = _per_input(lines, "the means", inputs)
     ranges = _per_input(lines, "the ranges", inputs)
     if not ranges.any():
@@ -148,9 +157,9 @@ def _normalisation(lines: _Lines, inputs: int) -> dict[str, Any]:
             raise lines.error("the ranges are all zero, but the means are not", _ZERO_RANGE)
         return found
     if not ranges[:inputs].all() or ranges[-1] == 0:
-        raise lines.error("a range is zero", _ZERO_RANGE)
+        raise lines.misfit("a range is zero", _ZERO_RANGE)
     if means.any() and len(means) != len(ranges):
-        raise lines.error(
+        raise lines.misfit(
             f"there are {counted(len(means), 'mean')} but {counted(len(ranges), 'range')}",
             "Give one of each for every input, and then one for the outputs.",
         )
@@ -164,6 +173,9 @@ def _per_input(lines: _Lines, what: str, inputs: int, *, finite: bool = True) ->
     row = lines.numbers(what, finite=finite)
     if len(row) < inputs and row != [0]:
         raise lines.miscounted(what, len(row), inputs)
+    # These lines may be longer than the input, so their length cannot give a decimal comma away.
+    if len(row) > inputs:
+        lines.refuse_leading_zeros()
     return np.array(row)
 
 

@@ -56,7 +56,7 @@ def encode_nnet(network: Network) -> bytes:
         f"{len(layers)},{inputs},{sizes[-1]},{max(sizes)},",
         "".join(f"{size}," for size in sizes),
         "0,",
-        *map(_row, (lower, upper, [*means, output_mean], [*ranges, output_range])),
+        *map(_row, (lower, upper, np.append(means, output_mean), np.append(ranges, output_range))),
     ]
     for _, layer in layers:
         lines += map(_row, layer.weights)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -177,7 +178,7 @@ def _neg(node: Node) -> Value:
 
 
 def _of_constant(node: Node) -> Value:
-    """A stochastic policy takes Exp of its log-deviation, and its mean action needs only the shape of that."""
+    """A stochastic policy takes Exp of its log-deviation, of which its mean action needs only the shape."""
     value = node.operand(0)
     if isinstance(value, Flow):
         raise unsupported(f"the operator '{node.operator}' is not supported")
@@ -186,7 +187,7 @@ def _of_constant(node: Node) -> Value:
 
 def _activation(activation: Activation, node: Node) -> Value:
     flow = node.flow()
-    values = (node.attributes.get(parameter.onnx, parameter.default) for parameter in activation.parameters)
+    values: list[Any] = [node.attributes.get(each.onnx, each.default) for each in activation.parameters]
     flow.chain.activate(activation.name, *values)
     return flow
 
@@ -218,7 +219,7 @@ def _extreme(node: Node) -> Value:
         flow = flow.broadcast(constant.shape)
         end = _spread(constant, flow.shape)
         ends = (end, np.inf) if node.operator == "Max" else (-np.inf, end)
-        flow.chain.activate("clip", *ends)  # type: ignore[arg-type]
+        flow.chain.activate("clip", *ends)
     return flow
 
 

@@ -27,7 +27,7 @@ _MAX_WORK = 8 * MAX_WEIGHTS
 _AGAIN = "Export the model again."
 _CHOOSING = ("ArgMax", "ArgMin", "Softmax", "LogSoftmax", "ReduceLogSumExp")
 _ADVICE = {
-    "BatchNormalization": "Fold it into the layer before it (torch.nn.utils.fuse_linear_bn_eval), then export.",
+    "BatchNormalization": "Fold it into the layer before it (torch.nn.utils.fuse_linear_bn_eval).",
     **dict.fromkeys(
         ("RandomNormal", "RandomNormalLike", "RandomUniformLike", "Multinomial"),
         "Export the deterministic policy.",
@@ -158,7 +158,7 @@ def _apply(node: NodeProto, opset: int, values: dict[str, Value], tensors: Tenso
         label, specified = quoted(attribute.name), schema.attributes.get(attribute.name)
         if specified is None:
             raise NetworkError(f"the attribute {label} is not in opset {opset}", remedy=_AGAIN)
-        if attribute.type != int(specified.type) or attribute.ref_attr_name or attribute.name in attributes:
+        if attribute.type != specified.type.value or attribute.ref_attr_name or attribute.name in attributes:
             raise NetworkError(f"the attribute {label} has the wrong type, or is given twice", remedy=_AGAIN)
         if attribute.name not in operator.attributes:
             raise unsupported(f"the attribute {label} is not supported")
@@ -198,5 +198,5 @@ def _unknown_operator(node: NodeProto, nodes: list[NodeProto]) -> NetworkError:
     return NetworkError(
         message,
         remedy=f"If the model only picks an action from here on, take the scores instead: set 'output' to "
-        f'{quoted(node.input[0], 200)}, or export them alone, and put choose = "{choice}" in the problem file.',
+        f'{quoted(node.input[0], 200)}, or export them alone, and use choose = "{choice}".',
     )

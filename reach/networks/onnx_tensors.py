@@ -72,7 +72,7 @@ class Tensors:
             except NetworkError as error:
                 raise NetworkError(
                     f"its external data {quoted(location)} cannot be used: {error.message}",
-                    remedy="Keep the data file that the exporter wrote beside the model, under the same name.",
+                    remedy="Keep the exporter's data file beside the model, under the same name.",
                 ) from None
             if sum(map(len, self._files.values())) > MAX_FILE_BYTES:
                 raise NetworkError(

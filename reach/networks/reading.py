@@ -20,7 +20,8 @@ from reach.text import decode_text
 _GZIP = b"\x1f\x8b"
 _NETWORK_NAME = re.compile(r".*\.(nnet|onnx|ya?ml)(\.gz)?", re.IGNORECASE | re.DOTALL)
 _COMPANION_NAME = re.compile(
-    r"(licen[cs]e|copying|notice|readme|authors|citation|changelog|makefile|thumbs\.db|desktop\.ini)([-_. ].*)?"
+    r"(licen[cs]e|copying|notice|readme|authors|citation|changelog|makefile)([-_. ].*)?"
+    r"|thumbs\.db|desktop\.ini"
     r"|.*(\.(md|rst|pdf|png|jpe?g|svg|json|toml|py|sh|ipynb|log|bak|run|data)|_data|~)",
     re.IGNORECASE | re.DOTALL,
 )
@@ -56,7 +57,7 @@ def network_files(path: PathName) -> tuple[Path, ...]:
     try:
         if not Path(path).is_dir():
             return (Path(path),)
-        entries = sorted(Path(path).iterdir(), key=lambda entry: entry.name)
+        entries = sorted(Path(path).iterdir(), key=_name_order)
         files = tuple(entry for entry in entries if not _is_companion(entry.name) and not entry.is_dir())
     except OSError as cause:
         raise NetworkError(f"it cannot be read: {cause.strerror}", path, remedy="Check the path.") from None
@@ -65,6 +66,12 @@ def network_files(path: PathName) -> tuple[Path, ...]:
             "the folder holds no network", path, remedy="Name the folder that holds the files."
         )
     return files
+
+
+def _name_order(path: Path) -> tuple[list[str | int], str]:
+    """Digits count as numbers, so that net2 comes before net10."""
+    parts = re.split(r"([0-9]+)", path.name)
+    return [int(part) if index % 2 else part for index, part in enumerate(parts)], path.name
 
 
 def _is_companion(name: str) -> bool:
