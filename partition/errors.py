@@ -57,6 +57,6 @@ def as_boxes(lower: ArrayLike, upper: ArrayLike, dims: int | None = None) -> tup
     low, high = np.atleast_2d(as_floats(lower, "lower"), as_floats(upper, "upper"))
     if low.ndim != 2 or low.shape != high.shape or dims not in (None, low.shape[1]):
         raise PartitionError(
-            f"lower and upper must both have shape (boxes, {dims or 'dims'}); got {low.shape} and {high.shape}"
+            f"lower and upper must have shape (boxes, {dims or 'dims'}); got {low.shape} and {high.shape}"
         )
     return low, high

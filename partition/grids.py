@@ -117,7 +117,7 @@ def grow_to_boxes(partition: Partition, lower: ArrayLike, upper: ArrayLike, tree
 def _evenest_cuts(
     group: np.ndarray, sizes: np.ndarray, low: np.ndarray, high: np.ndarray, stride: int
 ) -> tuple[np.ndarray, np.ndarray]:
-    """For each group's most even clean cut: the boxes on its smaller side (0: no cut), and a box just above."""
+    """Each group's most even clean cut: the count on its smaller side (0: no cut), and a box just above."""
     count, starts = len(group), np.cumsum(sizes) - sizes
     low, high = group * stride + low, group * stride + high
     order = np.argsort(low)

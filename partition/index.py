@@ -57,7 +57,8 @@ class OverlapIndex:
             raise PartitionError(f"give one box, not {len(low)}; `cover` takes many")
         if not (low <= high).all():
             raise PartitionError(
-                f"the box from {low[0].tolist()} to {high[0].tolist()} is not valid; give numbers, lower end first"
+                f"the box from {low[0].tolist()} to {high[0].tolist()} is not valid; "
+                "give numbers, lower end first"
             )
         return np.sort(self._touching(low, high)[1])
 
@@ -122,7 +123,7 @@ class OverlapIndex:
         if self._rtree is None or wanted > 2 * self._entries + _SPARE_SPLITS:
             from rtree import index
 
-            # Halves come in pairs after their parent, so the first nodes, if odd in number, form a whole tree.
+            # Halves come in pairs after their parent, so any odd number of first nodes is a whole tree.
             nodes = np.flatnonzero(partition.tree == self.tree)[: 2 * wanted - 1]
             child = partition.child[nodes]
             ids = nodes[(child < 0) | (child > nodes[-1])].astype(np.int64)

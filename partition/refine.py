@@ -83,5 +83,6 @@ def _as_images(result: Any) -> list[Images]:
         if len(result) == 2:
             return [Images.boxes(*result)]
     raise PartitionError(
-        f"the image function must return Images, a list of them, or (lower, upper), not this {type(result).__name__}"
+        f"the image function must return Images, a list of them, or (lower, upper), "
+        f"not this {type(result).__name__}"
     )

@@ -191,7 +191,7 @@ class Partition:
         return (low < middle) & (middle < high)
 
     def widest_axes(self, ids: ArrayLike) -> np.ndarray:
-        """Of the axes on which each box can be split, the widest relative to the domain; the first in a tie."""
+        """Each box's widest axis relative to the domain, of those that can be split; the first in a tie."""
         nodes = self.checked_ids(ids)
         lower, upper = self._lower.take(nodes, axis=0), self._upper.take(nodes, axis=0)
         axes, best = np.zeros(len(nodes), np.int8), np.full(len(nodes), -1.0)
@@ -313,12 +313,13 @@ def _domain(lower: ArrayLike, upper: ArrayLike) -> tuple[np.ndarray, np.ndarray]
     low, high = (np.array(as_floats(corner, "the domain"), ndmin=1) for corner in (lower, upper))
     if low.ndim != 1 or low.shape != high.shape or not 1 <= len(low) <= MAX_DIMS:
         raise PartitionError(
-            f"the domain needs two corners of 1 to {MAX_DIMS} numbers each; got shapes {low.shape}, {high.shape}"
+            f"the domain needs two corners of 1 to {MAX_DIMS} numbers each; "
+            f"got shapes {low.shape}, {high.shape}"
         )
     for axis, (start, stop) in enumerate(zip(low.tolist(), high.tolist(), strict=True)):
         if not 0 <= stop - start < np.inf:
             raise PartitionError(
-                f"axis {axis} of the domain is [{start}, {stop}]; give a range of finite width, lower end first"
+                f"axis {axis} of the domain is [{start}, {stop}]; give a finite range, lower end first"
             )
     return low, high
 

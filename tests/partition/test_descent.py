@@ -51,22 +51,26 @@ def test_a_rational_point_of_an_image_lies_in_a_chosen_cell(scale):
             assert agreed(partition, with_strip(lower, upper, strip)) == [[cell]]
 
 
+def test_products_that_underflow_lose_no_cell():
+    """Both products round to 0, while their exact sum is the smallest float."""
+    image = with_strip([0.5, 0.5], [0.5, 0.5], [5e-324] * 4)
+    assert agreed(Partition([0, 0], [1, 1]), image) == [[0]]
+
+
 @pytest.mark.parametrize("dims", [1, 2, 3, 4])
 def test_the_identity_does_not_creep(dims):
     partition = random_partition(np.random.default_rng(dims), dims, rounds=10)
     cells = partition.cells()
-    assert (
-        agreed(partition, Images.boxes(partition.lower[cells], partition.upper[cells]))
-        == cells[:, None].tolist()
-    )
-    corners = partition.lower[cells]
-    assert agreed(partition, Images.boxes(corners, corners)) == cells[:, None].tolist()
+    lower, upper = partition.lower[cells], partition.upper[cells]
+    assert agreed(partition, Images.boxes(lower, upper)) == cells[:, None].tolist()
+    assert agreed(partition, Images.boxes(lower, lower)) == cells[:, None].tolist()
 
 
 def test_edges_of_the_domain_and_empty_boxes():
     partition = Partition.uniform([0], [2], [2])
     cases = {
-        (1, 1): [2], (2, 2): [2], (0, 0): [1], (2, 3): [2], (-1, 0): [1], (0, 1): [1], (-np.inf, np.inf): [1, 2],
+        (1, 1): [2], (2, 2): [2], (0, 0): [1], (2, 3): [2], (-1, 0): [1], (0, 1): [1],
+        (-np.inf, np.inf): [1, 2],
         (3, 4): [], (-2, -1): [], (0.6, 0.4): [], (np.nan, 1): [], (0, np.nan): [], (np.inf, np.inf): [],
     }  # fmt: skip
     assert agreed(partition, Images.boxes(*np.hsplit(np.array(list(cases)), 2))) == list(cases.values())
@@ -130,6 +134,13 @@ def test_neighbouring_images_with_trees_owners_and_skip():
         for result in pool.map(lambda _: cover(partition, images, trees, owners, 305, skip), range(4)):
             assert rows(result) == [list(row) for row in merged]
             assert (result[0].dtype, result[1].dtype) == (np.int64, np.int32)
+
+
+def test_many_huge_images_go_down_in_smaller_blocks():
+    partition = Partition.uniform([0], [1], [5000])
+    offsets, cells = cover(partition, Images.boxes(np.zeros((131, 1)), np.ones((131, 1))))
+    assert np.array_equal(offsets, 5000 * np.arange(132))
+    assert (np.sort(cells.reshape(131, -1)) == partition.cells()).all()
 
 
 def test_full_subtrees():
