@@ -193,15 +193,15 @@ def read_delay(
     """`updates` are those of the user's discrete variables, one of which may already hold the last action."""
     scope = check.scope
     ends = {key: table.get(key, 0) for key in ("min", "max")}
-    least, most = (scope.whole(raw, f"delay.{key}", 0, 10**9) for key, raw in ends.items())
+    least, most = (scope.whole(raw, f"delay.{key}", 0) for key, raw in ends.items())
     terms = [scope.term(raw, f"delay.{key}") for key, raw in ends.items()]
     if least > most:
-        message = f"the least delay, {least}, is above the greatest, {most}"
+        message = f"the least delay, {show(least)}, is above the greatest, {show(most)}"
         raise scope.error("delay.min", message, "Lower the one or raise the other.", *terms)
     longest = max(k for k in range(MAX_DELAY + 1) if actions.count**k <= MAX_HISTORY_MODES)
     if most > longest:
         message = (
-            f"a delay of {most} steps over {actions.count} actions passes the limit of "
+            f"a delay of {show(most)} steps over {actions.count} actions passes the limit of "
             f"{MAX_HISTORY_MODES:,} modes or {MAX_DELAY} steps"
         )
         raise scope.error("delay.max", message, f"Use a delay of at most {longest}.", terms[1])

@@ -193,7 +193,7 @@ class Scope:
     def number(self, raw: object, where: str) -> float:
         return float(self.term(raw, where).node.value)
 
-    def whole(self, raw: object, where: str, least: int, most: int) -> int:
+    def whole(self, raw: object, where: str, least: int, most: float = math.inf) -> int:
         term = self.term(raw, where)
         value = term.node.value
         if not (value.is_integer() and least <= value <= most):
@@ -205,7 +205,7 @@ class Scope:
                 else "too small"
             )
             fault = "negative" if value < 0 <= least else fault
-            remedy = f"Use a whole number from {least:,} to {most:,}."
+            remedy = f"Use a whole number from {least:,} {f'to {most:,}' if most < math.inf else 'up'}."
             raise self.error(where, f"{show(value)} is {fault}", remedy, term)
         return int(value)
 

@@ -41,7 +41,9 @@ def declare_outputs(scope: Scope, raw: object, labels: Mapping[str, Mapping[int,
     choose = scope.text(table["choose"], "controller.choose")
     if choose not in ("argmax", "argmin"):
         raise scope.error(
-            "controller.choose", f"unknown way '{shorten(choose)}'", suggestion(choose, ["argmax", "argmin"])
+            "controller.choose",
+            f"unknown value '{shorten(choose)}'",
+            suggestion(choose.lower(), ["argmax", "argmin"]),
         )
     return read_actions(scope, table, labels)
 
