@@ -30,13 +30,13 @@ _FROM_KERAS = "Export it to ONNX, with model.export('model.onnx', format='onnx')
 _FROM_ARRAYS = "Load the arrays in Python, pass them to Network.from_arrays, and save that with write_onnx."
 
 _BINARY = (
+    (rb'....\0\0\0\0\{"', "a safetensors file, which holds weights but no layers", _FROM_ARRAYS),
     (rb"\x80[\x02-\x05]|\(dp\d+\n|c(copy_reg|torch|collections)", f"a Python pickle, {_NEVER}", _FROM_TORCH),
     (rb"\x89HDF", "an HDF5 file, such as Keras saves", _FROM_KERAS),
     (rb"....TFL3", "a TensorFlow Lite model", "Convert it to ONNX with tf2onnx."),
     (rb"\x93NUMPY", "a NumPy array", _FROM_ARRAYS),
-    (rb'....\0\0\0\0\{"', "a safetensors file, which holds weights but no layers", _FROM_ARRAYS),
     (rb"MATLAB \d", "a MATLAB file", "Export the network with exportONNXNetwork."),
-    (rb"BZh\d|\xfd7zXZ|\x28\xb5\x2f\xfd|7z\xbc\xaf|Rar!|\x1f\x8b|.{257}ustar", "an archive", _UNPACK),
+    (rb"BZh\d|\xfd7zXZ|\x28\xb5\x2f\xfd|7z\xbc\xaf|Rar!|\x1f\x8b|.{257}ustar *\0", "an archive", _UNPACK),
 )
 _ZIPS = (
     (b"policy.pth", f"a Stable-Baselines3 model: a zip of pickles, {_NEVER}", _FROM_SB3),
@@ -71,7 +71,7 @@ def identify(data: bytes) -> Format:
     if not head or re.match(r'"?(//|[-+]?\d)', head):
         return Format.NNET
     lines = head.splitlines()
-    if head.startswith("#") or any(_VERISIG_KEY.match(line) for line in lines):
+    if (head.startswith("#") and len(data) > _HEAD_BYTES) or any(_VERISIG_KEY.match(line) for line in lines):
         return Format.VERISIG
     raise _mistaken(f"text that begins {quoted(lines[0])}", _FORMATS)
 

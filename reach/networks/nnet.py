@@ -18,7 +18,7 @@ from reach.networks.numbers import DECIMAL_POINT, parse_number
 
 # Blank lines, comments and a spreadsheet's empty rows never reach Python.
 _CONTENT = re.compile(r"^[^\S\n]*+(?!\"?//|[,;]++[^\S\n]*+$)(\S.*)", re.MULTILINE)
-_DECIMAL_COMMA = re.compile(r"(?<![\d.])\d++,\d")
+_DECIMAL_COMMA = re.compile(r"(?<![\d.])\d++,\d++(?!\.)")
 _MAX_LINE = 64 * MAX_WIDTH
 _ZERO_RANGE = "Give 1 as the range of what is not scaled, or 0 for all the means and ranges."
 _AGAIN = "Copy or export the file again."
@@ -91,7 +91,7 @@ class _Lines:
         return NetworkError(message, where=self.place, remedy=remedy)
 
     def _decimal_comma(self, symptom: str = "the line cannot be read") -> NetworkError | None:
-        if "." in self._line or not _DECIMAL_COMMA.search(self._line):
+        if not _DECIMAL_COMMA.search(self._line):
             return None
         return self.error(f"{symptom}; {quoted(self._line)} may use a decimal comma", DECIMAL_POINT)
 

@@ -150,7 +150,8 @@ def _input_flow(value: ValueInfoProto) -> Flow:
 def _apply(node: NodeProto, opset: int, values: dict[str, Value], tensors: Tensors) -> Value:
     if not onnx.defs.has(node.op_type, opset):
         raise NetworkError(f"the operator does not exist in opset {opset}", remedy=_AGAIN)
-    schema, operator = onnx.defs.get_schema(node.op_type, opset), OPERATORS[node.op_type]
+    schema: Any = onnx.defs.get_schema(node.op_type, opset)
+    operator = OPERATORS[node.op_type]
     if not schema.min_input <= len(node.input) <= schema.max_input or len(node.output) > schema.max_output:
         raise NetworkError(f"its number of operands or results is wrong for opset {opset}", remedy=_AGAIN)
     attributes: dict[str, Any] = {}
@@ -158,7 +159,7 @@ def _apply(node: NodeProto, opset: int, values: dict[str, Value], tensors: Tenso
         label, specified = quoted(attribute.name), schema.attributes.get(attribute.name)
         if specified is None:
             raise NetworkError(f"the attribute {label} is not in opset {opset}", remedy=_AGAIN)
-        if attribute.type != specified.type.value or attribute.ref_attr_name or attribute.name in attributes:
+        if attribute.type != int(specified.type) or attribute.ref_attr_name or attribute.name in attributes:
             raise NetworkError(f"the attribute {label} has the wrong type, or is given twice", remedy=_AGAIN)
         if attribute.name not in operator.attributes:
             raise unsupported(f"the attribute {label} is not supported")
