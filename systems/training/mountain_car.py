@@ -14,7 +14,7 @@ from systems.training.values import Outcome, Process, grid_points
 WALL, GOAL, MAX_SPEED = -1.2, 0.6, 0.07
 PUSHES = (-1, 0, 1)
 DISTURBANCES = (-0.5, 0.0, 0.5)
-STANDSTILL, SLOW = 0.001, 0.015
+SLOW, SPEED_CREDIT = 0.01, 50.0
 
 
 def step(states: Floats, push: Floats | float) -> Floats:
@@ -45,10 +45,11 @@ def may_stall(states: Floats) -> NDArray[np.bool_]:
     p, v = states.T[:, :, None]
     push = np.array(PUSHES)
     gravity = 0.0025 / 0.0015 * np.cos(3 * p)
-    too_weak = push * (push - gravity) < max(DISTURBANCES)
-    not_advancing = push * v < STANDSTILL
+    # Speed counts towards a push, so the switch between pushes crosses v = 0 at a slant and throws the car
+    # clear. At a square corner it would creep or chatter, and a proof would need far smaller cells.
+    too_weak = push * (push - gravity + SPEED_CREDIT * v) < max(DISTURBANCES)
     # All actions tie in the goal. Left to chance, a push to the left there spills over to just short of it.
-    return np.where(p < GOAL, too_weak & not_advancing & (np.abs(v) < SLOW), push < 1)
+    return np.where(p < GOAL, too_weak & (np.abs(v) < SLOW), push < 1)
 
 
 RECIPE = Recipe(
