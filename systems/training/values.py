@@ -58,8 +58,7 @@ def action_values(process: Process, tolerance: float = 1e-9, max_sweeps: int = 1
     points = grid_points(process.axes)
     transitions = [
         sum(
-            sparse.diags_array(np.broadcast_to(probability, len(points)))
-            @ interpolation(process.axes, states)
+            sparse.diags_array(probability * np.ones(len(points))) @ interpolation(process.axes, states)
             for probability, states in process.outcomes(points, action)
         )
         for action in range(len(process.next_mode))
