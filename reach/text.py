@@ -17,6 +17,8 @@ _MARKS = (
     (codecs.BOM_UTF8, "utf-8"),
 )
 _SAMPLE_BYTES = 4096
+_LENIENT_SPAN = 2**20
+"""How far into a file comments are excused their code page. Finding them is slow."""
 _UNDECODED = re.compile("[\udc80-\udcff]")
 _SAVE_AS_UTF8 = "Save the file again with the encoding UTF-8."
 
@@ -69,9 +71,16 @@ def decode_text(
     text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
     if text.isascii() or not _UNDECODED.search(text):
         return text
-    for number, line in enumerate(text.split("\n"), 1):
-        found = _UNDECODED.search(line)
-        if found and not (comment and _opens_comment(line[: found.start()], comment)):
+    position = 0
+    while found := _UNDECODED.search(text, position):
+        start = text.rfind("\n", 0, found.start()) + 1
+        end = text.find("\n", start)
+        position = len(text) if end < 0 else end
+        excused = (
+            comment and position <= _LENIENT_SPAN and _opens_comment(text[start : found.start()], comment)
+        )
+        if not excused:
+            number = text.count("\n", 0, start) + 1
             raise error(
                 f"the byte 0x{ord(found[0]) - 0xDC00:02X} is not UTF-8: the file seems to be in a legacy "
                 "code page (ANSI, Windows-1252, Latin-1), and does not say which",

@@ -13,6 +13,8 @@ MAX_DEPTH = 256
 MAX_WEIGHTS = 2**24
 MAX_NODES = 4096
 """Operators in an ONNX graph."""
+MAX_ONNX_FIELDS = 250_000
+"""Protobuf fields in an ONNX model. The data of a tensor is one."""
 
 _REMEDY = "Check that this is the controller's file, or distil the controller into a smaller network."
 

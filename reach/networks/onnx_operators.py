@@ -12,7 +12,7 @@ from reach.errors import NetworkError
 from reach.networks.activations import ACTIVATIONS, Activation, Floats
 from reach.networks.exact import exact_product, exact_sum
 from reach.networks.onnx_shapes import SHAPE_OPERATORS
-from reach.networks.onnx_values import Flow, Inexact, Node, Operator, Shape, Value, bounded, unsupported
+from reach.networks.onnx_values import Flow, Node, Opaque, Operator, Shape, Value, bounded, unsupported
 
 
 def _spread(constant: Floats, shape: Shape) -> Floats:
@@ -125,6 +125,13 @@ def _aligned_shapes(node: Node) -> list[Shape]:
 def _arithmetic(node: Node) -> Value:
     shapes = _aligned_shapes(node)
     shape = bounded(np.broadcast_shapes(*shapes))
+    for value in node.operands:
+        if isinstance(value, Opaque):
+            return Opaque(shape, value.error)
+    if all(isinstance(value, Flow) for value in node.operands):
+        return Opaque(
+            shape, unsupported("both operands depend on the input, as in a skip connection or a gate")
+        )
     side = _side(node)
     if not isinstance(node.operand(side), Flow):
         return _fold(node, shapes, shape)
@@ -150,9 +157,6 @@ def _arithmetic(node: Node) -> Value:
 
 def _fold(node: Node, shapes: list[Shape], shape: Shape) -> Value:
     """Arithmetic on two constants."""
-    for value in node.operands:
-        if isinstance(value, Inexact):
-            return Inexact(shape, value.operator)
     left, right = (node.constant(index).reshape(shapes[index]) for index in (0, 1))
     a, b = left.astype(np.float64), right.astype(np.float64)
     if node.operator == "Div":
@@ -166,7 +170,15 @@ def _fold(node: Node, shapes: list[Shape], shape: Shape) -> Value:
         return np.asarray(result)
     if result is not None and (result % 1 == 0).all() and all((abs(x) < 2**53).all() for x in (a, b, result)):
         return np.asarray(result, np.int64)
-    return Inexact(shape, node.operator)
+    return _rounded(node, shape)
+
+
+def _rounded(node: Node, shape: Shape) -> Opaque:
+    error = NetworkError(
+        f"the graph computes a constant with {node.operator}, which would round",
+        remedy="Compute the constant before exporting, and store the result in the model.",
+    )
+    return Opaque(shape, error)
 
 
 def _neg(node: Node) -> Value:
@@ -177,12 +189,11 @@ def _neg(node: Node) -> Value:
     return flow
 
 
-def _of_constant(node: Node) -> Value:
-    """A stochastic policy takes Exp of its log-deviation, of which its mean action needs only the shape."""
+def _shape_only(node: Node) -> Value:
     value = node.operand(0)
     if isinstance(value, Flow):
-        raise unsupported(f"the operator '{node.operator}' is not supported")
-    return Inexact(value.shape, node.operator)
+        return Opaque(value.shape, unsupported(f"the operator '{node.operator}' is not supported"))
+    return value if isinstance(value, Opaque) else _rounded(node, value.shape)
 
 
 def _activation(activation: Activation, node: Node) -> Value:
@@ -231,7 +242,7 @@ OPERATORS: dict[str, Operator] = {
     },
     **SHAPE_OPERATORS,
     **dict.fromkeys(("Add", "Sub", "Mul", "Div"), Operator(_arithmetic, ("axis", "broadcast"))),
-    **dict.fromkeys(("Exp", "Log", "Sqrt"), Operator(_of_constant)),
+    **dict.fromkeys(("Exp", "Log", "Sqrt"), Operator(_shape_only)),
     **dict.fromkeys(("Max", "Min"), Operator(_extreme)),
     "Clip": Operator(_clip, ("min", "max")),
     "Conv": Operator(_conv, ("auto_pad", "dilations", "group", "kernel_shape", "pads", "strides")),

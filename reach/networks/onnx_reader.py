@@ -8,7 +8,6 @@ from typing import Any
 
 import numpy as np
 import onnx
-from google.protobuf.message import DecodeError  # type: ignore[import-untyped]
 from onnx import AttributeProto, GraphProto, ModelProto, NodeProto, TensorProto, ValueInfoProto
 
 from reach.errors import NetworkError, suggestion
@@ -18,7 +17,8 @@ from reach.networks.messages import counted, located, quoted
 from reach.networks.network import Network
 from reach.networks.onnx_operators import OPERATORS
 from reach.networks.onnx_tensors import Tensors, type_name
-from reach.networks.onnx_values import SIMPLIFY, Flow, Node, Value, unsupported
+from reach.networks.onnx_values import SIMPLIFY, Flow, Node, Opaque, Value, unsupported
+from reach.networks.onnx_wire import parse_model
 
 _DOMAINS = ("", "ai.onnx")
 _OLDEST_OPSET = 6
@@ -36,10 +36,7 @@ _ADVICE = {
 
 
 def parse_onnx(data: bytes, name: str, output: str | None, folder: Path | None) -> Network:
-    try:
-        model = ModelProto.FromString(data)
-    except (DecodeError, UnicodeDecodeError):
-        raise NetworkError("the ONNX model is truncated or damaged", remedy="Copy the file again.") from None
+    model = parse_model(data)
     graph, opset = model.graph, _opset(model)
     if max(map(len, (graph.node, graph.initializer, graph.input, graph.output))) > MAX_NODES:
         raise unsupported(f"the graph has more operators or tensors than the limit of {MAX_NODES}")
@@ -55,10 +52,14 @@ def parse_onnx(data: bytes, name: str, output: str | None, folder: Path | None) 
             if node.domain not in _DOMAINS or node.op_type not in OPERATORS or node.op_type in overridden:
                 raise _unknown_operator(node, nodes)
             values[node.output[0]] = value = _apply(node, opset, values, tensors)
+            if isinstance(value, Opaque) and not value.error.where:
+                value.error.where = where
             work += value.chain.work if isinstance(value, Flow) else math.prod(value.shape)
             if work > _MAX_WORK:
                 raise unsupported(f"the graph builds more numbers than the limit of {_MAX_WORK:,}")
     result = _lookup(values, target)
+    if isinstance(result, Opaque):
+        raise result.error
     if not isinstance(result, Flow):
         raise unsupported(f"the output {quoted(target)} does not depend on the input")
     return Network(result.chain.layers(), name)

@@ -9,7 +9,7 @@ import numpy as np
 from onnx import TensorProto
 
 from reach.networks.onnx_tensors import type_name
-from reach.networks.onnx_values import Array, Flow, Inexact, Node, Operator, Value, bounded, unsupported
+from reach.networks.onnx_values import Array, Flow, Node, Opaque, Operator, Value, bounded, unsupported
 
 _CASTS = {
     TensorProto.FLOAT: np.float32,
@@ -26,8 +26,8 @@ def _moving(move: Callable[[Node, Array], Array], *attributes: str) -> Operator:
         value = node.operand(0)
         if isinstance(value, Flow):
             return value.select(np.asarray(move(node, value.positions())))
-        if isinstance(value, Inexact):
-            return Inexact(bounded(move(node, np.broadcast_to(False, value.shape)).shape), value.operator)
+        if isinstance(value, Opaque):
+            return Opaque(bounded(move(node, np.broadcast_to(False, value.shape)).shape), value.error)
         return np.asarray(move(node, value))
 
     return Operator(apply, attributes)

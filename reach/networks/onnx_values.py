@@ -43,20 +43,17 @@ class Flow:
 
 
 @dataclass(frozen=True)
-class Inexact:
-    """A constant that float64 cannot hold. Exporters often compute one only to take its shape."""
+class Opaque:
+    """A tensor that cannot be represented, of which only the shape is known. Using its values is an error.
+
+    The mean action of a stochastic policy, as exported, is broadcast to the shape of its deviation.
+    """
 
     shape: Shape
-    operator: str
-
-    def error(self) -> NetworkError:
-        return NetworkError(
-            f"it uses a constant that the graph computes with {self.operator}, which would round",
-            remedy="Compute the constant before exporting, and store the result in the model.",
-        )
+    error: NetworkError
 
 
-Value = Flow | Inexact | Array
+Value = Flow | Opaque | Array
 
 
 @dataclass(frozen=True)
@@ -80,14 +77,16 @@ class Node:
     def flow(self, index: int = 0) -> Flow:
         """The operand as a flow with a chain of its own, which the caller may extend."""
         value = self.operand(index)
+        if isinstance(value, Opaque):
+            raise value.error
         if not isinstance(value, Flow):
             raise unsupported(f"operand {index + 1} does not depend on the input")
         return Flow(value.chain.copy(), value.shape)
 
     def constant(self, index: int) -> Array:
         value = self.operand(index)
-        if isinstance(value, Inexact):
-            raise value.error()
+        if isinstance(value, Opaque):
+            raise value.error
         if isinstance(value, Flow):
             raise unsupported(
                 f"operand {index + 1} must be a constant, but depends on the input, as in a skip connection "

@@ -2,10 +2,9 @@
 
 from __future__ import annotations
 
-import gzip
-import io
 import re
 import zlib
+from contextlib import suppress
 from pathlib import Path
 
 from reach.errors import NetworkError
@@ -17,6 +16,7 @@ from reach.networks.network import Network
 from reach.networks.nnet import parse_nnet
 from reach.text import decode_text
 
+_MAX_GZIP_MEMBERS = 100
 _GZIP = b"\x1f\x8b"
 _NETWORK_NAME = re.compile(r".*\.(nnet|onnx|ya?ml)(\.gz)?", re.IGNORECASE | re.DOTALL)
 _COMPANION_NAME = re.compile(
@@ -105,16 +105,29 @@ def _decompressed(data: bytes) -> bytes:
     for _ in range(2):
         if len(data) > MAX_FILE_BYTES or not data.startswith(_GZIP):
             break
-        try:
-            with gzip.GzipFile(fileobj=io.BytesIO(data)) as stream:
-                data = stream.read(MAX_FILE_BYTES + 1)
-        except (OSError, EOFError, zlib.error):
-            raise NetworkError(
-                "the gzip data is truncated or damaged", remedy="Copy the file again."
-            ) from None
+        data = _gunzip(data, MAX_FILE_BYTES + 1)
     if len(data) > MAX_FILE_BYTES:
         raise NetworkError(
             f"decompressed, the network is larger than the limit of {format_size(MAX_FILE_BYTES)}",
             remedy="Check that it is the right file.",
         )
     return data
+
+
+def _gunzip(data: bytes, limit: int) -> bytes:
+    """At most `limit` bytes. The gzip module would spend many seconds on millions of empty members."""
+    parts = []
+    with suppress(zlib.error):
+        for _ in range(_MAX_GZIP_MEMBERS):
+            member = zlib.decompressobj(wbits=31)
+            parts.append(member.decompress(data, limit))
+            limit -= len(parts[-1])
+            data = member.unused_data.lstrip(b"\0")
+            if limit == 0 or (member.eof and not data):
+                return b"".join(parts)
+            if not member.eof:
+                break
+    raise NetworkError(
+        f"the gzip data is truncated, damaged, or in more than {_MAX_GZIP_MEMBERS} parts",
+        remedy="Copy the file again, or decompress it.",
+    )

@@ -97,6 +97,7 @@ def _document(text: str) -> _Item:
             f"the file is larger than the limit of {format_size(MAX_YAML_BYTES)} for YAML",
             remedy="Export the network as ONNX.",
         )
+    text = text.replace("\N{NO-BREAK SPACE}", " ")  # As pasted from a web page.
     # Events, not a loader: no tag builds an object, no alias multiplies, and no repeated key is lost.
     events = yaml.parse(text, getattr(yaml, "CBaseLoader", yaml.BaseLoader))
     try:
@@ -106,10 +107,13 @@ def _document(text: str) -> _Item:
                 documents.append(_item(event, events, 0))
     except yaml.YAMLError as cause:
         mark = getattr(cause, "problem_mark", None)
+        problem = getattr(cause, "problem", None) or "it holds a control character"
+        if mark and (rest := text[mark.index :].partition("\n")[0]):
+            problem += ", at a tab" if rest.startswith("\t") else f", at {quoted(rest, 20)}"
         raise NetworkError(
-            f"this is not valid YAML: {getattr(cause, 'problem', None) or 'it holds a control character'}",
+            f"this is not valid YAML: {problem}",
             where=f"line {mark.line + 1}" if mark else None,
-            remedy="Check the indentation, and that the file is whole.",
+            remedy="Indent with spaces, and check that the file is whole.",
         ) from None
     if len(documents) != 1:
         raise NetworkError(f"the file holds {len(documents)} YAML documents, not one", remedy=_LAYOUT)

@@ -85,3 +85,22 @@ def test_a_folder(tmp_path):
             read_networks(tmp_path)
     with pytest.raises(NetworkError, match="no such file"):
         read_networks(tmp_path / "absent")
+
+
+def test_gzip_in_parts():
+    parts = gzip.compress(NNET[:50].encode()) + gzip.compress(NNET[50:].encode()) + bytes(9)
+    assert parse_network(parts, "a").digest == parse_network(NNET.encode(), "a").digest
+
+
+@pytest.mark.parametrize(
+    ("data", "message"),
+    [
+        (gzip.compress(b"") * 1000, "more than 100 parts"),
+        (b"\x08\x08\x3a\x80\x80\x40" + b"\x0a\x00" * 2**19, "more fields than the limit"),
+        (b"//\xe9\n" * 2**19, "code page"),
+    ],
+    ids=["gzip members", "onnx nodes", "comments"],
+)
+def test_a_flood_of_empty_parts_is_refused(data, message):
+    with pytest.raises(NetworkError, match=message):
+        parse_network(data, "a")

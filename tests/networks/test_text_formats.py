@@ -107,6 +107,7 @@ def test_text_as_people_save_it(text, encoding, ending):
         (YAML.replace("0.125", "!!python/object/apply:int [1]"), "line 8: YAML aliases and tags"),
         (YAML.replace("0.5, -0.25", "&a 0.5, *a"), "line 6: YAML aliases and tags"),
         (YAML.replace("-0.25]", "-0.25"), "not valid YAML"),
+        (YAML.replace("  1: Sig", "\t1: Sig"), "line 3: .*at a tab"),
         (YAML + "---\n" + YAML, "2 YAML documents"),
         ("weights: " + "[" * 100_000, "nest"),
         ("weights: [[[[[1]]]]]", "nested too deeply"),
@@ -146,3 +147,7 @@ def test_edited_text_gives_a_network_or_our_error(text, edits):
         assert error.file == "net" and error.remedy
     else:
         assert network.evaluate([0] * network.input_size).shape == (network.output_size,)
+
+
+def test_yaml_pasted_from_a_web_page():
+    assert parse(YAML.replace(" ", "\xa0")).digest == parse(YAML).digest
