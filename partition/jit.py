@@ -7,26 +7,30 @@ import functools
 import hashlib
 import inspect
 import os
+import re
 import sys
+import time
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
+from numba.core import event
 
 F = TypeVar("F", bound=Callable[..., Any])
 
 _OPTIONS = {"nogil": True, "error_model": "numpy", "fastmath": False, "no_cfunc_wrapper": True}
+_IMPORT = re.compile(r"^from ((?:partition|reach)\.[\w.]+) import (\([^)]*\)|.*)", re.MULTILINE)
 
 
 def device(function: F) -> F:
     """Compile a function that only kernels call; it is inlined into them."""
-    return cast(F, numba.njit(forceinline=True, **_OPTIONS)(function))
+    return cast(F, numba.njit(forceinline=True, no_cpython_wrapper=True, **_OPTIONS)(function))
 
 
 def routine(function: F) -> F:
     """Compile a function that only kernels call, and that is too large to inline."""
-    return cast(F, numba.njit(**_OPTIONS)(function))
+    return cast(F, numba.njit(no_cpython_wrapper=True, **_OPTIONS)(function))
 
 
 def kernel(function: F) -> F:
@@ -62,15 +66,44 @@ def cache_folder() -> Path:
 
 @functools.cache
 def _fingerprint(module_name: str) -> str:
-    """A hash of a module's text, and of the modules whose compiled functions or codes it imports."""
+    """A hash of a module's text, and of each module that it takes a compiled function or a constant from."""
     module = sys.modules[module_name]
-    digest = hashlib.sha256(Path(inspect.getfile(module)).read_bytes() + Path(__file__).read_bytes())
-    sources = {
-        getattr(value, "__wrapped__", value).__module__
-        for value in vars(module).values()
-        if isinstance(value, enum.EnumType)
-        or (type(value).__module__.startswith("numba.") and hasattr(value, "__wrapped__"))
-    }
-    for name in sorted(sources - {module_name, "enum"}):
-        digest.update(_fingerprint(name).encode())
+    text = Path(inspect.getfile(module)).read_bytes()
+    digest = hashlib.sha256(text + Path(__file__).read_bytes())
+    for source, names in _IMPORT.findall(text.decode()):
+        if source != __name__ and any(
+            _is_compiled_in(vars(module).get(n)) for n in re.findall(r"\w+", names)
+        ):
+            digest.update(_fingerprint(source).encode())
     return digest.hexdigest()[:16]
+
+
+def _is_compiled_in(value: object) -> bool:
+    return isinstance(value, int | float | tuple | enum.EnumType) or type(value).__module__.startswith(
+        "numba."
+    )
+
+
+class _Compilations(event.Listener):
+    """Times the compiler, which runs on one thread at a time and calls itself for callees."""
+
+    def __init__(self) -> None:
+        self.seconds = 0.0
+        self.on_first: Callable[[], None] | None = None
+        """Called once, when a kernel first has to be compiled."""
+        self._starts: list[float] = []
+
+    def on_start(self, _event: Any) -> None:
+        self._starts.append(time.monotonic())
+        notify, self.on_first = self.on_first, None
+        if notify:
+            notify()
+
+    def on_end(self, _event: Any) -> None:
+        started = self._starts.pop()
+        if not self._starts:
+            self.seconds += time.monotonic() - started
+
+
+COMPILATIONS = _Compilations()
+event.register("numba:compile", COMPILATIONS)

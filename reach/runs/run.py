@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from os import PathLike
 from typing import Any, Literal
 
@@ -125,6 +125,8 @@ class Run:
     result: Verdict
     verifier: str = "native"
     """What found the action sets."""
+    counters: dict[str, int] = field(default_factory=dict)
+    """Where the refinement stood, so that a resumed run goes on in the same way."""
 
     @property
     def verdict(self) -> str:

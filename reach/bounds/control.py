@@ -1,0 +1,77 @@
+"""Bounds on what a problem's controller does over boxes of states."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+from numpy.typing import NDArray
+
+from reach.bounds.affine import FORM_CENTRE, FORM_ERROR, FORM_SYMBOLS, Boxes, BoxFunction
+from reach.bounds.rounding import UNIT
+from reach.bounds.zonotope import NetworkBounds
+from reach.model.expr import Expr, apply, substitute, var
+from reach.model.problem import Problem
+from reach.model.simulator import state_names
+
+Floats = NDArray[np.float64]
+Masks = NDArray[np.uint64]
+
+
+class ControlBounds:
+    """Each method takes boxes of the continuous state and, for each, a row of discrete values.
+
+    Without `tolerant`, the controller's tolerances are taken as zero, as a counterexample needs.
+    """
+
+    def __init__(self, problem: Problem, tolerant: bool = True, precise: bool = False) -> None:
+        controller = problem.controller
+        assert controller is not None
+        self._controller = controller
+        self._state = [variable.name for variable in problem.state]
+        wired = [*controller.inputs, *controller.costs]
+        self._wiring = BoxFunction([*wired, controller.select], state_names(problem), self._state, len(wired))
+        self._networks = NetworkBounds(controller.networks, precise)
+        self._tolerance = np.array(controller.tolerance, np.float64) * tolerant
+        self._input_tolerance = np.array(controller.input_tolerance, np.float64) * tolerant
+
+    def actions(self, boxes: Boxes, modes: Boxes, candidates: Masks) -> Masks:
+        """The candidates that may have the best score somewhere in each box."""
+        sign = 1.0 if self._controller.choose == "argmax" else -1.0
+        return self._networks.best(*self._inputs(boxes, modes), candidates, sign, self._tolerance)
+
+    @property
+    def columns(self) -> list[str]:
+        """The variables that stand for the outputs in `close_loop`: a base for each, then its slopes."""
+        outputs = self._controller.outputs
+        return [*outputs, *(f"@{output}/{name}" for output in outputs for name in self._state)]
+
+    def close_loop(self, roots: Sequence[Expr]) -> list[Expr]:
+        """The roots with each continuous output affine in the state, so that feedback keeps its effect."""
+        affine = {}
+        for output in self._controller.outputs:
+            total = var(output)
+            for name in self._state:
+                total = apply("add", total, apply("mul", var(f"@{output}/{name}"), apply("unit", var(name))))
+            affine[output] = total
+        return substitute(roots, affine)
+
+    def outputs(self, boxes: Boxes, modes: Boxes) -> tuple[Floats, Floats]:
+        """Lower and upper values of `columns` that make `close_loop` hold every output on each box."""
+        forms = self._networks.outputs(*self._inputs(boxes, modes), len(self._state))
+        centre, error = forms[:, :, FORM_CENTRE], (forms[:, :, FORM_ERROR] + self._tolerance) * (1 + 4 * UNIT)
+        slopes = forms[:, :, FORM_SYMBOLS:].reshape(len(forms), forms.shape[1] * len(self._state))
+        lower, upper = np.nextafter(centre - error, -np.inf), np.nextafter(centre + error, np.inf)
+        return np.hstack([lower, slopes]), np.hstack([upper, slopes])
+
+    def _inputs(self, boxes: Boxes, modes: Boxes) -> tuple[NDArray[np.int64], Floats]:
+        lower, upper, forms = self._wiring(boxes, modes)
+        if self._input_tolerance.any():
+            errors = forms[:, : len(self._input_tolerance), FORM_ERROR]
+            errors[:] = (errors + self._input_tolerance) * (1 + 4 * UNIT)
+        which = lower[:, -1]
+        known = (which == upper[:, -1]) & (which >= 0) & (which < len(self._controller.networks))
+        known &= which == np.floor(which)
+        if not known.all() or np.isnan(lower).any():
+            forms[~known | np.isnan(lower).any(axis=1)] = np.nan
+        return np.where(known, which, 0).astype(np.int64), forms

@@ -1,0 +1,128 @@
+"""A beam of concrete runs, steered by the cells that they pass through."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from reach.engine.replay import Trajectory
+from reach.engine.space import Space
+from reach.model.simulator import Simulator, Status
+
+Floats = NDArray[np.float64]
+Ids = NDArray[np.int32]
+
+Guide = Callable[[Ids, Floats], Floats]
+"""How promising each state is, given its cell too; -inf drops it."""
+
+_MAX_BRANCHES = 12
+_CANDIDATES = 4
+_MAX_HISTORY = 8_000_000
+
+
+@dataclass
+class Findings:
+    failing: list[Trajectory] = field(default_factory=list)
+    """Runs that break the property, in plain floats."""
+    longest: list[Trajectory] = field(default_factory=list)
+    """The runs that went on longest: to the goal or an end, or else as far as the search did."""
+    steps: int = 0
+    states: int = 0
+
+
+class Beam:
+    """Each step tries several disturbances and choices from every run, and keeps the most promising
+    results, spread over as many cells as it can."""
+
+    def __init__(self, space: Space, simulator: Simulator, random: np.random.Generator) -> None:
+        self._space, self._simulator, self._random = space, simulator, random
+        self._history: list[list[NDArray[Any]]] = []
+        """For each step and run: the run that it came from, its state, and its control, choices and disturbances."""
+        self._starts = np.empty(0)
+
+    def search(self, starts: Floats, guide: Guide, width: int, horizon: int, varied: bool = True) -> Findings:
+        """Without `varied`, disturbances take the ends of their ranges alone."""
+        simulator, found = self._simulator, Findings()
+        failing = [Status.BAD, Status.OUTSIDE] + [Status.ENDED] * (simulator.problem.reach is not None)
+        is_failing = np.isin(np.arange(len(Status)), failing)
+        width = max(min(width, _MAX_HISTORY // max(horizon, 1)), 1)
+        states, crossed = starts, np.zeros(len(starts), np.bool_)
+        self._starts, self._history = starts, []
+        while True:
+            status = simulator.status(states)
+            if len(broken := np.flatnonzero(is_failing[status] | crossed)):
+                found.failing = [self._trace(k) for k in self._random.permutation(broken)[:_CANDIDATES]]
+                return found
+            running = np.flatnonzero(status == Status.RUNNING)
+            kept = running[self._select(states[running], guide, width)]
+            if not len(kept) or found.steps >= horizon:
+                last = (
+                    kept
+                    if len(kept)
+                    else running
+                    if len(running)
+                    else np.flatnonzero(status < Status.UNDEFINED)
+                )
+                found.longest = [self._trace(k) for k in last[:: len(last) // _CANDIDATES + 1]]
+                return found
+            if self._history:
+                self._history[-1] = [part[kept] for part in self._history[-1]]
+            else:
+                self._starts = starts[kept]
+            states, crossed = self._branch(states[kept], varied)
+            found.steps, found.states = found.steps + 1, found.states + len(kept)
+            self._space.budget.check()
+
+    def _branch(self, states: Floats, varied: bool) -> tuple[Floats, NDArray[np.bool_]]:
+        simulator, random = self._simulator, self._random
+        choices, disturbances = simulator.choices, len(simulator.problem.disturbances)
+        patterns = 2**disturbances + (varied and disturbances > 0) if simulator.is_disturbed else 1
+        each = min(patterns * len(choices), _MAX_BRANCHES)
+        parent = np.repeat(np.arange(len(states)), each)
+        if each == patterns * len(choices):
+            branch = np.tile(np.arange(each), len(states))
+        else:
+            branch = random.integers(min(patterns * len(choices), 2**62), size=len(parent))
+        pattern, choice = np.divmod(branch, len(choices))
+        shares = (pattern[:, None] >> np.arange(disturbances) & 1).astype(np.float64)
+        if varied and simulator.is_disturbed:
+            inner = pattern == patterns - 1
+            shares[inner] = random.random((int(inner.sum()), disturbances))
+        before, control, chosen = states[parent], simulator.control(states)[parent], choices[choice]
+        drawn = simulator.disturbances(before, control, chosen, shares)
+        after, crossed = simulator.step(before, control, chosen, drawn)
+        self._history.append([parent, after, control, chosen, drawn])
+        return after, crossed
+
+    def _select(self, states: Floats, guide: Guide, width: int) -> NDArray[np.intp]:
+        cells = self._space.locate(states)
+        promise = guide(cells, states)
+        alive = np.flatnonzero(promise > -np.inf)
+        if len(alive) <= width:
+            return alive
+        # Each further state in a cell is worth one step less than the one before it.
+        order = alive[np.argsort(cells[alive] + self._random.random(len(alive)))]
+        opens = np.diff(cells[order], prepend=-2) != 0
+        crowd = np.arange(len(order)) - np.maximum.accumulate(np.where(opens, np.arange(len(order)), 0))
+        worth = promise[order] - crowd + self._random.random(len(order))
+        return order[np.argpartition(-worth, width)[:width]]
+
+    def _trace(self, index: int) -> Trajectory:
+        rows = []
+        for parent, *parts in reversed(self._history):
+            rows.append([part[index] for part in parts])
+            index = parent[index]
+        simulator, start = self._simulator, self._starts[index]
+        if not rows:
+            widths = (
+                simulator.control(start[None]).shape[1],
+                simulator.choices.shape[1],
+                len(simulator.problem.disturbances),
+            )
+            return Trajectory(start[None], *(np.empty((0, width)) for width in widths))
+        after, control, chosen, drawn = map(np.array, zip(*reversed(rows), strict=True))
+        return Trajectory(np.vstack([start, after]), control, chosen, drawn)

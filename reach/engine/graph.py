@@ -1,0 +1,125 @@
+"""The cell graph. Rows are computed when a search first needs them, and kept until a split touches them."""
+
+from __future__ import annotations
+
+import numpy as np
+from numpy.typing import NDArray
+
+from partition.descent import full_subtrees
+from reach.engine import passes
+from reach.engine.space import Space
+from reach.engine.workers import grown
+
+Ids = NDArray[np.int32]
+Bools = NDArray[np.bool_]
+
+
+class Graph:
+    """Arrays are indexed by node, and may be longer than the partition."""
+
+    def __init__(self, space: Space) -> None:
+        self.space = space
+        self.flags = np.empty(0, np.uint8)
+        self._start = np.empty(0, np.int64)
+        self._degree = np.empty(0, np.int32)
+        self._edges = np.empty(1024, np.int32)
+        self._used = 0
+        self._held: list[Ids] = []
+        self._skip: Bools | None = None
+        self._make_room()
+
+    @property
+    def rows(self) -> tuple[NDArray[np.int64], Ids, Ids]:
+        """The arguments that every pass starts with."""
+        self._make_room()
+        return self._start, self._degree, self._edges
+
+    def successors(self, node: int) -> Ids:
+        return self._edges[self._start[node] :][: max(self._degree[node], 0)].copy()
+
+    def edge_count(self, nodes: Ids) -> int:
+        return int(self._degree[nodes].clip(0).sum())
+
+    def skip_settled(self) -> Bools:
+        """From now on, leave the cells that are settled at this moment out of new rows. Returns their subtrees."""
+        partition = self.space.partition
+        self._skip = full_subtrees(partition, self.space.labels[: partition.node_count] >= 0)
+        return self._skip
+
+    def expand(self, cells: Ids) -> None:
+        """Compute the rows that these cells lack."""
+        self._make_room()
+        for piece, flags, offsets, found in self.space.successors(
+            cells[self._degree[cells] < 0], self._skipped
+        ):
+            if (used := self._used + len(found)) > len(self._edges):
+                size = used + used // 8
+                self.space.budget.check_memory(4 * (size - len(self._edges)))
+                self._edges.resize(size, refcheck=False)  # In place, so that the edges are never held twice.
+            self._edges[self._used : used] = found
+            self._start[piece], self._degree[piece] = self._used + offsets[:-1], np.diff(offsets)
+            self.flags[piece], self._used = flags, used
+            self._held.append(piece)
+
+    def explore(self, seeds: Ids) -> Ids:
+        """The unsettled cells that paths from the seeds lead to, seeds included, ascending and with rows."""
+        space = self.space
+        waiting = seeds[space.labels[seeds] < 0]
+        seen = self.by_node(False)
+        seen[waiting] = True
+        queue = np.empty(0, np.int32)
+        while len(waiting):
+            self.expand(waiting)
+            seen = grown(seen, space.partition.node_count, False)
+            queue = queue if len(queue) >= len(seen) else np.empty(len(seen), np.int32)
+            _, count = passes.spread(*self.rows, space.labels, seen, waiting, queue)
+            waiting = np.sort(queue[:count])
+        return np.flatnonzero(seen).astype(np.int32)
+
+    def classify(self, nodes: Ids) -> NDArray[np.uint8]:
+        """Settle those of the explored nodes that can be, and return the marks of all, by node."""
+        space, marks = self.space, self.by_node(np.uint8(0))
+        work = self.by_node(np.int32(0)), np.empty(len(nodes), np.int32), np.empty((len(nodes), 3), np.int32)
+        passes.classify(
+            *self.rows, self.flags, nodes, space.problem.reach is not None, space.labels, marks, *work
+        )
+        return marks
+
+    def distances_from(self, seeds: Ids) -> tuple[Ids, Ids]:
+        """By node: the fewest steps from a seed along known rows, or -1; and the node before it."""
+        return self._search(self.rows, seeds)
+
+    def distances_to(self, targets: Ids, nodes: Ids) -> Ids:
+        """By node: the fewest steps to a target along the rows of these nodes, or -1."""
+        edges = self.edge_count(nodes)
+        self.space.budget.check_memory(4 * edges + 24 * self.space.partition.node_count)
+        back = self.by_node(np.int64(0)), self.by_node(np.int32(0)), np.empty(edges, np.int32)
+        passes.reverse(*self.rows, nodes, *back)
+        return self._search(back, targets)[0]
+
+    def retain(self, keep: Bools) -> None:
+        """After splits: forget the rows that they touched, and those of the nodes not marked in `keep`."""
+        held = np.concatenate([np.empty(0, np.int32), *self._held])
+        count, self._used = passes.retain(*self.rows, self.space.partition.child, keep, held)
+        self._held = [held[:count].copy()]
+        self._edges.resize(self._used + 1024, refcheck=False)
+
+    def by_node(self, fill: bool | np.generic) -> NDArray:
+        nodes = self.space.partition.node_count
+        return np.full(nodes, fill) if fill else np.zeros(nodes, type(fill))
+
+    def _search(self, rows: tuple[NDArray[np.int64], Ids, Ids], seeds: Ids) -> tuple[Ids, Ids]:
+        distance, before = self.by_node(np.int32(-1)), self.by_node(np.int32(0))
+        passes.distances(*rows, seeds, distance, before, self.by_node(np.int32(0)))
+        return distance, before
+
+    def _skipped(self) -> Bools | None:
+        nodes = self.space.partition.node_count
+        if self._skip is not None:
+            self._skip = grown(self._skip, nodes, False)
+        return None if self._skip is None else self._skip[:nodes]
+
+    def _make_room(self) -> None:
+        nodes = self.space.partition.node_count
+        self._start, self._degree = grown(self._start, nodes, 0), grown(self._degree, nodes, -1)
+        self.flags = grown(self.flags, nodes, 0)

@@ -1,0 +1,79 @@
+"""What a caller may ask of the engine, and what it reports while it works."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from os import PathLike
+from typing import Literal
+
+from reach.errors import InputError
+from reach.runs.run import Grid, Run
+
+
+@dataclass(frozen=True)
+class Options:
+    time_limit: float = 900.0
+    """Seconds, not counting the compilation of kernels."""
+    max_cells: int = 30_000_000
+    max_memory: int | None = None
+    """Bytes for the whole process; by default, most of what is free."""
+    max_modes: int = 250_000
+    max_rounds: int | None = None
+    """0 judges the starting partition as it is."""
+    min_width: float | None = None
+    """No side of a cell is split below this share of the domain: by default 1e-12, or 1e-4 for `refine`."""
+    gap: float | None = None
+    """Tighten a step bound to within this share of the slowest run found; by default, a modest amount."""
+    verifier: str = "native"
+    exact_depth: int = 0
+    """Split inside a cell, up to this often, until each of its actions is ruled out or has a witness point."""
+    cuts: Mapping[str, Sequence[float]] | None = None
+    """Start every mode from the grid with these cut points, by variable."""
+    grid: Grid | None = None
+    """Start from these cells. Their actions and labels are not trusted."""
+    resume: Run | None = None
+    """Go on from a run of the same problem, with all that it has established."""
+    split: Sequence[int] = ()
+    """Cells of the starting partition to split before anything else."""
+    checkpoint: str | PathLike[str] | None = None
+    """Save the run here between rounds, every `checkpoint_seconds` at the most."""
+    checkpoint_seconds: float = 10.0
+    threads: int | None = None
+    """By default NUMBA_NUM_THREADS, or else every core. Results do not depend on it."""
+    scheduler: str | None = None
+    """The address of a Dask scheduler, to use in place of threads."""
+    seed: int = 0
+
+    def __post_init__(self) -> None:
+        for name in ("time_limit", "max_cells", "max_memory", "max_modes", "min_width", "threads"):
+            self._require(name, "above 0", lambda value: value > 0)
+        for name in ("gap", "max_rounds", "exact_depth", "checkpoint_seconds", "seed"):
+            self._require(name, "0 or more", lambda value: 0 <= value < math.inf)
+        if sum(start is not None for start in (self.grid, self.resume)) > 1:
+            raise InputError("a run cannot both resume and start from a grid", remedy="Give one of the two.")
+
+    def _require(self, name: str, wanted: str, test: Callable[[float], bool]) -> None:
+        value = getattr(self, name)
+        if value is not None and not test(value):
+            raise InputError(
+                f"{name.replace('_', '-')} is {value}", remedy=f"Give a number that is {wanted}."
+            )
+
+
+@dataclass(frozen=True)
+class Progress:
+    phase: Literal["proving", "tightening", "self-loops"]
+    round: int
+    cells: int
+    blocking: int
+    """The cells still on cycles, on paths to a failure, or on the longest paths."""
+    steps: int | None
+    seconds: float
+    snapshot: Callable[[], Run]
+    """Returns the run as it stands. Call it before the callback returns, or not at all."""
+
+
+OnProgress = Callable[[Progress], None]
+"""Called after each round. Raising KeyboardInterrupt in it stops the run as Ctrl-C does."""

@@ -1,0 +1,245 @@
+"""The state space of a problem: a tree of cells for each mode, with each cell's actions and label."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from partition import Images, Partition, PartitionError
+from partition.descent import cover
+from reach.bounds.affine import Boxes
+from reach.engine.actions import Verifier
+from reach.engine.budget import Budget
+from reach.engine.landmarks import given_cuts, initial_cuts, property_cuts
+from reach.engine.options import Options
+from reach.engine.stepper import Flags, MissingModes, Stepper, Steps
+from reach.engine.verifiers import make_verifier
+from reach.engine.workers import Threads, Workers, grown
+from reach.errors import InputError, RunFileError
+from reach.model.problem import Problem
+from reach.model.simulator import initial_modes
+from reach.runs.run import NO_LABEL, Grid, Run
+
+Floats = NDArray[np.float64]
+Ids = NDArray[np.int32]
+
+_BYTES_PER_NODE = 48
+"""What the engine keeps or needs in passing for a node, beside its box and its successors."""
+
+_TOP_DOWN_FROM = 4096
+"""Below this many new cells at once, bounding each cell is cheaper than a pass down the tree."""
+
+
+class Space:
+    """`actions` and `labels` are indexed by node, and may be longer than the partition. Halves inherit both."""
+
+    def __init__(self, problem: Problem, options: Options, workers: Workers, budget: Budget) -> None:
+        self.problem, self.workers, self.budget = problem, workers, budget
+        self.verifier = make_verifier(options.verifier, problem, options.exact_depth)
+        self._all_actions = 2**problem.action_count - 1
+        self._cuts = None if options.cuts is None else given_cuts(problem, options.cuts)
+        grid = options.resume.grid if options.resume else options.grid
+        self.partition = _partition_of(problem, grid)
+        self.stepper = Stepper(problem, self.partition, options.max_modes)
+        self.modes = self.stepper.modes
+        self.actions = np.empty(0, np.min_scalar_type(self._all_actions))
+        self.labels = np.empty(0, np.int32)
+        self._narrowed = np.empty(0, np.bool_)
+        self._make_room()
+        if grid is not None:
+            self._adopt(grid, trusted=options.resume is not None)
+        self.plant(initial_modes(problem))
+        self.initial_trees = self.modes.trees_of(initial_modes(problem))
+        self.initial_box = np.array([v.initial for v in problem.state], np.float64).T
+        if grid is None and self._cuts is None:
+            cells = np.flatnonzero(
+                (self.partition.child < 0) & np.isin(self.partition.tree, self.initial_trees)
+            )
+            self.partition.split_at(initial_cuts(problem), cells)
+            self._make_room()
+
+    @classmethod
+    def of(cls, run: Run, workers: Workers | None = None) -> Space:
+        """The space of a finished run, for questions about it."""
+        options = Options(resume=run, time_limit=np.inf, max_cells=2**30, max_modes=2**30)
+        return cls(run.problem, options, workers or Threads(), Budget(options))
+
+    def grid(self, blocking: Ids | None = None) -> Grid:
+        partition, nodes = self.partition, self.partition.node_count
+        marked = np.zeros(nodes, np.bool_)
+        marked[[] if blocking is None else blocking] = True
+        return Grid(
+            self.modes.table.rows[self.modes.of_tree[: self.modes.trees]].astype(np.int64),
+            *(array.copy() for array in (partition.roots, partition.child, partition.axis, partition.cut)),
+            self.actions[:nodes].copy(),
+            self.labels[:nodes].copy(),
+            marked,
+        )
+
+    def boxes(self, cells: Ids) -> tuple[Boxes, Boxes]:
+        """The cells' boxes, and their discrete values."""
+        partition = self.partition
+        return Boxes(partition.lower, partition.upper, cells), self.modes.values(partition.tree[cells])
+
+    def locate(self, states: Floats) -> Ids:
+        """The cell of each state, or -1 if it is outside the domain or its mode has no tree."""
+        dims = self.partition.dims
+        trees = self.modes.trees_of(states[:, dims:])
+        return np.where(trees >= 0, self.partition.locate(states[:, :dims], np.maximum(trees, 0)), -1)
+
+    def initial_cells(self, skip: NDArray[np.bool_] | None = None) -> Ids:
+        """The cells that cover the initial set, less the subtrees in `skip`."""
+        lower, upper = (np.tile(corner, (len(self.initial_trees), 1)) for corner in self.initial_box)
+        return cover(self.partition, Images.boxes(lower, upper), self.initial_trees, skip=skip)[1]
+
+    def plant(self, rows: Floats) -> None:
+        """Give a tree to each row of discrete values that is in the domain and has none."""
+        modes, partition = self.modes, self.partition
+        ids = np.unique(modes.add(rows))
+        ids = ids[modes.in_domain[ids] & (modes.tree[ids] < 0)]
+        if not len(ids):
+            return
+        each = int(np.prod([len(cuts) + 1 for cuts in self._cuts or ()], dtype=object))
+        if each > 1:
+            self.budget.check_memory(self._bytes(2 * each * len(ids)))
+            if len(partition):
+                self.budget.room(len(partition) + each * len(ids) - 1)
+        modes.plant(ids)
+        roots = partition.add_trees(len(ids))
+        first = int(roots[0])
+        if self._cuts is not None:
+            partition.split_at(self._cuts, roots)
+        else:
+            lower, upper, _ = self.stepper.tests(*self.boxes(roots))
+            partition.split_at(property_cuts(self.problem), roots[(lower != upper).any(axis=1)])
+        self._make_room()
+        if partition.node_count - first > _TOP_DOWN_FROM:
+            self.narrow_trees(roots)
+
+    def split(self, cells: Ids, axes: NDArray[np.int8] | None = None) -> Ids:
+        """Halve the cells, and return the halves."""
+        self.budget.check_memory(self._bytes(2 * len(cells)))
+        halves = self.partition.split(cells, axes).ravel()
+        self._make_room()
+        if len(halves):
+            new = slice(halves[0], halves[-1] + 1)
+            self.actions[new], self.labels[new] = self.actions[cells].repeat(2), self.labels[cells].repeat(2)
+        return halves
+
+    def narrow(self, nodes: Ids) -> None:
+        """Bound the network on those of the nodes that still have several actions, once for each node."""
+        if self.verifier is None:
+            return
+        nodes = nodes[(np.bitwise_count(self.actions[nodes]) > 1) & ~self._narrowed[nodes]]
+        nodes = nodes[~self.modes.ends[self.modes.of_tree[self.partition.tree[nodes]]]]
+        pieces = [nodes[piece] for piece in self.workers.pieces(len(nodes))]
+        work = [
+            (*map(_gathered, self.boxes(piece)), self.actions[piece].astype(np.uint64)) for piece in pieces
+        ]
+        for piece, masks in zip(pieces, self.workers.map(_actions, self.verifier, work), strict=True):
+            self.actions[piece], self._narrowed[piece] = masks, True
+            self.budget.check()
+
+    def narrow_trees(self, roots: Ids) -> None:
+        """Narrow every cell below these nodes, from the top: a node with one action hands it down."""
+        child, level = self.partition.child, roots
+        while len(level):
+            self.narrow(level)
+            parents = level[child[level] >= 0]
+            lower, inherited = child[parents], self.actions[parents]
+            self.actions[lower] &= inherited
+            self.actions[lower + 1] &= inherited
+            level = np.concatenate([lower, lower + 1])
+
+    def steps(self, cells: Ids) -> Steps:
+        """The images of a few cells."""
+        self.narrow(cells)
+        while isinstance(
+            steps := self.stepper.steps(cells, self.actions[cells].astype(np.uint64)), MissingModes
+        ):
+            self.plant(steps.rows)
+        return steps
+
+    def successors(
+        self, cells: Ids, skip: Callable[[], NDArray[np.bool_] | None] = lambda: None
+    ) -> Iterator[tuple[Ids, Flags, NDArray[np.int64], Ids]]:
+        """In pieces: cells, their flags, and offsets into the list of their successors.
+
+        `skip` gives the subtrees to leave out, for the partition as it is at the time.
+        """
+        self.narrow(cells)
+        while len(cells):
+            pieces = [cells[piece] for piece in self.workers.pieces(len(cells))]
+            work = [(piece, self.actions[piece].astype(np.uint64)) for piece in pieces]
+            waiting, missing = [cells[:0]], []
+            for piece, result in zip(
+                pieces, self.workers.map(_successors, (self.stepper, skip()), work), strict=True
+            ):
+                if isinstance(result, MissingModes):
+                    waiting.append(piece)
+                    missing.append(result.rows)
+                else:
+                    yield piece, *result
+                self.budget.check()
+            if missing:
+                self.plant(np.concatenate(missing))
+            cells = np.concatenate(waiting)
+
+    def _adopt(self, grid: Grid, trusted: bool) -> None:
+        ids = self.modes.add(grid.modes.astype(np.float64))
+        if len(np.unique(ids)) != len(ids) or not self.modes.in_domain[ids].all():
+            raise InputError(
+                "the grid's modes are not this problem's", remedy="Export a grid of this problem."
+            )
+        self.modes.plant(ids)
+        if trusted:
+            nodes = len(grid.child)
+            self.actions[:nodes], self.labels[:nodes] = grid.actions & self._all_actions, grid.labels
+            if not self.actions[:nodes].all():
+                raise RunFileError("a cell of the run has no action", remedy="Run verify again.")
+        else:
+            self.narrow_trees(self.partition.roots)
+
+    def _make_room(self) -> None:
+        nodes = self.partition.node_count
+        self.actions, self.labels = (
+            grown(self.actions, nodes, self._all_actions),
+            grown(self.labels, nodes, NO_LABEL),
+        )
+        self._narrowed = grown(self._narrowed, nodes, False)
+
+    def _bytes(self, new_nodes: int) -> int:
+        """The most that adding these nodes may take: their own room, and a copy of the largest array."""
+        box = 16 * self.partition.dims
+        return new_nodes * (box + 17 + _BYTES_PER_NODE) + self.partition.node_count * box // 2
+
+
+def _partition_of(problem: Problem, grid: Grid | None) -> Partition:
+    lower, upper = [v.lower for v in problem.state], [v.upper for v in problem.state]
+    if grid is None:
+        return Partition(lower, upper, trees=0)
+    remedy = "Use a grid of a problem with the same variables and domain."
+    if grid.modes.shape[1] != len(problem.discrete):
+        raise InputError("the grid has other discrete variables than the problem", remedy=remedy)
+    try:
+        return Partition.from_arrays(lower, upper, grid.roots, grid.child, grid.axis, grid.cut)
+    except PartitionError as error:
+        raise InputError(f"the grid does not fit the problem's domain: {error}", remedy=remedy) from None
+
+
+def _gathered(boxes: Boxes) -> Boxes:
+    """The same boxes without the rest of their table, which a piece of work need not carry."""
+    return Boxes.of(boxes.lower.take(boxes.rows, axis=0), boxes.upper.take(boxes.rows, axis=0))
+
+
+def _actions(verifier: Verifier, boxes: Boxes, modes: Boxes, candidates: NDArray[np.uint64]) -> Any:
+    return verifier.actions(boxes, modes, candidates)
+
+
+def _successors(
+    shared: tuple[Stepper, NDArray[np.bool_] | None], cells: Ids, actions: NDArray[np.uint64]
+) -> Any:
+    return shared[0].successors(cells, actions, shared[1])

@@ -1,0 +1,107 @@
+"""Which side of a cell to split, and which cells first."""
+
+from __future__ import annotations
+
+import numpy as np
+from numpy.typing import NDArray
+
+from partition import RefinementQueue
+from partition.jit import lean_kernel
+from reach.engine.space import Space
+from reach.model.simulator import Simulator, Status
+
+Floats = NDArray[np.float64]
+Ids = NDArray[np.int32]
+
+_SAMPLES = 256
+_NUDGE = 1e-6
+
+
+class Splitter:
+    """Splits the side that adds the most to a cell's image, measured against how far a step moves.
+
+    An image snaps outward to whole cells, so a cell's width is an error added at every step. It matters
+    in proportion to the true motion along that axis, whatever the units or the size of the domain.
+    """
+
+    def __init__(self, space: Space, simulator: Simulator, min_width: float) -> None:
+        self._space = space
+        spans = space.partition.domain_upper - space.partition.domain_lower
+        self._narrowest = spans * min_width
+        self._weights = _weights(simulator, np.where(spans > 0, spans, 1.0))
+
+    def sizes(self, cells: Ids) -> tuple[NDArray[np.int8], Floats]:
+        """The side to split in each cell, and its weighted width; 0 if the cell cannot be split."""
+        partition = self._space.partition
+        axes, sizes = np.empty(len(cells), np.int8), np.empty(len(cells))
+        _widest(partition.lower, partition.upper, cells, self._weights, self._narrowest, axes, sizes)
+        return axes, sizes
+
+    def largest(self, cells: Ids, count: int, factors: Floats | None = None) -> Ids:
+        """At most this many of the cells, the largest first. Sizes are multiplied by the factors."""
+        sizes = self.sizes(cells)[1] * (1.0 if factors is None else factors)
+        if len(cells) <= count:
+            return cells[sizes > 0]
+        queue = RefinementQueue()
+        queue.push(cells[sizes > 0], np.floor(4 * np.log2(sizes[sizes > 0])).clip(-999, 999).astype(np.int16))
+        return np.sort(queue.pop(count))
+
+    def split(self, cells: Ids, times: int = 1) -> Ids:
+        """Halve the cells, then their halves, and so on, within the limit on cells. Returns the new cells."""
+        space, new = self._space, cells[:0]
+        for turn in range(times):
+            if turn and len(space.partition) + len(cells) > space.budget.max_cells:
+                break
+            room = space.budget.room(len(space.partition))
+            cells = self.largest(cells, room) if len(cells) > room else cells
+            axes, sizes = self.sizes(cells)
+            cells = space.split(cells[sizes > 0], axes[sizes > 0])
+            new = np.concatenate([new[space.partition.child[new] < 0], cells])
+        return new
+
+
+def _weights(simulator: Simulator, spans: Floats) -> Floats:
+    """For each axis, the effect of a unit of width on the image, from a sample of steps across the domain."""
+    problem, dims, random = simulator.problem, simulator.dims, np.random.default_rng(0)
+    states = simulator.starts(_SAMPLES, random)
+    states[:, :dims] = [v.lower for v in problem.state] + random.random((_SAMPLES, dims)) * spans
+    states = states[simulator.status(states) != Status.ENDED]
+    control = simulator.control(states)
+    if problem.action_count > 1:
+        control = random.integers(problem.action_count, size=control.shape).astype(np.float64)
+    choices = simulator.choices[random.integers(len(simulator.choices), size=len(states))]
+    drawn = simulator.disturbances(
+        states, control, choices, random.random((len(states), len(problem.disturbances)))
+    )
+    nudged = [states + _NUDGE * spans[k] * (np.arange(states.shape[1]) == k) for k in range(dims)]
+    after, *moved = (simulator.step(x, control, choices, drawn)[0][:, :dims] for x in (states, *nudged))
+    with np.errstate(all="ignore"):
+        motion = _typical(after - states[:, :dims])
+        motion = np.where(motion > 0, motion, spans / 16).clip(spans * 1e-4, spans)
+        slopes = np.array([_typical(x - after) for x in moved]) / (_NUDGE * spans[:, None])
+        return (np.maximum(slopes, np.eye(dims)) / motion).sum(axis=1).clip(0, 1e6 / spans)
+
+
+def _typical(values: Floats) -> Floats:
+    """The mean size of each column, less its largest tenth: a wrap or a jump is not typical."""
+    sizes = np.sort(np.nan_to_num(np.abs(values), nan=0.0, posinf=0.0), axis=0)
+    return sizes[: len(sizes) - len(sizes) // 10].sum(axis=0) / max(len(sizes), 1)
+
+
+@lean_kernel
+def _widest(
+    lower: Floats,
+    upper: Floats,
+    cells: Ids,
+    weights: Floats,
+    narrowest: Floats,
+    axes: NDArray[np.int8],
+    sizes: Floats,
+) -> None:
+    for k in range(len(cells)):
+        axes[k], sizes[k] = 0, 0.0
+        for axis in range(len(weights)):
+            low, high = lower[cells[k], axis], upper[cells[k], axis]
+            size = (high - low) * weights[axis]
+            if size > sizes[k] and high - low >= narrowest[axis] and low < 0.5 * low + 0.5 * high < high:
+                axes[k], sizes[k] = axis, size

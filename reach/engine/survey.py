@@ -1,0 +1,93 @@
+"""What the cell graph says of the property: it is proved, or these cells stand in the way."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from reach.bounds.affine import Boxes
+from reach.engine.graph import Graph
+from reach.engine.passes import Mark
+from reach.engine.space import Space
+from reach.engine.stepper import FAILS
+
+Ids = NDArray[np.int32]
+
+
+@dataclass(frozen=True)
+class Survey:
+    starts: Ids
+    """The initial cells that are not settled."""
+    bad_starts: Ids
+    """The initial cells in which a run may start in the bad set."""
+    marks: NDArray[np.uint8]
+    """By node."""
+    unsettled: Ids
+    """Reachable, and able to fail or, where a goal must be reached, to cycle."""
+    failing: Ids
+    """The cells from which the very next step may fail."""
+    doomed: Ids
+    """Reachable, and on a path to a failure."""
+    cyclic: Ids
+    """Reachable, and on a cycle that keeps runs from the goal."""
+    explored: int
+
+    @property
+    def proved(self) -> bool:
+        return not (len(self.bad_starts) or len(self.doomed) or len(self.cyclic))
+
+    @property
+    def blocking(self) -> Ids:
+        return np.unique(np.concatenate([self.bad_starts, self.doomed, self.cyclic]))
+
+
+def survey(graph: Graph) -> Survey:
+    """Explore from the initial cells, and settle every cell that can be."""
+    space, problem = graph.space, graph.space.problem
+    if problem.reach is None:
+        graph.skip_settled()
+    starts, bad_starts = starting_cells(space)
+    explored = graph.explore(starts)
+    marks = graph.classify(explored)
+    unsettled = explored[space.labels[explored] < 0]
+    starts = starts[space.labels[starts] < 0]
+    failing = unsettled[graph.flags[unsettled] & FAILS != 0]
+    doomed = unsettled[marks[unsettled] & Mark.FAILURE != 0]
+    if problem.reach is None and problem.within is not None:
+        earliest = graph.distances_from(starts)[0]
+        failing = failing[earliest[failing] < problem.within]
+        left = graph.distances_to(failing, doomed)[doomed]
+        doomed = doomed[(left >= 0) & (earliest[doomed] + left < problem.within)]
+        if not len(doomed) and not len(bad_starts):
+            in_time = unsettled[earliest[unsettled] <= problem.within]
+            space.labels[in_time] = earliest[in_time]
+    cyclic = unsettled[marks[unsettled] & Mark.ON_CYCLE != 0] if problem.reach is not None else unsettled[:0]
+    return Survey(starts, bad_starts, marks, unsettled, failing, doomed, cyclic, len(explored))
+
+
+def starting_cells(space: Space) -> tuple[Ids, Ids]:
+    """The cells that the initial states outside the goal need, and those whose initial states may be bad."""
+    cells, (lower, upper) = space.initial_cells(), space.initial_box
+    trees = space.initial_trees
+    whole = Boxes(lower[None].copy(), upper[None].copy(), np.zeros(len(trees), np.int32))
+    may = space.stepper.tests(whole, space.modes.values(trees)).upper != 0
+    if not may[:, 0].any() and (not may[:, 1].any() or starts_anywhere(space)):
+        return cells, cells[:0]
+    tests = space.stepper.tests(Boxes.of(*initial_parts(space, cells)), space.boxes(cells)[1])
+    return cells[tests.lower[:, 1] != 1], cells[tests.upper[:, 0] != 0]
+
+
+def initial_parts(space: Space, cells: Ids) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
+    """The cells, cut down to the initial box."""
+    partition, (lower, upper) = space.partition, space.initial_box
+    return np.maximum(partition.lower[cells], lower), np.minimum(partition.upper[cells], upper)
+
+
+def starts_anywhere(space: Space) -> bool:
+    """Whether every state of the domain is initial."""
+    problem = space.problem
+    return all(v.initial == (v.lower, v.upper) for v in problem.state) and all(
+        len(set(v.initial)) == v.upper - v.lower + 1 for v in problem.discrete
+    )

@@ -1,0 +1,120 @@
+"""Run a tape on points, in plain float64. An undefined value is NaN."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+from numpy.typing import NDArray
+
+from partition.jit import device, lean_kernel
+from reach.model.expr import Expr
+from reach.model.tape import COUNT, DEST, FIRST, LANES, OP, A, B, C, Op, record
+
+Floats = NDArray[np.float64]
+
+
+class PointFunction:
+    """Expressions as a function from rows of inputs to rows of values."""
+
+    def __init__(self, roots: Sequence[Expr], inputs: Sequence[str]) -> None:
+        self._tape = record(roots, inputs)
+
+    def __call__(self, *columns: Floats) -> Floats:
+        """The arguments are (points, k) blocks that hold the inputs side by side."""
+        tape = self._tape
+        points = np.concatenate(columns, axis=1, dtype=np.float64) if len(columns) > 1 else columns[0]
+        values = np.empty((len(points), len(tape.outputs)))
+        work = np.empty((tape.registers, LANES))
+        _run(tape.code, tape.constants, tape.outputs, np.ascontiguousarray(points), values, work)
+        return values
+
+
+@lean_kernel
+def _run(
+    code: NDArray[np.int64],
+    constants: Floats,
+    outputs: NDArray[np.int64],
+    points: Floats,
+    values: Floats,
+    work: Floats,
+) -> None:
+    """Fill values (points, outputs) from points (points, inputs); work is (registers, LANES)."""
+    for start in range(0, len(points), LANES):
+        lanes = min(LANES, len(points) - start)
+        for row in code:
+            op, out, a, b, c = row[OP], work[row[DEST]], work[row[A]], work[row[B]], work[row[C]]
+            if op == Op.INPUT:
+                for i in range(lanes):
+                    out[i] = points[start + i, row[FIRST]]
+            elif op == Op.CONST:
+                value = constants[row[FIRST]]
+                for i in range(lanes):
+                    out[i] = value
+            elif op == Op.ADD:
+                for i in range(lanes):
+                    out[i] = a[i] + b[i]
+            elif op == Op.SUB:
+                for i in range(lanes):
+                    out[i] = a[i] - b[i]
+            elif op == Op.MUL:
+                for i in range(lanes):
+                    out[i] = a[i] * b[i]
+            elif op == Op.TABLE:
+                for i in range(lanes):
+                    known = 0 <= a[i] < row[COUNT] and a[i] == int(a[i])
+                    out[i] = constants[row[FIRST] + int(a[i])] if known else math.nan
+            else:
+                for i in range(lanes):
+                    out[i] = _operate(op, a[i], b[i], c[i])
+        for k in range(len(outputs)):
+            for i in range(lanes):
+                values[start + i, k] = work[outputs[k, 0], i]
+
+
+@device
+def _operate(op: int, a: float, b: float, c: float) -> float:
+    if op == Op.IF:
+        return a if c == 1 else (b if c == 0 else math.nan)
+    if a != a:
+        return a
+    if op == Op.MIN:
+        return a if a <= b else b
+    if op == Op.MAX:
+        return a if a >= b else b
+    if op == Op.NEGATIVE:
+        return 1.0 if a < 0 else 0.0
+    if op == Op.NOT_POSITIVE:
+        return 1.0 if a <= 0 else 0.0
+    if op == Op.ZERO:
+        return 1.0 if a == 0 else 0.0
+    if op == Op.AND:
+        return b if a == 1 else 0.0
+    if op == Op.OR:
+        return b if a == 0 else 1.0
+    if op == Op.ABS:
+        return abs(a)
+    if op == Op.COS:
+        return math.cos(a)
+    if op == Op.SIN:
+        return math.sin(a)
+    if op == Op.DIV:
+        return a / b if b != 0 else math.nan
+    if op == Op.SQUARE:
+        return a * a
+    if op == Op.RECIPROCAL:
+        return 1 / a if a != 0 else math.nan
+    if op == Op.SQRT:
+        return math.sqrt(a)
+    if op == Op.EXP:
+        return math.exp(a)
+    if op == Op.LOG:
+        return math.log(a) if a > 0 else math.nan
+    if op == Op.TAN:
+        return math.tan(a)
+    if op == Op.TANH:
+        return math.tanh(a)
+    if op == Op.POWER and b == b and (a != 0 or b >= 0):
+        return a**b
+    return math.nan

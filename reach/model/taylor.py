@@ -1,0 +1,171 @@
+"""One period of a differential equation, as expressions: enclosed for bounds, approximated for simulation."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from functools import reduce
+from typing import NamedTuple
+
+from reach.model.expr import FALSE, Expr, apply, const, substitute, var, walk
+from reach.model.problem import Flow, Variable
+
+ORDER = 4
+FINE = 4
+"""Concrete runs take this many times the problem's substeps."""
+
+_ZERO, _ONE = const(0), const(1)
+_KINKS = ("abs", "min", "max")
+
+
+class Period(NamedTuple):
+    states: list[list[Expr]]
+    """The state after each substep; the last is the next sample."""
+    paths: list[list[Expr]]
+    """For each substep, intervals that hold the state throughout it."""
+
+
+def enclose_period(flow: Flow, state: Sequence[Variable], substeps: int) -> Period:
+    """A validated Taylor method. Where it cannot bound the solution, the next sample is undefined."""
+    names = [variable.name for variable in state]
+    h = apply("div", const(flow.period), const(substeps))
+    series = _time_derivatives(flow.derivatives, names)
+    held = {name: apply("box", var(name)) for f in flow.derivatives for name in f.reads}
+    x = [var(name) for name in names]
+    period = Period([], [])
+    for _ in range(substeps):
+        rough = _rough_enclosure(flow.derivatives, names, held, x, h)
+        over_step = held | dict(zip(names, rough, strict=True))
+        # Horner's rule; the top coefficient is the Lagrange remainder, taken over the whole step.
+        total = substitute(series[-1], over_step)
+        for k in range(len(series), 0, -1):
+            terms = substitute(series[k - 2], dict(zip(names, x, strict=True))) if k > 1 else x
+            share = apply("div", h, const(k))
+            total = [_add(term, _mul(share, rest)) for term, rest in zip(terms, total, strict=True)]
+        # A product with zero adds nothing, but passes on the failure of the rough enclosure.
+        after = [apply("add", t, apply("mul", _ZERO, box)) for t, box in zip(total, rough, strict=True)]
+        if len(series) > 1:
+            sag = apply("hull", _ZERO, apply("div", apply("mul", h, h), const(8)))
+            bends = substitute(series[1], over_step)
+            rough = [_sub(apply("hull", a, b), _mul(sag, c)) for a, b, c in zip(x, after, bends, strict=True)]
+        period.states.append(after)
+        period.paths.append(rough)
+        x = after
+    return period
+
+
+def approximate_period(flow: Flow, state: Sequence[Variable], substeps: int) -> list[list[Expr]]:
+    """The state after each substep of the classical Runge-Kutta method."""
+    names = [variable.name for variable in state]
+    h = flow.period / substeps
+    x = [var(name) for name in names]
+    states = []
+    for _ in range(substeps):
+        slope, total = [_ZERO] * len(x), x
+        for ahead, weight in ((0, 1 / 6), (0.5, 1 / 3), (0.5, 1 / 3), (1, 1 / 6)):
+            probe = [_add(a, _mul(const(ahead * h), k)) for a, k in zip(x, slope, strict=True)]
+            slope = substitute(flow.derivatives, dict(zip(names, probe, strict=True)))
+            total = [_add(a, _mul(const(weight * h), k)) for a, k in zip(total, slope, strict=True)]
+        states.append(x := total)
+    return states
+
+
+def bad_at(flow: Flow, state: Sequence[Variable], values: Sequence[Expr]) -> Expr:
+    """The test of the bad set at a state between two samples."""
+    if flow.avoid is None:
+        return FALSE
+    wrapped = {v.name: _wrapped(v, x) if v.periodic else x for v, x in zip(state, values, strict=True)}
+    return substitute([flow.avoid], wrapped)[0]
+
+
+def bad_on(flow: Flow, state: Sequence[Variable], paths: Sequence[Sequence[Expr]]) -> Expr:
+    return reduce(lambda a, b: apply("or", a, b), (bad_at(flow, state, path) for path in paths))
+
+
+def _wrapped(variable: Variable, x: Expr) -> Expr:
+    """x within its period. More than one turn away, any value of the range stands in for it."""
+    lower, upper = const(variable.lower), const(variable.upper)
+    turn = apply("sub", upper, lower)
+    once = apply("if", apply("lt", x, upper), x, apply("sub", x, turn))
+    once = apply("if", apply("lt", x, lower), apply("add", x, turn), once)
+    near = apply("and", apply("le", apply("sub", lower, turn), x), apply("lt", x, apply("add", upper, turn)))
+    return apply("if", near, once, apply("hull", lower, upper))
+
+
+def _rough_enclosure(
+    derivatives: Sequence[Expr], names: list[str], held: dict[str, Expr], x: list[Expr], h: Expr
+) -> list[Expr]:
+    """A box B with x + [0, h] f(B) inside B holds the solution for the whole step (Picard and Lindelof)."""
+    elapsed = apply("hull", _ZERO, h)
+    start = box = [apply("box", value) for value in x]
+
+    def moves(box: list[Expr]) -> list[Expr]:
+        return [_mul(elapsed, f) for f in substitute(derivatives, held | dict(zip(names, box, strict=True)))]
+
+    for _ in range(min(len(x), 4) + 1):
+        box = [apply("add", a, apply("widen", move)) for a, move in zip(start, moves(box), strict=True)]
+    return [apply("inside", apply("add", a, m), b) for a, m, b in zip(start, moves(box), box, strict=True)]
+
+
+def _time_derivatives(derivatives: Sequence[Expr], names: list[str]) -> list[list[Expr]]:
+    """The state's derivatives of order 1 to ORDER; of order 1 alone if the equations have a kink."""
+    series = [list(derivatives)]
+    if any(node.op in _KINKS and not node.reads.isdisjoint(names) for node in walk(derivatives)):
+        return series
+    rate = dict(zip(map(var, names), derivatives, strict=True))
+    while len(series) < ORDER:
+        for node in walk(series[-1]):
+            if node not in rate:
+                moving = not node.reads.isdisjoint(names)
+                rate[node] = _chain_rule(node, [rate[arg] for arg in node.args]) if moving else _ZERO
+        series.append([rate[node] for node in series[-1]])
+    return series
+
+
+def _chain_rule(node: Expr, rates: list[Expr]) -> Expr:
+    a, b, da, db = node.args[0], node.args[-1], rates[0], rates[-1]
+    match node.op:
+        case "neg":
+            return _sub(_ZERO, da)
+        case "add":
+            return _add(da, db)
+        case "sub":
+            return _sub(da, db)
+        case "mul":
+            return _add(_mul(da, b), _mul(a, db))
+        case "div":
+            return apply("div", _sub(da, _mul(node, db)), b)
+        case "pow" if b.op == "const" and b.value.is_integer() and abs(b.value) < 2**52:
+            return _mul(_mul(b, apply("pow", a, const(b.value - 1))), da)
+        case "pow":
+            return _mul(node, _add(_mul(db, apply("log", a)), apply("div", _mul(b, da), a)))
+        case "sin":
+            return _mul(apply("cos", a), da)
+        case "cos":
+            return _sub(_ZERO, _mul(apply("sin", a), da))
+        case "tan":
+            return _mul(_add(_ONE, _mul(node, node)), da)
+        case "tanh":
+            return _mul(_sub(_ONE, _mul(node, node)), da)
+        case "exp":
+            return _mul(node, da)
+        case "log":
+            return apply("div", da, a)
+        case "sqrt":
+            return apply("div", da, _mul(const(2), node))
+        case "if":
+            return apply("if", a, rates[1], rates[2])
+    raise AssertionError(f"the reader let '{node.op}' of the state into a derivative")
+
+
+def _add(a: Expr, b: Expr) -> Expr:
+    return a if b is _ZERO else b if a is _ZERO else apply("add", a, b)
+
+
+def _sub(a: Expr, b: Expr) -> Expr:
+    return a if b is _ZERO else apply("sub", a, b)
+
+
+def _mul(a: Expr, b: Expr) -> Expr:
+    if a is _ZERO or b is _ZERO:
+        return _ZERO
+    return a if b is _ONE else b if a is _ONE else apply("mul", a, b)
