@@ -63,6 +63,7 @@ def encode_run(run: Run) -> bytes:
             "grid": grid_to_plain(run.grid),
             "result": verdict_to_plain(run.result),
             "verifier": run.verifier,
+            "counters": run.counters,
         }
     )
 
@@ -71,12 +72,13 @@ def decode_run(data: bytes, file: File = None) -> Run:
     """The run in a file's bytes; `file` names it in errors."""
     body = unseal(data, file)
     try:
-        problem = _problem_from_plain(body)
+        problem, counters = _problem_from_plain(body), field(body, "counters", dict)
         return Run(
             problem,
             grid_from_plain(field(body, "grid", dict), problem),
             verdict_from_plain(field(body, "result", dict), problem),
             field(body, "verifier", str),
+            {name: field(counters, name, int) for name in counters},
         )
     except MalformedError as error:
         raise RunFileError(f"the run is malformed: {error.message}", file, error.where, _AGAIN) from None
@@ -134,7 +136,7 @@ def _read_header(data: bytes, file: File) -> tuple[dict[str, Any], int]:
     try:
         entries = reader.read_map_header()
         for key, kind in (("format", str), ("version", int), ("length", int), ("sha256", bytes)):
-            header[reader.unpack()] = reader.unpack()
+            header.update({reader.unpack(): reader.unpack()})
             field(header, key, kind)
             if header.get("version", VERSION) > VERSION:
                 message = f"the run is in a newer format (version {header[key]}; we read up to {VERSION})"

@@ -1,0 +1,130 @@
+"""Bounds on a controller: a zonotope through its network, and the outputs that may have the best score."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from reach.checker import affine
+from reach.checker.affine import FLOOR, Affine, combine, form, symbols_in
+from reach.checker.intervals import HALF, ONE, UNIT, Array, Interval
+from reach.checker.scope import Scope
+from reach.model.problem import Controller
+from reach.networks.network import Layer, Network
+
+_NEURONS_AT_ONCE = 1 << 13
+
+
+def outputs(controller: Controller, scope: Scope, rows: int) -> list[Interval]:
+    """A continuous controller's outputs, still affine in the symbols of its inputs."""
+    inputs = [scope(value) for value in controller.inputs]
+    symbols = symbols_in(*inputs)
+    shape = (rows, len(controller.outputs))
+    lo, hi, centre, slack = (np.full(shape, np.nan) for _ in range(4))
+    terms = np.zeros((symbols, *shape))
+    for part, y in _evaluate(controller, scope, rows, symbols):
+        lo[part], hi[part], centre[part], terms[:, part] = y.lo, y.hi, y.centre, y.terms[:symbols]
+        # The network's own symbols mean nothing outside it.
+        slack[part] = affine.radius(0.0, y.terms[symbols:], y.slack)
+    columns = zip(lo.T, hi.T, centre.T, np.moveaxis(terms, -1, 0), slack.T, strict=True)
+    return [scope.named(Affine(Interval(low, high), *rest)) for low, high, *rest in columns]
+
+
+def possible(controller: Controller, scope: Scope, rows: int) -> Array:
+    """(outputs + 1, rows): the outputs that may be best, and last whether a score may be undefined."""
+    count = controller.networks[0].output_size
+    tolerance = np.zeros(count) + (controller.tolerance or 0)
+    costs = [scope(cost) for cost in controller.costs]
+    symbols = symbols_in(*costs, *map(scope, controller.inputs))
+    extra = _stack(costs, symbols, rows) if costs else None
+    result = np.ones((count + 1, rows), bool)
+    for part, y in _evaluate(controller, scope, rows, symbols):
+        y = y if extra is None else combine(None, (1.0, y), (1.0, extra.take(part)))
+        sign = 1.0 if controller.choose == "argmax" else -1.0
+        best = np.argmax(sign * y.centre - tolerance, axis=1)[:, None]
+        at = (np.arange(len(part))[:, None], best)
+        leader = Affine(None, y.centre[at], y.terms[:, *at], y.slack[at])
+        lead = combine(None, (sign, leader), (-sign, y)).lo
+        undefined = np.isnan(lead).any(axis=1)
+        result[:-1, part] = ~(lead > (tolerance[best] + tolerance) * (1 + 4 * UNIT)).T | undefined
+        result[-1, part] = undefined
+    return result
+
+
+def _evaluate(
+    controller: Controller, scope: Scope, rows: int, symbols: int
+) -> Iterator[tuple[Array, Affine]]:
+    """Some rows and their network's outputs, (rows, outputs), until each row with a network is done."""
+    inputs = _stack([scope(value) for value in controller.inputs], symbols, rows)
+    select = scope(controller.select)
+    for index, network in enumerate(controller.networks):
+        chosen = np.flatnonzero(np.broadcast_to((select.lo == index) & (select.hi == index), rows))
+        size = max(_NEURONS_AT_ONCE // max(layer.output_size for layer in network.layers), 8)
+        for start in range(0, len(chosen), size):
+            part = chosen[start : start + size]
+            yield part, propagate(network, inputs.take(part))
+
+
+def _stack(values: Sequence[Interval], symbols: int, rows: int) -> Affine:
+    centre, terms, slack = (
+        np.stack(a, -1) for a in zip(*(form(x, symbols, (rows,)) for x in values), strict=True)
+    )
+    defined = np.stack([np.broadcast_to(x.lo <= x.hi, rows) for x in values], -1)
+    return Affine(None, np.where(defined, centre, np.nan), terms, slack)
+
+
+def propagate(network: Network, x: Affine) -> Affine:
+    """The outputs (rows, outputs) for inputs (rows, inputs). New symbols follow those of the inputs."""
+    centre, terms, slack, size, bound = x.centre, x.terms, x.slack, x.size, None
+    for layer in network.layers:
+        # In whatever order a sum of n products is taken, its error is below (n + 1) units of its size.
+        doubt = (layer.input_size + 3) * UNIT * 1.001
+        slack = (slack + doubt * size) @ np.abs(layer.weights.T) + (doubt * np.abs(layer.bias) + FLOOR)
+        centre, terms, bound = centre @ layer.weights.T + layer.bias, terms @ layer.weights.T, None
+        if layer.divisor is not None:
+            centre, terms = centre / layer.divisor, terms / layer.divisor
+            slack = slack / np.abs(layer.divisor) + FLOOR
+        slack *= 1 + 2 * doubt
+        spread = affine.radius(centre, terms, slack)
+        size = np.abs(centre) + spread
+        if layer.activation == "relu":
+            share, gap = affine.hinge(centre - spread, centre + spread)
+            centre, size = share * centre + gap / 2, share * size + gap
+            terms, slack = _with_symbols(share * terms, gap / 2), share * slack + 4 * UNIT * size
+        elif layer.activation != "linear":
+            bound = _activate(layer, Affine(None, centre, terms, slack))
+            centre, terms, slack = form(bound, len(terms), centre.shape)
+            size = np.abs(centre) + affine.radius(centre, terms, slack)
+            error = np.where(slack > 2.0**-36 * size, slack, 0)
+            terms, slack = _with_symbols(terms, error), slack - error
+    return Affine(bound, centre, terms, slack)
+
+
+def _activate(layer: Layer, x: Affine) -> Interval:
+    if layer.activation == "tanh":
+        return affine.curve("tanh", x)
+    if layer.activation == "sigmoid":
+        return affine.multiply(affine.add(affine.curve("tanh", affine.multiply(x, HALF)), ONE), HALF)
+    assert layer.parameters is not None
+    first, second = layer.parameters
+    if layer.activation == "leaky_relu":
+        sloped = affine.multiply(x, Interval(first))
+        return affine.where(first <= 1, affine.maximum(x, sloped), affine.minimum(x, sloped))
+    if layer.activation == "clip":
+        if ((first <= x.lo) & (x.hi <= second)).all():
+            return x
+        raised = affine.where(first > -np.inf, affine.maximum(x, Interval(first)), x)
+        return affine.where(second < np.inf, affine.minimum(raised, Interval(second)), raised)
+    raise NotImplementedError(f"the checker has no bounds for the activation {layer.activation}")
+
+
+def _with_symbols(terms: Array, errors: Array) -> Array:
+    """The terms with a symbol for each positive error. Rows are independent, so they share the new slots."""
+    row, neuron = np.nonzero(errors > 0)
+    if not len(row):
+        return terms
+    slot = np.arange(len(row)) - np.searchsorted(row, row)
+    new = np.zeros((slot.max() + 1, *errors.shape))
+    new[slot, row, neuron] = errors[row, neuron]
+    return np.concatenate([terms, new])

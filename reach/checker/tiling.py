@@ -1,0 +1,135 @@
+"""The cells of a grid, rebuilt from its cuts, and an R-tree that finds those with too high a label."""
+
+from __future__ import annotations
+
+import threading
+
+import numpy as np
+from rtree import index
+
+from reach.checker.intervals import Array
+from reach.checker.work import distinct, require
+from reach.model.problem import Problem
+from reach.runs.run import Grid
+
+FORBIDDEN = 2**31 - 1
+"""The label of a cell that has none: above every limit."""
+_ENTRIES_PER_INDEX = 1 << 12
+
+
+class Tiling:
+    """The box `lo`, `hi` (axes, nodes) and the `tree` of each node, confirmed to tile each mode's domain.
+
+    Two halves of a box cut strictly inside tile it. So the cells tile the domain, with no gap and no overlap,
+    if every node is reached exactly once.
+    """
+
+    def __init__(self, problem: Problem, grid: Grid) -> None:
+        self.grid, nodes, trees = grid, len(grid.child), len(grid.roots)
+        fits = len(grid.axis) == len(grid.cut) == len(grid.labels) == nodes
+        require(fits and grid.modes.shape == (trees, len(problem.discrete)), "the grid's arrays do not fit")
+        self.trees = {tuple(mode): tree for tree, mode in enumerate(grid.modes.tolist())}
+        require(len(self.trees) == trees, "two trees have the same mode, so their cells overlap")
+        for variable, values in zip(problem.discrete, grid.modes.T, strict=True):
+            require((variable.lower <= values) & (values <= variable.upper), "a mode is out of its range")
+        self.floor = np.array([[variable.lower] for variable in problem.state], float)
+        self.ceiling = np.array([[variable.upper] for variable in problem.state], float)
+        self.lo, self.hi = np.empty((2, len(problem.state), nodes))
+        self.tree = np.full(nodes, -1, np.int32)
+        self.levels: list[Array] = []
+        """The nodes that are cut, by depth."""
+        level, tree, reached = grid.roots, np.arange(trees), 0
+        lo, hi = self.floor.repeat(trees, 1), self.ceiling.repeat(trees, 1)
+        while len(level):
+            reached += len(level)
+            require((level >= 0) & (level < nodes), "a cell is missing: a node has a child that is not there")
+            self.lo[:, level], self.hi[:, level], self.tree[level] = lo, hi, tree
+            require(reached <= nodes, "cells overlap: a node is reached twice")
+            inner = grid.child[level] >= 0
+            parents, lo, hi = level[inner], lo[:, inner], hi[:, inner]
+            axis, cut, rows = grid.axis[parents], grid.cut[parents], np.arange(len(parents))
+            require((axis >= 0) & (axis < len(lo)), "a cut is along no variable")
+            inside = (lo[axis, rows] < cut) & (cut < hi[axis, rows])
+            require(inside, "cells overlap or are empty: a cut is not strictly inside its node")
+            lo, hi, tree = lo.repeat(2, 1), hi.repeat(2, 1), tree[inner].repeat(2)
+            hi[axis, 2 * rows] = lo[axis, 2 * rows + 1] = cut
+            level = (grid.child[parents, None] + np.arange(2)).ravel()
+            self.levels.append(parents)
+        require(self.tree >= 0, "the cells do not tile the domain: a node belongs to no tree")
+
+    def fold(self, values: Array, function: np.ufunc) -> Array:
+        """For each node, the function over the values of the cells below it."""
+        values = values.copy()
+        for parents in reversed(self.levels):
+            lower = self.grid.child[parents]
+            values[parents] = function(values[lower], values[lower + 1])
+        return values
+
+    def find(self, modes: Array) -> Array:
+        """The tree of each mode (variables, rows), or -1."""
+        first, place = distinct(modes, modes.shape[1])
+        return np.array([self.trees.get(tuple(mode), -1) for mode in modes[:, first].T.tolist()], int)[place]
+
+
+class LabelIndex:
+    """R-trees over (tree, label, state). A subtree whose cells all have one label is one entry."""
+
+    def __init__(self, tiling: Tiling, labels: Array) -> None:
+        self.tiling, grid = tiling, tiling.grid
+        self.highest, lowest = tiling.fold(labels, np.maximum), tiling.fold(labels, np.minimum)
+        even = self.highest == lowest
+        mixed = grid.child[~even]
+        entries = np.concatenate([grid.roots, mixed, mixed + 1])
+        entries = entries[even[entries]]
+        self.entries = entries[np.argsort(tiling.tree[entries], kind="stable")]
+        # Small trees share an R-tree, and each R-tree is built when it is first asked.
+        starts = np.searchsorted(tiling.tree[self.entries], np.arange(len(grid.roots)))
+        _, first, self.block = np.unique(starts // _ENTRIES_PER_INDEX, return_index=True, return_inverse=True)
+        self.starts = np.append(starts[first], len(entries))
+        self.locks = [threading.Lock() for _ in first]
+        self.indexes: dict[int, index.Index] = {}
+
+    def above(self, limit: Array, tree: Array, lo: Array, hi: Array) -> tuple[Array, Array]:
+        """Pairs of a row and a node that meets its box and whose cells have labels above its limit.
+
+        The boxes lie in the domain. One that is covered by a subtree with no such cell has no pair.
+        """
+        rows = self._doubtful(limit, tree, lo, hi)
+        rows = rows[np.argsort(self.block[tree[rows]], kind="stable")]
+        mins = np.column_stack([tree[rows], limit[rows] + 0.5, *lo[:, rows]])
+        maxs = np.column_stack([tree[rows], np.full(len(rows), FORBIDDEN), *hi[:, rows]])
+        blocks, starts = np.unique(self.block[tree[rows]], return_index=True)
+        nodes, counts = [np.zeros(0, int)], np.zeros(len(rows), int)
+        for block, start, stop in zip(blocks, starts, [*starts[1:], len(rows)], strict=False):
+            with self.locks[block]:
+                found, counts[start:stop] = self._index(block).intersection_v(
+                    mins[start:stop], maxs[start:stop]
+                )
+            nodes.append(found)
+        return rows.repeat(counts), np.concatenate(nodes)
+
+    def _doubtful(self, limit: Array, tree: Array, lo: Array, hi: Array) -> Array:
+        grid, doubtful = self.tiling.grid, [np.zeros(0, int)]
+        rows, node = np.arange(len(tree)), grid.roots[tree]
+        while len(rows):
+            high = self.highest[node] > limit[rows]
+            rows, node = rows[high], node[high]
+            child, cut = grid.child[node], grid.cut[node]
+            axis = np.where(child >= 0, grid.axis[node], 0)
+            upper = lo[axis, rows] >= cut
+            whole = (child >= 0) & (upper | (hi[axis, rows] <= cut))
+            doubtful.append(rows[~whole])
+            rows, node = rows[whole], (child + upper)[whole]
+        return np.concatenate(doubtful)
+
+    def _index(self, block: int) -> index.Index:
+        if block not in self.indexes:
+            nodes, tiling = self.entries[self.starts[block] : self.starts[block + 1]], self.tiling
+            mins, maxs = (
+                np.column_stack([tiling.tree[nodes], self.highest[nodes], *ends[:, nodes]])
+                for ends in (tiling.lo, tiling.hi)
+            )
+            options = index.Property(dimension=mins.shape[1], near_minimum_overlap_factor=8)
+            options.leaf_capacity, options.index_capacity, options.fill_factor = 16, 16, 0.95
+            self.indexes[block] = index.Index((nodes, mins, maxs), properties=options)
+        return self.indexes[block]

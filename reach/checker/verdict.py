@@ -1,0 +1,103 @@
+"""From a run to the evidence that its verdict needs."""
+
+from __future__ import annotations
+
+import time
+from dataclasses import asdict, dataclass
+from typing import Any
+
+import numpy as np
+
+from reach.checker.loops import confirm_loop
+from reach.checker.proof import confirm_invariant, confirm_ranks, confirm_trap
+from reach.checker.system import System
+from reach.checker.tiling import Tiling
+from reach.checker.witness import confirm_listing, confirm_run
+from reach.checker.work import Progress, RejectedError, require
+from reach.model.expr import var
+from reach.runs.format import problem_digest
+from reach.runs.run import Run
+
+_BREACHES = {
+    "bad": "reaches the bad set",
+    "between": "reaches the bad set between two samples",
+    "domain": "leaves the domain",
+}
+_SHORTFALLS = {"ended": "ends short of the goal", "horizon": "is short of the goal at the horizon"}
+
+
+@dataclass(frozen=True)
+class Check:
+    """Whether a run's own evidence establishes its verdict, and for which problem and networks."""
+
+    valid: bool
+    reason: str
+    claim: str
+    """What the run says: its verdict, and the property in the user's own terms."""
+    problem_hash: str
+    network_hashes: tuple[str, ...]
+    has_verdict: bool
+    seconds: float
+
+    def to_json(self) -> dict[str, Any]:
+        return asdict(self) | {"network_hashes": list(self.network_hashes)}
+
+
+def check(run: Run, progress: Progress | None = None) -> Check:
+    """Checks a run's verdict, trusting only its problem and networks.
+
+    `progress` is given how many cells, or steps of a witness, are confirmed, and how many there are.
+    """
+    started, valid = time.perf_counter(), False
+    has_verdict = run.verdict in ("proved", "refuted")
+    try:
+        require(has_verdict, "the run has no verdict to check")
+        with np.errstate(all="ignore"):
+            confirm = _confirm_proof if run.verdict == "proved" else _confirm_refutation
+            reason = confirm(run, Tiling(run.problem, run.grid), progress or (lambda done, total: None))
+        valid = True
+    except RejectedError as error:
+        reason = str(error)
+    claim = f"{run.verdict.capitalize()}: {run.problem.claim}"
+    if run.verdict == "proved" and run.steps is not None:
+        claim += f" No run takes more than {run.steps:,} steps."
+    hashes = tuple(network.digest for network in run.problem.networks)
+    reason = f"{reason[0].upper()}{reason[1:]}."
+    return Check(
+        valid, reason, claim, problem_digest(run.problem), hashes, has_verdict, time.perf_counter() - started
+    )
+
+
+def _confirm_proof(run: Run, tiling: Tiling, progress: Progress) -> str:
+    problem, witness = run.problem, run.witness
+    if witness is not None:
+        keeps = ("goal", "open") if problem.reach else ("open", "ended", "horizon")
+        require(
+            witness.kind == "finite" and witness.outcome in keeps, "the proof's witness breaks the property"
+        )
+        confirm_listing(problem, witness)
+        confirm_run(System(problem, tolerant=False), witness, lambda done, total: None)
+    confirm = confirm_ranks if problem.reach else confirm_invariant
+    return confirm(System(problem, tolerant=True), tiling, run.steps, progress)
+
+
+def _confirm_refutation(run: Run, tiling: Tiling, progress: Progress) -> str:
+    problem, witness, system = run.problem, run.witness, System(run.problem, tolerant=False)
+    if witness is None:
+        raise RejectedError("the refutation has no witness")
+    confirm_listing(problem, witness)
+    if witness.kind == "finite":
+        breaks = _BREACHES | (_SHORTFALLS if problem.reach else {})
+        require(witness.outcome in breaks, f"a run with the outcome '{witness.outcome}' breaks nothing")
+        confirm_run(system, witness, progress)
+        return f"the witness replays, and {breaks[witness.outcome]} after {witness.steps:,} steps"
+    require(problem.reach is not None and witness.outcome == "never", f"this {witness.kind} breaks nothing")
+    if witness.kind == "loop":
+        confirm_loop(system, witness)
+        period = witness.steps - (witness.loop_start or 0)
+        return f"an exact run near the witness repeats with period {period:,} and never reaches the goal"
+    last = confirm_run(system, witness, progress)
+    lo, hi = np.array([last.bounds(var(name)) for name in system.state_names]).T[:, :, None]
+    mode = np.array([witness.states[-1][variable.name] for variable in problem.discrete], float)[:, None]
+    cells = confirm_trap(system, tiling, (lo, hi, mode), progress)
+    return f"the witness replays into a trap of {cells:,} cells, from which no run reaches the goal"

@@ -1,0 +1,245 @@
+import math
+import operator
+from fractions import Fraction
+
+import mpmath
+import numpy as np
+import pytest
+
+from reach.checker import intervals, network
+from reach.checker.affine import Affine
+from reach.checker.intervals import Interval
+from reach.checker.precise import PreciseReplay
+from reach.checker.scope import Scope, variables
+from reach.checker.system import System
+from reach.model.expr import Expr, apply, const, var
+from reach.networks.network import Layer, Network
+from tests.checker.by_hand import problem
+
+mp = mpmath.MPContext()
+mp.prec = 400
+UNARY = ["neg", "abs", "sin", "cos", "tan", "exp", "log", "sqrt", "tanh"]
+BINARY = ["add", "sub", "mul", "div", "min", "max", "pow"]
+
+
+@pytest.fixture(autouse=True)
+def quiet():
+    with np.errstate(all="ignore"):
+        yield
+
+
+def floats(rng, count, spread):
+    mixed = rng.normal(size=count) * 10.0 ** rng.uniform(-spread, spread, count)
+    return np.where(rng.random(count) < 0.3, rng.integers(-8, 9, count) / 4, mixed)
+
+
+@pytest.mark.parametrize("operation", [operator.add, operator.sub, operator.mul, operator.truediv])
+@pytest.mark.parametrize("spread", [3, 307])
+def test_basic_operations_give_the_nearest_floats_on_each_side(operation, spread):
+    rng = np.random.default_rng(spread)
+    a, b = floats(rng, 2000, spread), floats(rng, 2000, spread)
+    result = operation(Interval(a), Interval(b))
+    assert np.isfinite(result.lo).mean() > 0.8
+    for x, y, lo, hi in zip(a, b, result.lo, result.hi, strict=True):
+        if not math.isnan(lo):
+            exact = operation(Fraction(x), Fraction(y))
+            assert Fraction(lo) <= exact <= Fraction(hi)
+            if spread == 3:
+                assert hi == (lo if Fraction(float(exact)) == exact else math.nextafter(lo, math.inf))
+
+
+def test_square_roots_are_tight():
+    a = np.append(np.abs(floats(np.random.default_rng(0), 1000, 100)), [0, 4, 2.25])
+    result = intervals.sqrt(Interval(a))
+    assert all(
+        Fraction(lo) ** 2 <= x <= Fraction(hi) ** 2 for x, lo, hi in zip(a, result.lo, result.hi, strict=True)
+    )
+    assert (result.hi <= np.nextafter(result.lo, np.inf)).all()
+    assert result.lo[-3:].tolist() == result.hi[-3:].tolist() == [0, 2, 1.5]
+
+
+@pytest.mark.parametrize("name", ["sin", "cos", "tan", "exp", "log", "tanh"])
+def test_library_functions_are_padded_enough(name):
+    a = floats(np.random.default_rng(1), 1500, 2.5 if name == "exp" else 12)
+    result = getattr(intervals, name)(Interval(a))
+    defined = np.flatnonzero(result.lo <= result.hi)
+    assert len(defined) > 500
+    assert all(result.lo[i] <= getattr(mp, name)(a[i]) <= result.hi[i] for i in defined)
+
+
+def test_waves_reach_their_extremes_between_the_ends():
+    assert intervals.cos(Interval(-0.1, 0.2)).hi == 1
+    assert intervals.cos(Interval(3.0, 3.2)).lo == -1
+    wide = intervals.sin(Interval(1e6, 1e6 + 7))
+    assert (wide.lo, wide.hi) == (-1, 1)
+
+
+@pytest.mark.parametrize(
+    ("op", "lo", "hi"),
+    [("log", 0, 1), ("sqrt", -1e-9, 1), ("tan", 1.5, 1.6), ("exp", 0, 800), ("div", -1, 1)],
+)
+def test_what_may_be_undefined_makes_no_comparison_true(op, lo, hi):
+    scope = Scope({"x": variables(np.array([[lo]], float), np.array([[hi]], float))[0]})
+    value = apply(op, const(1), var("x")) if op == "div" else apply(op, var("x"))
+    for wrapped in (
+        value,
+        apply("min", value, const(0)),
+        apply("mul", value, const(0)),
+        apply("pow", value, const(0)),
+    ):
+        test = apply("le", wrapped, const(5))
+        assert not scope.holds(test) and not scope.holds(apply("not", test))
+    assert scope(apply("if", apply("lt", var("x"), const(-5)), value, const(3))).lo == 3
+
+
+def random_expression(rng, depth):
+    if depth == 0:
+        return const(rng.integers(-6, 7) / 2) if rng.random() < 0.3 else var(str(rng.choice(["x", "y"])))
+    a, b, c = (random_expression(rng, rng.integers(depth)) for _ in range(3))
+    kind = rng.random()
+    if kind < 0.35:
+        return apply(str(rng.choice(UNARY)), a)
+    if kind < 0.85:
+        return apply(str(rng.choice(BINARY)), a, b)
+    test = apply(str(rng.choice(["lt", "le", "eq"])), a, b)
+    test = apply(str(rng.choice(["and", "or"])), apply("not", test), apply("lt", c, a))
+    return Expr("table", (test,), (2.5, -1.0)) if kind < 0.89 else apply("if", test, b, c)
+
+
+def exact(node, values):
+    """Raises, or gives a complex number, where the node is undefined."""
+    if node.op in ("const", "var"):
+        return mp.mpf(node.value if node.op == "const" else values[node.value])
+    a = exact(node.args[0], values)
+    if node.op == "if":
+        return exact(node.args[1 if a else 2], values)
+    if node.op in ("and", "or"):
+        return a if bool(a) == (node.op == "or") else exact(node.args[1], values)
+    if node.op == "table":
+        return mp.mpf(node.value[int(a)])
+    special = {"div": operator.truediv, "min": min, "max": max, "not": operator.not_}
+    function = special.get(node.op) or getattr(operator, node.op, None) or getattr(mp, node.op)
+    return mp.mpf(function(a, *(exact(arg, values) for arg in node.args[1:])))
+
+
+@pytest.mark.parametrize("symbols", [None, 2])
+def test_intervals_and_forms_hold_the_exact_value_of_random_expressions(symbols):
+    rng, compared = np.random.default_rng(2), 0
+    for _ in range(300):
+        node = random_expression(rng, 4)
+        lo = np.round(rng.uniform(-2, 3, (2, 8)), 1)
+        hi = lo + rng.choice([0, 1e-9, 1e-3, 0.3, 2], (2, 8))
+        x, y = variables(lo, hi)
+        result = Scope({"x": x, "y": y}, symbols=symbols)(node)
+        for row in np.flatnonzero(np.broadcast_to(result.lo <= result.hi, 8)):
+            for share in (rng.integers(2, size=2), rng.random(2)):
+                point = np.clip(lo[:, row] + share * (hi - lo)[:, row], lo[:, row], hi[:, row])
+                value = exact(node, dict(zip("xy", point, strict=True)))
+                assert np.broadcast_to(result.lo, 8)[row] <= value <= np.broadcast_to(result.hi, 8)[row]
+                if isinstance(result, Affine) and np.isfinite(result.size[row]):
+                    noise = [
+                        (mp.mpf(p) - v.centre[row]) / (v.terms[-1, row] or 1)
+                        for p, v in zip(point, (x, y), strict=True)
+                    ]
+                    line = result.centre[row] + mp.fdot(noise, result.terms[:2, row].tolist())
+                    assert abs(value - line) <= mp.fsum([result.slack[row], *np.abs(result.terms[2:, row])])
+                compared += 1
+    assert compared > 3000
+
+
+def test_many_digit_intervals_hold_the_exact_value_and_are_narrow():
+    rng, system = np.random.default_rng(3), System(problem({"x": [0, 1]}, {"x": "x"}, reach="x > 2"), False)
+    narrow = 0
+    for _ in range(500):
+        node, point = random_expression(rng, 4), dict(zip("xy", rng.uniform(-2, 3, 2).tolist(), strict=True))
+        lo, hi = PreciseReplay(system, point, 128).bounds(node)
+        if not math.isnan(lo):
+            assert lo <= exact(node, point) <= hi
+            narrow += hi - lo <= 1e-15 * (1 + abs(lo))
+    assert narrow > 350
+
+
+def test_forms_cancel():
+    (x,) = variables(np.array([[1.0]]), np.array([[1.01]]))
+    sine = apply("sin", var("x"))
+    result = Scope({"x": x}, symbols=1)(apply("sub", apply("add", sine, var("x")), sine))
+    assert result.hi - result.lo < 0.01 + 1e-13
+
+
+def random_network(rng, activation, outputs=3):
+    layers = []
+    for width, before in ((7, 2), (6, 7)):
+        parameters = {
+            "leaky_relu": np.array([rng.uniform(-1, 2, width), np.zeros(width)]),
+            "clip": np.array([rng.choice([-np.inf, -0.5], width), rng.choice([np.inf, 0.7], width)]),
+        }.get(activation)
+        weights, bias = rng.normal(size=(width, before)), rng.normal(size=width)
+        layers.append(Layer(weights, bias, activation, parameters, rng.uniform(0.5, 3, width)))
+    return Network((*layers, Layer(rng.normal(size=(outputs, 6)), rng.normal(size=outputs) / 4)))
+
+
+def exact_outputs(net, point):
+    values = [mp.mpf(x) for x in point]
+    for layer in net.layers:
+        sums = [
+            mp.fdot(row, values) + b
+            for row, b in zip(layer.weights.tolist(), layer.bias.tolist(), strict=True)
+        ]
+        sums = (
+            sums
+            if layer.divisor is None
+            else [s / d for s, d in zip(sums, layer.divisor.tolist(), strict=True)]
+        )
+        function = {
+            "linear": lambda s, a, b: s,
+            "relu": lambda s, a, b: max(s, 0),
+            "leaky_relu": lambda s, a, b: s if s > 0 else a * s,
+            "clip": lambda s, a, b: min(max(s, a), b),
+            "tanh": lambda s, a, b: mp.tanh(s),
+            "sigmoid": lambda s, a, b: mp.sigmoid(s),
+        }[layer.activation]
+        ends = [sums, sums] if layer.parameters is None else layer.parameters.tolist()
+        values = list(map(function, sums, *ends))
+    return values
+
+
+@pytest.mark.parametrize("activation", ["relu", "leaky_relu", "clip", "tanh", "sigmoid"])
+def test_network_bounds_hold_the_exact_outputs(activation):
+    rng = np.random.default_rng(4)
+    net = random_network(rng, activation)
+    wiring = {"inputs": ["x", "y"], "outputs": ["a", "b", "c"]}
+    made = problem(
+        {"x": [-9, 9], "y": [-9, 9]}, {"x": "a + b", "y": "c"}, net, controller=wiring, reach="x > 8"
+    )
+    lo = rng.uniform(-2, 2, (2, 60))
+    hi = lo + np.repeat([0, 1e-6, 0.05, 0.5, 3], 12)
+    bounds = network.outputs(
+        made.controller, Scope(dict(zip("xy", variables(lo, hi), strict=True)), symbols=2), 60
+    )
+    assert all((y.hi - y.lo)[:12].max() < 1e-11 for y in bounds)
+    for row in range(60):
+        for point in (lo[:, row], hi[:, row], rng.uniform(lo[:, row], hi[:, row])):
+            assert all(
+                y.lo[row] <= value <= y.hi[row]
+                for y, value in zip(bounds, exact_outputs(net, point), strict=True)
+            )
+    replay = PreciseReplay(System(made, False), {"x": lo[0, 0], "y": lo[1, 0]}, 200)
+    replay.give({})
+    for name, value in zip("abc", exact_outputs(net, lo[:, 0]), strict=True):
+        low, high = replay.bounds(var(name))
+        assert low <= value <= high <= low + 1e-14
+
+
+@pytest.mark.parametrize("choose", ["argmax", "argmin"])
+def test_possible_outputs_include_every_sampled_winner(choose):
+    rng = np.random.default_rng(5)
+    net = random_network(rng, "relu")
+    wiring = {"inputs": ["x", "y"], "choose": choose, "actions": {"u": [0, 1, 2]}, "costs": "3 * x * u"}
+    made = problem({"x": [-9, 9], "y": [-9, 9]}, {"x": "u", "y": "y"}, net, controller=wiring, reach="x > 8")
+    lo = rng.uniform(-2, 2, (2, 3000))
+    possible = System(made, True).possible(np.zeros((0, 3000)), lo, lo + 0.1)
+    assert not possible[-1].any() and 0.7 < (possible.sum(axis=0) == 1).mean() < 0.995
+    for _ in range(40):
+        points = lo + 0.1 * rng.random(lo.shape)
+        scores = net.evaluate(points.T) + 3 * points[0][:, None] * np.arange(3)
+        assert possible[getattr(scores, choose)(axis=1), np.arange(3000)].all()
