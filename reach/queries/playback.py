@@ -1,0 +1,89 @@
+"""A witness stepped through again in plain float64, and a run as a table."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from reach.errors import InputError
+from reach.model.problem import Problem
+from reach.model.simulator import Simulator, as_rows
+from reach.queries.columns import free_names
+from reach.queries.results import Named, finite
+from reach.runs.run import Run, Witness
+
+
+@dataclass(frozen=True)
+class StepTable:
+    """Row t holds the state x_t, then the action and disturbances of the step from it; None in the last row."""
+
+    columns: tuple[str, ...]
+    rows: tuple[tuple[float | None, ...], ...]
+
+    @classmethod
+    def of(
+        cls, states: Sequence[Named], actions: Sequence[Named], disturbances: Sequence[Named]
+    ) -> StepTable:
+        steps = [{**a, **d} for a, d in zip(actions, disturbances, strict=True)]
+        names = [*states[0], *(steps[0] if steps else ())]
+        rows = [{**state, **step} for state, step in zip(states, [*steps, {}], strict=True)]
+        return cls(
+            (*free_names(["step"], names), *names),
+            tuple((t, *map(row.get, names)) for t, row in enumerate(rows)),
+        )
+
+    def to_csv(self) -> str:
+        """Identifiers and numbers alone, so nothing needs quotes. The numbers read back to the same float64."""
+        lines = [self.columns, *(["" if x is None else repr(x) for x in row] for row in self.rows)]
+        return "".join(",".join(line) + "\n" for line in lines)
+
+
+@dataclass(frozen=True)
+class Replay:
+    witness: Witness
+    table: StepTable
+    error: float
+    """The largest distance between a listed state and the simulator's step from the one before it."""
+    follows_controller: bool
+    """Whether, at each listed state, the listed output's score is the best to within 1e-9 of its size."""
+
+    def to_json(self) -> dict[str, Any]:
+        return {
+            "witness": self.witness.to_json(),
+            "error": finite([self.error])[0],
+            "follows_controller": self.follows_controller,
+        }
+
+
+def replay(run: Run) -> Replay:
+    """Take each step of a run's witness again, from its listed state. `check` does so with outward rounding."""
+    problem, witness = run.problem, run.witness
+    if witness is None:
+        raise InputError("the run has no witness", remedy="Use a run that `verify` refuted or proved.")
+    simulator = Simulator(problem)
+    states = as_rows(simulator.names, witness.states)
+    before, follows = states[:-1], True
+    controls = simulator.control(before)
+    if problem.controller and problem.controller.choose:
+        scores = simulator.scores(before)
+        best, listed = (
+            scores[np.arange(len(before)), np.array(k, np.intp)] for k in (controls[:, 0], witness.outputs)
+        )
+        follows = bool(np.allclose(listed, best, rtol=1e-9, atol=1e-9))
+        controls = np.array(witness.outputs, np.float64)[:, None]
+    choices = as_rows([choice.name for choice in problem.choices], witness.disturbances)
+    drawn = as_rows([d.name for d in problem.disturbances], witness.disturbances)
+    after = simulator.step(before, controls, choices, drawn)[0]
+    table = StepTable.of(witness.states, witness.actions, witness.disturbances)
+    return Replay(witness, table, _distance(problem, after, states[1:]), follows)
+
+
+def _distance(problem: Problem, first: np.ndarray, second: np.ndarray) -> float:
+    apart = np.abs(first - second)
+    for axis, variable in enumerate(problem.state):
+        if variable.periodic:
+            apart[:, axis] = np.minimum(apart[:, axis], abs(variable.upper - variable.lower - apart[:, axis]))
+    return float(apart.max(initial=0.0))

@@ -1,0 +1,183 @@
+"""What the queries return."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+Ids = NDArray[np.int32]
+Floats = NDArray[np.float64]
+Bools = NDArray[np.bool_]
+Named = dict[str, float]
+
+
+@dataclass(frozen=True, slots=True)
+class Cell:
+    """A closed box of the continuous state, in one mode."""
+
+    id: int
+    lower: tuple[float, ...]
+    upper: tuple[float, ...]
+    mode: dict[str, int]
+
+    def to_json(self) -> dict[str, Any]:
+        return {"id": self.id, "lower": list(self.lower), "upper": list(self.upper), "mode": dict(self.mode)}
+
+
+@dataclass(frozen=True, slots=True)
+class Strip:
+    """The states with low <= weights[0] * x[axes[0]] + weights[1] * x[axes[1]] <= high."""
+
+    axes: tuple[int, int]
+    weights: tuple[float, float]
+    low: float
+    high: float
+
+    def to_json(self) -> dict[str, Any]:
+        low, high = finite((self.low, self.high))
+        return {"axes": list(self.axes), "weights": finite(self.weights), "low": low, "high": high}
+
+
+@dataclass(frozen=True, slots=True)
+class Image:
+    """A box cut by strips. It holds every next state of a cell under one network output and one choice."""
+
+    lower: tuple[float, ...]
+    upper: tuple[float, ...]
+    strips: tuple[Strip, ...]
+    polygon: tuple[tuple[float, float], ...]
+    """The outline on the first two axes, for display: anticlockwise, not closed; empty with one axis."""
+    mode: dict[str, int] | None
+    """None if the image is in no cell and its mode is not one row of whole numbers."""
+    output: int
+    action: Named
+    """Empty if the cell's states share no one value: under a continuous controller, or across a rule's edge."""
+    choices: Named
+
+    def to_json(self) -> dict[str, Any]:
+        return {
+            "lower": finite(self.lower),
+            "upper": finite(self.upper),
+            "strips": [strip.to_json() for strip in self.strips],
+            "polygon": [list(vertex) for vertex in self.polygon],
+            "mode": None if self.mode is None else dict(self.mode),
+            "output": self.output,
+            "action": dict(self.action),
+            "choices": dict(self.choices),
+        }
+
+
+@dataclass(frozen=True, slots=True)
+class Successors:
+    cell: Cell
+    actions: tuple[Named, ...]
+    """Every action that may be issued in the cell. For a continuous controller, the least and the greatest."""
+    successors: tuple[Cell, ...]
+    reaches_goal: bool
+    """Whether a next state may be in the goal, or the whole cell is."""
+    images: tuple[Image, ...]
+    steps: int | None
+    """The run's bound on the steps from this cell to the goal."""
+    failures: tuple[str, ...]
+    """How the next step may break the property: "bad", "domain", "ended", "undefined"."""
+
+    @property
+    def may_fail(self) -> bool:
+        return bool(self.failures)
+
+    def to_json(self) -> dict[str, Any]:
+        return {
+            "cell": self.cell.to_json(),
+            "actions": [dict(zip(action, finite(action.values()), strict=True)) for action in self.actions],
+            "successors": [cell.to_json() for cell in self.successors],
+            "reaches_goal": self.reaches_goal,
+            "images": [image.to_json() for image in self.images],
+            "steps": self.steps,
+            "may_fail": self.may_fail,
+            "failures": list(self.failures),
+        }
+
+
+@dataclass(frozen=True)
+class Predecessors:
+    cell: Cell
+    predecessors: tuple[Cell, ...]
+
+    def to_json(self) -> dict[str, Any]:
+        return {"cell": self.cell.to_json(), "predecessors": [cell.to_json() for cell in self.predecessors]}
+
+
+@dataclass(frozen=True)
+class Overlap:
+    """One page of the cells that meet a shape, by ascending id."""
+
+    cells: tuple[Cell, ...]
+    total: int
+    offset: int
+
+    def to_json(self) -> dict[str, Any]:
+        return {"cells": [cell.to_json() for cell in self.cells], "total": self.total, "offset": self.offset}
+
+
+class PointSuccessors(NamedTuple):
+    """Point k is in cells[k], whose successors are successors[offsets[k] : offsets[k + 1]], ascending."""
+
+    cells: Ids
+    """-1 for a point outside the domain, which has no successors."""
+    offsets: NDArray[np.int64]
+    successors: Ids
+    reaches_goal: Bools
+
+    def to_json(self) -> dict[str, Any]:
+        return {name: array.tolist() for name, array in zip(self._fields, self, strict=True)}
+
+
+@dataclass(frozen=True, eq=False)
+class CellTable:
+    """Cells as flat arrays, one row for each, by ascending id."""
+
+    ids: Ids
+    lower: Floats = field(repr=False)
+    upper: Floats = field(repr=False)
+    modes: NDArray[np.int64] = field(repr=False)
+    """(cells, discrete variables)."""
+    actions: NDArray[np.unsignedinteger[Any]] = field(repr=False)
+    """Bit i is set if network output i may score best, before any rule. 0 in a mode in which runs end."""
+    steps: Ids = field(repr=False)
+    """A bound on the steps to the goal, or -1."""
+    blocking: Bools = field(repr=False)
+    """Whether the cell stood in the way when the run stopped."""
+    proved: Bools = field(repr=False)
+    """Whether the cell holds initial states, and every run from those keeps the property."""
+
+    def __len__(self) -> int:
+        return len(self.ids)
+
+    def to_json(self) -> dict[str, Any]:
+        return {name: array.tolist() for name, array in vars(self).items()}
+
+
+@dataclass(frozen=True, eq=False)
+class CellGraph:
+    """The successors of the cell with id i are indices[indptr[i] : indptr[i + 1]], ascending.
+
+    Every array but `ids` and `indices` is indexed by id. An id that has been split has an empty row.
+    """
+
+    ids: Ids
+    indptr: NDArray[np.int64] = field(repr=False)
+    indices: Ids = field(repr=False)
+    reaches_goal: Bools = field(repr=False)
+    may_fail: Bools = field(repr=False)
+    unexplored: Bools = field(repr=False)
+    """Whether the cell also has successors in a mode that the run never met, which the graph leaves out."""
+
+
+def finite(values: Iterable[float]) -> list[float | None]:
+    """The numbers, with None for those that JSON cannot hold."""
+    return [value if math.isfinite(value) else None for value in values]

@@ -1,0 +1,239 @@
+"""Seeded Monte Carlo runs in plain float64. They prove nothing."""
+
+from __future__ import annotations
+
+import math
+from collections import Counter
+from dataclasses import dataclass, field
+from typing import Any, Literal, get_args
+
+import numpy as np
+from numpy.typing import NDArray
+
+from reach.errors import InputError, suggestion
+from reach.model.parser import shorten
+from reach.model.problem import Problem
+from reach.model.simulator import Simulator, Status
+from reach.queries.results import Floats, Named, finite
+from reach.queries.values import Values, read_values, whole_number
+
+DisturbanceKind = Literal["none", "random", "opposing"]
+Numbers = NDArray[np.int64]
+
+DEFAULT_STEPS = 1000
+OUTCOMES = ("open", "bad", "goal", "domain", "ended", "undefined", "between", "horizon")
+"""How a run may finish. The first six are in the order of `Status`."""
+
+_BETWEEN, _HORIZON = OUTCOMES.index("between"), OUTCOMES.index("horizon")
+_RUNS_AT_ONCE = 16_384
+
+
+@dataclass(frozen=True, eq=False)
+class Trajectory:
+    """One run. Row t of each other array is for the step from states[t] to states[t + 1]."""
+
+    states: Floats
+    """(steps + 1, variables): the continuous variables, then the discrete ones."""
+    controls: Floats = field(repr=False)
+    """A continuous controller's outputs, or else the index of the best score."""
+    choices: Floats = field(repr=False)
+    disturbances: Floats = field(repr=False)
+    outcome: str
+
+    @property
+    def steps(self) -> int:
+        return len(self.states) - 1
+
+
+@dataclass(frozen=True, eq=False)
+class Simulation:
+    runs: int
+    step_limit: int
+    disturbance: DisturbanceKind
+    seed: int
+    outcomes: dict[str, int]
+    """How many runs finished in each way; "open" ones were still going at the step limit."""
+    broken: int
+    """How many runs break the property."""
+    longest: int | None
+    """The most steps that a run took to the goal."""
+    mean_steps: float | None
+    worst: Trajectory
+    """The quickest run to break the property, or else one that is still open, or else the longest."""
+    worst_named: dict[str, list[Named]] = field(repr=False)
+    """Its states, actions and disturbances by name, as in a witness."""
+    trajectories: tuple[Trajectory, ...] = field(repr=False)
+    """The first runs, as many as were to be kept."""
+
+    def to_json(self) -> dict[str, Any]:
+        names = ("runs", "step_limit", "disturbance", "seed", "outcomes", "broken", "longest", "mean_steps")
+        worst = {
+            key: [dict(zip(row, finite(row.values()), strict=True)) for row in rows]
+            for key, rows in self.worst_named.items()
+        }
+        return {name: getattr(self, name) for name in names} | {
+            "worst": {"outcome": self.worst.outcome, "steps": self.worst.steps, **worst}
+        }
+
+
+def simulate(
+    problem: Problem,
+    runs: int = 10_000,
+    steps: int | None = None,
+    disturbance: DisturbanceKind = "none",
+    seed: int = 0,
+    start: Values | None = None,
+    keep: int = 0,
+) -> Simulation:
+    """Simulate runs from states drawn uniformly from the initial set, with the variables in `start` fixed.
+
+    A run lasts at most `steps` steps: by default the property's horizon, or else 1000. Choices are random.
+    A disturbance is the value nearest to 0 ("none"), uniform in its range ("random"), or the end that undoes
+    most of what the action does ("opposing").
+    """
+    runs, keep = whole_number(runs, "runs", 1), whole_number(keep, "keep")
+    seed = whole_number(seed, "seed", most=2**64 - 1)
+    if disturbance not in (kinds := get_args(DisturbanceKind)):
+        name = shorten(str(disturbance))
+        raise InputError(f"there is no kind of disturbance '{name}'", remedy=suggestion(name, kinds))
+    limit = (DEFAULT_STEPS if problem.within is None else problem.within) if steps is None else steps
+    limit = min(whole_number(limit, "steps"), math.inf if problem.within is None else problem.within)
+    fixed = read_values(problem, start or {}, "start")
+    runner, random = _Runner(problem, disturbance, seed, int(limit)), np.random.default_rng(seed)
+    breaking = [Status.BAD, Status.OUTSIDE, Status.UNDEFINED, _BETWEEN]
+    breaking += [Status.ENDED, _HORIZON] * (problem.reach is not None)
+
+    counts: Counter[int] = Counter()
+    kept: list[Trajectory] = []
+    worst, longest, total = None, 0, 0
+    for first in range(0, runs, _RUNS_AT_ONCE):
+        numbers = np.arange(first, min(first + _RUNS_AT_ONCE, runs))
+        starts = runner.simulator.starts(len(numbers), random)
+        starts[:, [runner.simulator.names.index(name) for name in fixed]] = list(fixed.values())
+        outcomes, lengths, recorded = runner.run(starts, numbers, keep - len(kept))
+        kept += recorded
+        counts.update(outcomes.tolist())
+        arrived = lengths[outcomes == Status.GOAL]
+        longest, total = max(longest, int(arrived.max(initial=0))), total + int(arrived.sum())
+        broken = np.isin(outcomes, breaking)
+        gravity, length = 2 * broken + (outcomes == Status.RUNNING), np.where(broken, -lengths, lengths)
+        k = np.lexsort((-length, -gravity))[0]
+        if worst is None or (gravity[k], length[k]) > worst[0]:
+            worst = (gravity[k], length[k]), starts[k : k + 1], numbers[k : k + 1]
+
+    assert worst is not None
+    run, arrivals = runner.run(worst[1], worst[2], 1)[2][0], counts[Status.GOAL]
+    described = runner.simulator.describe(run.states[:-1], run.controls, run.choices, run.disturbances)
+    by_name = runner.simulator.named_states(run.states), *described
+    return Simulation(
+        runs,
+        int(limit),
+        disturbance,
+        seed,
+        {OUTCOMES[code]: count for code, count in counts.most_common()},
+        sum(counts[code] for code in breaking),
+        longest if arrivals else None,
+        total / arrivals if arrivals else None,
+        run,
+        dict(zip(("states", "actions", "disturbances"), by_name, strict=True)),
+        tuple(kept),
+    )
+
+
+class _Runner:
+    """A run's luck depends on the seed, its number and the step alone, so one run can be repeated by itself."""
+
+    def __init__(self, problem: Problem, kind: DisturbanceKind, seed: int, limit: int) -> None:
+        self.problem, self.simulator = problem, Simulator(problem)
+        self._kind, self._limit = kind if self.simulator.is_disturbed else "none", limit
+        self._seed = _mix(np.array([seed], np.uint64))
+        self._spans = np.array([max(v.upper - v.lower, 1e-300) for v in problem.state])
+        self._periodic = np.array([v.periodic for v in problem.state])
+
+    def run(self, states: Floats, numbers: Numbers, keep: int) -> tuple[Numbers, Numbers, list[Trajectory]]:
+        """Each run's outcome and length, and the first `keep` runs in full."""
+        simulator, keep = self.simulator, min(keep, len(states))
+        outcomes, lengths = simulator.status(states).astype(np.int64), np.zeros(len(states), np.int64)
+        going, keys = np.flatnonzero(outcomes == Status.RUNNING), _mix(self._seed + numbers.astype(np.uint64))
+        starts, states = states[:keep], states[going]
+        record: list[tuple[NDArray[Any], ...]] = []
+        for step in range(self._limit + 1):  # The last turn is on no runs, and gives the record its shape.
+            if step == self._limit:
+                outcomes[going] = _HORIZON if step == self.problem.within else Status.RUNNING
+                going, states = going[:0], states[:0]
+            luck = _uniform(keys[going], step, 1 + len(self.problem.disturbances))
+            controls = simulator.control(states)
+            choices = simulator.choices[(luck[:, 0] * len(simulator.choices)).astype(np.intp)]
+            drawn = self._disturbances(states, controls, choices, luck[:, 1:])
+            states, between = simulator.step(states, controls, choices, drawn)
+            if (shown := np.searchsorted(going, keep)) or not record:
+                record.append(tuple(a[:shown].copy() for a in (going, states, controls, choices, drawn)))
+            if not len(going):
+                break
+            outcomes[going], lengths[going] = np.where(between, _BETWEEN, simulator.status(states)), step + 1
+            still = outcomes[going] == Status.RUNNING
+            going, states = going[still], states[still]
+        owners, *arrays = map(np.concatenate, zip(*record, strict=True))
+        rows = np.split(np.argsort(owners, kind="stable"), lengths[:keep].cumsum())
+        kept = [
+            Trajectory(
+                np.vstack([starts[k], arrays[0][rows[k]]]),
+                arrays[1][rows[k]],
+                arrays[2][rows[k]],
+                arrays[3][rows[k]],
+                OUTCOMES[outcomes[k]],
+            )
+            for k in range(keep)
+        ]
+        return outcomes, lengths, kept
+
+    def _disturbances(self, states: Floats, controls: Floats, choices: Floats, luck: Floats) -> Floats:
+        if self._kind == "random":
+            return self.simulator.disturbances(states, controls, choices, luck)
+        lower, upper = self._ends(states, controls, choices)
+        calm = np.clip(0.0, lower, upper)
+        if self._kind == "none":
+            return calm
+        with np.errstate(all="ignore"):
+            push, drawn = self._push(states, controls, choices, calm), calm.copy()
+            for k in range(calm.shape[1]):
+                low, high = calm.copy(), calm.copy()
+                low[:, k], high[:, k] = lower[:, k], upper[:, k]
+                pull = self._move(states, controls, choices, high) - self._move(
+                    states, controls, choices, low
+                )
+                helps = (push * pull).sum(axis=1)
+                drawn[:, k] = np.select([helps > 0, helps < 0], [lower[:, k], upper[:, k]], calm[:, k])
+        return drawn
+
+    def _push(self, states: Floats, controls: Floats, choices: Floats, calm: Floats) -> Floats:
+        """What the action does, beside the median of all actions, or beside 0 if they are continuous."""
+        moves = []
+        for output in range(self.problem.action_count):
+            other = np.full_like(controls, output)
+            moves.append(
+                self._move(states, other, choices, np.clip(0.0, *self._ends(states, other, choices)))
+            )
+        return self._move(states, controls, choices, calm) - np.median(moves, axis=0)
+
+    def _ends(self, states: Floats, controls: Floats, choices: Floats) -> tuple[Floats, Floats]:
+        ends = self.simulator.disturbances
+        return ends(states, controls, choices, np.zeros(1)), ends(states, controls, choices, np.ones(1))
+
+    def _move(self, states: Floats, controls: Floats, choices: Floats, drawn: Floats) -> Floats:
+        """The change in one step, as a share of the domain; the short way round on a periodic axis."""
+        after = self.simulator.step(states, controls, choices, drawn)[0]
+        change = (after - states)[:, : len(self._spans)] / self._spans
+        return change - np.round(change) * self._periodic
+
+
+def _uniform(keys: NDArray[np.uint64], step: int, count: int) -> Floats:
+    """(keys, count) numbers in [0, 1): those for this step, from each key's SplitMix64 stream."""
+    places = np.arange(step * count + 1, (step + 1) * count + 1, dtype=np.uint64)
+    return (_mix(keys[:, None] + places * np.uint64(0x9E3779B97F4A7C15)) >> np.uint64(11)) * 2.0**-53
+
+
+def _mix(words: NDArray[np.uint64]) -> NDArray[np.uint64]:
+    for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB)):
+        words = (words ^ (words >> np.uint64(shift))) * np.uint64(factor)
+    return words ^ (words >> np.uint64(31))
