@@ -72,12 +72,12 @@ class Tiling:
 
 
 class LabelIndex:
-    """R-trees over (tree, label, state). A subtree whose cells all have one label is one entry."""
+    """R-trees over the state and the tree's number. A subtree whose cells all have one label is one entry."""
 
     def __init__(self, tiling: Tiling, labels: Array) -> None:
         self.tiling, grid = tiling, tiling.grid
-        self.highest, lowest = tiling.fold(labels, np.maximum), tiling.fold(labels, np.minimum)
-        even = self.highest == lowest
+        self.highest, self.lowest = tiling.fold(labels, np.maximum), tiling.fold(labels, np.minimum)
+        even = self.highest == self.lowest
         mixed = grid.child[~even]
         entries = np.concatenate([grid.roots, mixed, mixed + 1])
         entries = entries[even[entries]]
@@ -92,44 +92,43 @@ class LabelIndex:
     def above(self, limit: Array, tree: Array, lo: Array, hi: Array) -> tuple[Array, Array]:
         """Pairs of a row and a node that meets its box and whose cells have labels above its limit.
 
-        The boxes lie in the domain. One that is covered by a subtree with no such cell has no pair.
+        The boxes lie in the domain. One that is covered by subtrees with no such cell has no pair.
         """
         rows = self._doubtful(limit, tree, lo, hi)
         rows = rows[np.argsort(self.block[tree[rows]], kind="stable")]
-        mins = np.column_stack([tree[rows], limit[rows] + 0.5, *lo[:, rows]])
-        maxs = np.column_stack([tree[rows], np.full(len(rows), FORBIDDEN), *hi[:, rows]])
+        mins, maxs = (np.column_stack([*ends[:, rows], tree[rows]]) for ends in (lo, hi))
         blocks, starts = np.unique(self.block[tree[rows]], return_index=True)
         nodes, counts = [np.zeros(0, int)], np.zeros(len(rows), int)
-        for block, start, stop in zip(blocks, starts, [*starts[1:], len(rows)], strict=False):
+        for block, part in zip(blocks, map(slice, starts, [*starts[1:], None]), strict=True):
             with self.locks[block]:
-                found, counts[start:stop] = self._index(block).intersection_v(
-                    mins[start:stop], maxs[start:stop]
-                )
+                found, counts[part] = self._index(block).intersection_v(mins[part], maxs[part])
             nodes.append(found)
-        return rows.repeat(counts), np.concatenate(nodes)
+        row, node = rows.repeat(counts), np.concatenate(nodes)
+        high = self.highest[node] > limit[row]
+        return row[high], node[high]
 
     def _doubtful(self, limit: Array, tree: Array, lo: Array, hi: Array) -> Array:
-        grid, doubtful = self.tiling.grid, [np.zeros(0, int)]
-        rows, node = np.arange(len(tree)), grid.roots[tree]
+        """The rows worth a query, which costs far more than a walk down the subtrees with a high label."""
+        grid, doubtful = self.tiling.grid, np.zeros(len(tree), bool)
+        rows, node, lo, hi = np.arange(len(tree)), grid.roots[tree], lo.ravel(), hi.ravel()
         while len(rows):
-            high = self.highest[node] > limit[rows]
-            rows, node = rows[high], node[high]
-            child, cut = grid.child[node], grid.cut[node]
-            axis = np.where(child >= 0, grid.axis[node], 0)
-            upper = lo[axis, rows] >= cut
-            whole = (child >= 0) & (upper | (hi[axis, rows] <= cut))
-            doubtful.append(rows[~whole])
-            rows, node = rows[whole], (child + upper)[whole]
-        return np.concatenate(doubtful)
+            allowed = limit[rows]
+            doubtful[rows[self.lowest[node] > allowed]] = True
+            mixed = (self.highest[node] > allowed) & ~doubtful[rows]
+            rows, node = rows[mixed], node[mixed]
+            child, cut, at = grid.child[node], grid.cut[node], grid.axis[node] * np.intp(len(tree)) + rows
+            lower = lo[at] < cut
+            upper = ~lower | (hi[at] > cut)
+            rows, node = np.append(rows[lower], rows[upper]), np.append(child[lower], child[upper] + 1)
+        return np.flatnonzero(doubtful)
 
     def _index(self, block: int) -> index.Index:
         if block not in self.indexes:
             nodes, tiling = self.entries[self.starts[block] : self.starts[block + 1]], self.tiling
             mins, maxs = (
-                np.column_stack([tiling.tree[nodes], self.highest[nodes], *ends[:, nodes]])
-                for ends in (tiling.lo, tiling.hi)
+                np.column_stack([*ends[:, nodes], tiling.tree[nodes]]) for ends in (tiling.lo, tiling.hi)
             )
             options = index.Property(dimension=mins.shape[1], near_minimum_overlap_factor=8)
-            options.leaf_capacity, options.index_capacity, options.fill_factor = 16, 16, 0.95
+            options.leaf_capacity, options.index_capacity, options.fill_factor = 32, 32, 0.95
             self.indexes[block] = index.Index((nodes, mins, maxs), properties=options)
         return self.indexes[block]
