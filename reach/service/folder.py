@@ -1,0 +1,86 @@
+"""The files of one run. Each is written whole or not at all, and no name comes from a client."""
+
+from __future__ import annotations
+
+import os
+import shutil
+from dataclasses import dataclass, fields
+from pathlib import Path
+
+import numpy as np
+from numpy.typing import NDArray
+
+from reach.files import atomic_write
+from reach.model.problem import Problem
+from reach.model.reader import build_problem
+from reach.networks.network import Network
+from reach.runs.format import seal, unseal
+from reach.runs.run import Grid
+
+
+@dataclass(frozen=True)
+class Folder:
+    path: Path
+
+    @property
+    def result(self) -> Path:
+        """The finished run."""
+        return self.path / "result.run"
+
+    @property
+    def start(self) -> Path:
+        """The run that was uploaded, or that this one refines."""
+        return self.path / "start.run"
+
+    def write_problem(self, problem: Problem) -> None:
+        networks = [network.to_plain() for network in problem.networks]
+        with atomic_write(self.path / "problem.msgpack") as stream:
+            stream.write(seal([problem.document, problem.parameters, networks]))
+
+    def read_problem(self) -> Problem:
+        document, parameters, networks = unseal((self.path / "problem.msgpack").read_bytes())
+        return build_problem(
+            document, networks=[Network.from_plain(plain) for plain in networks], parameters=parameters
+        )
+
+    def write_start(self, source: bytes | Path) -> None:
+        """A copy, so that this run does not need the one it came from to stay."""
+        with atomic_write(self.start) as stream:
+            if isinstance(source, bytes):
+                stream.write(source)
+            else:
+                with open(source, "rb") as original:
+                    shutil.copyfileobj(original, stream)
+
+    def write_split(self, cells: NDArray[np.int64]) -> None:
+        with atomic_write(self.path / "split.npy") as stream:
+            np.save(stream, cells, allow_pickle=False)
+
+    def read_split(self) -> list[int]:
+        return np.load(self.path / "split.npy", allow_pickle=False).tolist()
+
+    def write_snapshot(self, grid: Grid) -> None:
+        """Snapshots are for watching only, so they are renamed into place but never synced to the disk."""
+        draft = self.path / f"snapshot-{os.getpid()}.npz"
+        np.savez(draft, **vars(grid))
+        os.replace(draft, self.path / "snapshot.npz")
+
+    def read_snapshot(self) -> Grid:
+        with np.load(self.path / "snapshot.npz", allow_pickle=False) as arrays:
+            return Grid(*(arrays[field.name] for field in fields(Grid)))
+
+    def keep_only(self, *names: str) -> None:
+        for file in self.path.glob("*"):
+            if file.name not in names:
+                file.unlink(missing_ok=True)
+
+    def clear_output(self) -> None:
+        """Remove what an interrupted attempt left."""
+        self.keep_only("problem.msgpack", "start.run", "split.npy")
+
+    def clear_input(self) -> None:
+        """Remove what only a worker needs."""
+        self.keep_only("problem.msgpack", "result.run")
+
+    def remove(self) -> None:
+        shutil.rmtree(self.path, ignore_errors=True)

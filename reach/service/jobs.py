@@ -1,0 +1,209 @@
+"""Hands queued runs to worker processes, and watches over them."""
+
+from __future__ import annotations
+
+import contextlib
+import json
+import logging
+import os
+import queue
+import signal
+import subprocess
+import sys
+import threading
+import time
+from typing import Any
+
+import psutil
+
+from reach.files import format_size
+from reach.service.limits import Limits
+from reach.service.store import Record, Store
+
+_LOG = logging.getLogger("cellreach.service")
+_WATCH_SECONDS = 0.1
+_MEMORY_SLACK = 1.25
+"""The engine stops by itself at the memory limit. A worker is killed only this far beyond it."""
+_REUSE_BELOW = 512 * 2**20
+"""A worker that holds more bytes than this after a run is replaced, which gives them back."""
+
+
+class Worker:
+    """A process that takes one job a line and answers with lines of JSON. It ends when its input closes."""
+
+    def __init__(self) -> None:
+        self._process = subprocess.Popen(
+            [sys.executable, "-P", "-m", "reach.service.worker"],
+            stdin=subprocess.PIPE,
+            stdout=subprocess.PIPE,
+            env=os.environ | {"PYTHONPATH": os.pathsep.join(filter(None, sys.path))},
+            start_new_session=True,  # Ctrl-C is for the service, which then leaves the run to be done again.
+        )
+        self._messages: queue.SimpleQueue[dict[str, Any]] = queue.SimpleQueue()
+        threading.Thread(target=self._listen, name="cellreach-listener", daemon=True).start()
+
+    def send(self, job: dict[str, Any]) -> None:
+        assert self._process.stdin
+        with contextlib.suppress(OSError):  # The listener reports a dead worker.
+            self._process.stdin.write(json.dumps(job).encode() + b"\n")
+            self._process.stdin.flush()
+
+    def receive(self, seconds: float) -> dict[str, Any]:
+        try:
+            return self._messages.get(timeout=seconds)
+        except queue.Empty:
+            return {}
+
+    @property
+    def alive(self) -> bool:
+        return self._process.poll() is None
+
+    @property
+    def memory(self) -> int:
+        try:
+            return psutil.Process(self._process.pid).memory_info().rss
+        except psutil.Error:
+            return 0
+
+    def kill(self) -> None:
+        assert self._process.stdin
+        self._process.kill()
+        self._process.wait()
+        with contextlib.suppress(OSError):
+            self._process.stdin.close()
+
+    def _listen(self) -> None:
+        assert self._process.stdout
+        with self._process.stdout as lines, contextlib.suppress(ValueError):  # A kill can cut a line short.
+            for line in lines:
+                self._messages.put(json.loads(line))
+        code = self._process.wait()
+        how = f"exit status {code}" if code >= 0 else f"signal {-code}, {signal.strsignal(-code)}"
+        self._messages.put({"error": f"The worker died ({how}). Start the run again.", "fatal": True})
+
+
+class Active:
+    """A run that a worker is on."""
+
+    def __init__(self) -> None:
+        self.progress: dict[str, Any] | None = None
+        self.stop, self.stopped = threading.Event(), threading.Event()
+
+
+class Jobs:
+    def __init__(self, store: Store, limits: Limits, scheduler: str | None = None) -> None:
+        self._store, self._limits, self._scheduler = store, limits, scheduler
+        self._memory = limits.worker_memory
+        self._active: dict[str, Active] = {}
+        self._changed = threading.Condition()
+        self._closing = False
+        self._threads = [
+            threading.Thread(target=self._serve, name="cellreach-jobs", daemon=True)
+            for _ in range(limits.jobs)
+        ]
+
+    def start(self) -> None:
+        for thread in self._threads:
+            thread.start()
+
+    def close(self) -> None:
+        """Stop the workers. Their runs stay unfinished on record, and start again with the service."""
+        with self._changed:
+            self._closing = True
+            self._changed.notify_all()
+        for thread in self._threads:
+            if thread.ident:
+                thread.join()
+
+    def wake(self) -> None:
+        with self._changed:
+            self._changed.notify()
+
+    def progress(self, id: str) -> dict[str, Any] | None:
+        active = self._active.get(id)
+        return active.progress if active else None
+
+    def cancel(self, id: str) -> bool:
+        """Stop an unfinished run, and return when no worker is on it. False if it had finished."""
+        with self._changed:
+            cancelled = self._store.finish(id, "cancelled", progress=self.progress(id))
+            active = self._active.get(id)
+        if active:
+            active.stop.set()
+            active.stopped.wait()
+        if cancelled:
+            self._store.folder(id).keep_only("problem.msgpack")
+        return cancelled
+
+    def _serve(self) -> None:
+        worker: Worker | None = None
+        while not self._closing:
+            try:
+                # Started ahead of need, so that a run does not wait for the engine to be imported.
+                worker = worker if worker and worker.alive else Worker()
+                if (record := self._next()) is not None:
+                    worker = self._run(record, worker)
+            except Exception:  # A full disk, say. The next run may fare better.
+                _LOG.exception("A run could not be handed to a worker or recorded")
+                if worker:
+                    worker.kill()
+                with self._changed:
+                    self._changed.wait(1)
+        if worker:
+            worker.kill()
+
+    def _next(self) -> Record | None:
+        with self._changed:
+            while not self._closing:
+                if record := self._store.claim():
+                    self._active[record.id] = Active()
+                    return record
+                self._changed.wait()
+        return None
+
+    def _run(self, record: Record, worker: Worker) -> Worker:
+        active, folder = self._active[record.id], self._store.folder(record.id)
+        outcome: dict[str, Any] = {"error": "The service could not start a worker. See its log."}
+        try:
+            worker = worker if worker.alive else Worker()
+            outcome = self._watch(record, active, worker)
+            if not outcome or outcome.get("fatal") or worker.memory > min(_REUSE_BELOW, self._memory / 2):
+                worker.kill()
+        finally:
+            try:
+                if outcome:
+                    status: Any = "done" if "result" in outcome else "failed"
+                    columns = {name: outcome.get(name) for name in ("result", "error")}
+                    self._store.finish(record.id, status, progress=active.progress, **columns)
+                    folder.clear_input()
+            finally:
+                with self._changed:
+                    del self._active[record.id]
+                active.stopped.set()
+        return worker
+
+    def _watch(self, record: Record, active: Active, worker: Worker) -> dict[str, Any]:
+        """The run's result or error; or nothing, if it is cancelled or the service is closing."""
+        limits = self._limits
+        # The service may have been restarted with lower limits than those under which it took the run.
+        options = record.options | {
+            name: min(record.options.get(name, most), most)
+            for name, most in (("time_limit", limits.time_limit), ("max_cells", limits.max_cells))
+        }
+        options |= {"max_memory": self._memory, "scheduler": self._scheduler}
+        folder = self._store.folder(record.id).path
+        worker.send({"folder": str(folder), "origin": record.origin, "jobs": limits.jobs, "options": options})
+        deadline = time.monotonic() + options["time_limit"] + limits.grace
+        while not (active.stop.is_set() or self._closing):
+            message = worker.receive(_WATCH_SECONDS)
+            if "result" in message or "error" in message:
+                return message
+            active.progress = message.get("progress", active.progress)
+            if time.monotonic() > deadline:
+                excess = f"ran past the time limit of {options['time_limit']:g} s"
+            elif worker.memory > _MEMORY_SLACK * self._memory:
+                excess = f"took more than the memory limit of {format_size(self._memory)}"
+            else:
+                continue
+            return {"error": f"The worker {excess} and was stopped. Raise that limit.", "fatal": True}
+        return {}

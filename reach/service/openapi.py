@@ -1,0 +1,59 @@
+"""The OpenAPI entry of a route whose handler reads its own query and body, in either encoding."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+from pydantic import BaseModel
+from starlette.responses import Response
+
+from reach.service.answers import Error
+from reach.service.replies import JSON, MSGPACK
+
+FILE = {"type": "string", "format": "binary"}
+_AS_MSGPACK: dict[str, Any] = {"content": {MSGPACK: {}}}
+
+
+def documented(
+    returns: Any,
+    status: int = 200,
+    *,
+    query: type[BaseModel] | None = None,
+    body: type[BaseModel] | None = None,
+    other_bodies: Mapping[str, Any] | None = None,
+) -> dict[str, Any]:
+    """Keywords for a route's decorator. `returns` is a model, a tuple of media types, or None for no body."""
+    extra: dict[str, Any] = {}
+    if query:
+        schema = query.model_json_schema()
+        extra["parameters"] = [
+            {
+                "name": name,
+                "in": "query",
+                "required": name in schema.get("required", ()),
+                "schema": _not_null(item),
+            }
+            for name, item in schema["properties"].items()
+        ]
+    bodies = ({JSON: body.model_json_schema()} if body else {}) | dict(other_bodies or {})
+    if bodies:
+        content = {kind: {"schema": schema} for kind, schema in bodies.items()}
+        extra["requestBody"] = {"required": True, "content": content}
+    success: dict[str, Any] = {"model": returns, **_AS_MSGPACK} if returns else {}
+    if isinstance(returns, tuple):
+        success = {"content": {kind: {} for kind in returns}}
+    keywords = {
+        "status_code": status,
+        "response_model": None,
+        "responses": {status: success, "4XX": {"model": Error, "description": "Refused", **_AS_MSGPACK}},
+        "openapi_extra": extra,
+    }
+    return keywords | ({} if "model" in success else {"response_class": Response})
+
+
+def _not_null(schema: dict[str, Any]) -> dict[str, Any]:
+    """A query has no way to say null: it leaves the parameter out."""
+    if "anyOf" not in schema:
+        return schema
+    return {key: item for key, item in schema.items() if key not in ("anyOf", "default")} | schema["anyOf"][0]

@@ -1,0 +1,106 @@
+"""What clients may send. The same models validate requests and describe them in the OpenAPI document."""
+
+from __future__ import annotations
+
+from typing import Annotated, Literal
+
+from pydantic import BaseModel, ConfigDict, Field
+
+from reach.service.limits import MAX_PAGE, MAX_PIXELS, MAX_POINTS, MAX_STEP
+
+Name = Annotated[str, Field(max_length=200)]
+Values = Annotated[str, Field(max_length=4000)]
+Count = Annotated[int, Field(ge=0, lt=2**31)]
+Range = Annotated[list[float], Field(min_length=2, max_length=2)]
+
+
+class Strict(BaseModel):
+    """A misspelt field is refused, since to ignore it would answer another question than was asked."""
+
+    model_config = ConfigDict(extra="forbid", allow_inf_nan=False, frozen=True)
+
+
+class Budgeted(Strict):
+    gap: float | None = Field(None, ge=0, le=1e6, description="Tighten a step bound to within this share.")
+    time_limit: float | None = Field(None, gt=0, description="Seconds; at most the service's limit.")
+    max_cells: int | None = Field(None, gt=0, description="At most the service's limit.")
+
+
+class NewRun(Budgeted):
+    problem: Name = Field(description="A name from GET /problems.")
+    set: dict[Name, float] = Field({}, max_length=1000, description="Values for the problem's parameters.")
+    method: Literal["verify", "refine"] = Field("verify", description="`refine` is the self-loop rule alone.")
+    min_width: float | None = Field(
+        None, gt=0, le=1, description="The narrowest cell, as a share of the domain."
+    )
+
+
+class Refinement(Budgeted):
+    cells: list[Count] = Field([], max_length=MAX_POINTS, fail_fast=True, description="Cells to split first.")
+    region: dict[Name, Range] | None = Field(
+        None, max_length=1000, description="Split the cells that meet this box: [low, high] by variable."
+    )
+
+
+class Page(Strict):
+    offset: Count = Field(0, description="How many to skip.")
+    limit: int = Field(10_000, ge=0, le=MAX_PAGE, description="How many to give at most.")
+
+
+class Shown(Strict):
+    witness: bool = Field(True, description="Whether a result includes its witness.")
+
+
+class RunList(Shown):
+    offset: Count = Field(0, description="How many to skip, from the newest.")
+    limit: int = Field(100, ge=0, le=1000, description="How many to give at most.")
+
+
+class OneCell(Strict):
+    at: Values | None = Field(None, description="A point, as in p=0.2,v=0.02.")
+    cell: Count | None = Field(None, description="A cell's id, in place of a point.")
+
+
+class Points(Strict):
+    points: list[Annotated[list[float], Field(fail_fast=True)]] = Field(
+        max_length=MAX_POINTS,
+        fail_fast=True,
+        description="Rows of the continuous variables, followed by all the discrete ones or by none.",
+    )
+
+
+class Shape(Page):
+    polygon: str = Field(max_length=1_000_000, description="Well-known text (WKT).")
+    mode: dict[Name, int | Name] | None = Field(
+        None, description="Values of discrete variables; else all modes."
+    )
+    axes: list[Name] | None = Field(None, max_length=2, description="The polygon's axes; else the first two.")
+
+
+class SetPage(Page):
+    step: int = Field(ge=0, le=MAX_STEP, description="The t of R_t.")
+
+
+class Sizes(Strict):
+    last: int = Field(1000, ge=0, le=MAX_STEP, description="Stop at this step, if the sets go on so long.")
+
+
+class Export(Strict):
+    format: Literal["csv", "geojson", "msgpack", "npz", "graph"] = "csv"
+    step: int | None = Field(None, ge=0, le=MAX_STEP, description="Only the cells of R_step.")
+    proved: bool = Field(False, description="Only the initial cells that are proved.")
+
+
+class View(Strict):
+    x: Name | None = Field(None, description="The variable across; by default the first.")
+    y: Name | None = Field(None, description="The variable up; by default the first other one.")
+    window: Values | None = Field(None, description="left,right,bottom,top; by default the domain.")
+    width: int = Field(512, ge=1, le=MAX_PIXELS)
+    height: int = Field(512, ge=1, le=MAX_PIXELS)
+    at: Values = Field("", description="The slice and the mode; the nearest mode that the run met is taken.")
+    keep: Name | None = Field(None, description="The discrete variable that counts most in 'nearest'.")
+
+
+class SetView(View):
+    step: int = Field(ge=0, le=MAX_STEP, description="The t of R_t.")
+    follow: bool = Field(False, description="Take the nearest mode that R_t reaches.")

@@ -1,0 +1,109 @@
+"""Starting and stopping the service."""
+
+from __future__ import annotations
+
+import contextlib
+import re
+import signal
+import socket
+import threading
+from collections.abc import Callable, Iterator, Mapping
+from os import PathLike
+from pathlib import Path
+
+import uvicorn
+
+from reach.errors import InputError
+from reach.service.app import create_app
+from reach.service.guard import is_loopback
+from reach.service.limits import Limits
+from reach.service.state import Service
+
+_SHUTDOWN_SECONDS = 3
+_KEEP_ALIVE_SECONDS = 75
+"""Longer than clients keep an idle connection, so that the client is the one to close it."""
+
+
+def serve(
+    *,
+    host: str = "127.0.0.1",
+    port: int = 8000,
+    data: str | PathLike[str] = "cellreach-data",
+    token: str | None = None,
+    problems: Mapping[str, Path] | None = None,
+    scheduler: str | None = None,
+    limits: Limits | None = None,
+    on_ready: Callable[[str], None] | None = None,
+) -> None:
+    """Serve until Ctrl-C or SIGTERM. `problems` are the problem files that clients may start by name.
+
+    `on_ready` is given the service's address once it listens; port 0 takes any free port.
+    """
+    loopback = is_loopback(host)
+    if token is not None and not re.fullmatch(r"[!-~]+", token):
+        raise InputError(
+            "the token is empty, or has spaces or characters outside ASCII",
+            remedy="Make one with: python -c 'import secrets; print(secrets.token_urlsafe())'",
+        )
+    if not loopback and token is None:
+        raise InputError(
+            f"'{host}' is not a loopback address, so anyone who can reach it could use the service",
+            remedy="Give a token with --token, or leave --host at 127.0.0.1.",
+        )
+    with (
+        _listening(host, port) as listener,
+        contextlib.closing(Service(data, problems or {}, limits or Limits(), scheduler)) as service,
+    ):
+        config = uvicorn.Config(
+            create_app(service, loopback=loopback, token=token),
+            log_config=None,
+            access_log=False,
+            lifespan="off",
+            ws="none",
+            server_header=False,
+            proxy_headers=False,
+            timeout_keep_alive=_KEEP_ALIVE_SECONDS,
+            timeout_graceful_shutdown=_SHUTDOWN_SECONDS,
+        )
+        server = uvicorn.Server(config)
+        service.is_closing = lambda: server.should_exit
+        with _stopping_on_signals(server):
+            service.jobs.start()
+            if on_ready:
+                address, bound = listener.getsockname()[:2]
+                on_ready(f"http://[{address}]:{bound}" if ":" in address else f"http://{address}:{bound}")
+            server.run([listener])
+
+
+def _listening(host: str, port: int) -> socket.socket:
+    address = "127.0.0.1" if host.lower() == "localhost" else host
+    family = socket.AF_INET6 if ":" in address else socket.AF_INET
+    if not 0 <= port < 2**16:
+        raise InputError(f"there is no port {port}", remedy="Give --port a number from 0 to 65535.")
+    try:
+        listener = socket.create_server((address, port), family=family, backlog=2048)
+    except (OSError, TypeError) as cause:
+        reason = (getattr(cause, "strerror", None) or str(cause)).partition(" (")[0].lower()
+        raise InputError(
+            f"the service cannot listen on {host}, port {port}: {reason}",
+            remedy="Give another --port or --host.",
+        ) from None
+    # Connections inherit this. Without it, a reply's body waits 40 ms for its headers to be acknowledged.
+    listener.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+    return listener
+
+
+@contextlib.contextmanager
+def _stopping_on_signals(server: uvicorn.Server) -> Iterator[None]:
+    """Uvicorn raises a signal again once it has stopped. These handlers take it, so that `serve` returns."""
+
+    def stop(*_: object) -> None:
+        server.should_exit = True
+
+    main = threading.current_thread() is threading.main_thread()
+    before = {number: signal.signal(number, stop) for number in (signal.SIGINT, signal.SIGTERM) if main}
+    try:
+        yield
+    finally:
+        for number, handler in before.items():
+            signal.signal(number, handler)

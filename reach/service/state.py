@@ -1,0 +1,170 @@
+"""What the routes share: the records, the jobs, and the runs that are open for queries."""
+
+from __future__ import annotations
+
+import contextlib
+import threading
+import time
+from collections.abc import Callable, Mapping
+from os import PathLike
+from pathlib import Path
+from typing import Any, TypeVar
+
+import anyio
+import anyio.to_thread
+from starlette.requests import Request
+
+from reach.errors import RunFileError
+from reach.model.problem import Problem
+from reach.model.reader import load_problem
+from reach.queries import Atlas
+from reach.runs.format import load_run
+from reach.runs.run import Run
+from reach.service.folder import Folder
+from reach.service.jobs import Jobs
+from reach.service.limits import Limits
+from reach.service.replies import Refusal
+from reach.service.scene import Scene
+from reach.service.store import UNFINISHED, Record, Store
+
+T = TypeVar("T")
+
+_MAX_OPEN_RUNS = 32
+_THREADS_FOR_A_RUN = 4
+
+
+class OpenRun:
+    """A finished run in memory. Its parts are made once, by the first thread that needs them."""
+
+    def __init__(self, folder: Folder, cells: int) -> None:
+        self.folder, self.cells, self.used = folder, cells, time.monotonic()
+        self._parts: dict[str, Any] = {}
+        self._locks = {name: threading.Lock() for name in ("run", "atlas", "scene")}
+        self._threads = anyio.CapacityLimiter(_THREADS_FOR_A_RUN)
+        self._warm = False
+
+    async def ask(self, question: Callable[[], T]) -> T:
+        """On this run's own few threads, so that slow questions about it hold up no other run."""
+        return await anyio.to_thread.run_sync(question, limiter=self._threads)
+
+    async def ask_briefly(self, question: Callable[[], T]) -> T:
+        """For a question about one cell, which takes less time than the handover to a thread and back.
+
+        The first one builds the index, and any may wait for the atlas's lock while a thread is at work.
+        """
+        if self._warm and not self._threads.borrowed_tokens:
+            return question()
+        answer = await self.ask(question)
+        self._warm = True
+        return answer
+
+    @property
+    def run(self) -> Run:
+        return self._part("run", self._load)
+
+    @property
+    def atlas(self) -> Atlas:
+        return self._part("atlas", lambda: Atlas(self.run))
+
+    @property
+    def scene(self) -> Scene:
+        return self._part("scene", lambda: Scene(self.run.problem, self.run.grid, self.run.result))
+
+    def _load(self) -> Run:
+        try:
+            return load_run(self.folder.result)
+        except RunFileError as error:
+            raise Refusal(
+                410, "id", f"the run's file cannot be read: {error.message}. Start it again."
+            ) from None
+
+    def _part(self, name: str, make: Callable[[], Any]) -> Any:
+        if name not in self._parts:
+            with self._locks[name]:
+                if name not in self._parts:
+                    self._parts[name] = make()
+        return self._parts[name]
+
+
+class Service:
+    def __init__(
+        self,
+        data: str | PathLike[str],
+        problems: Mapping[str, Path],
+        limits: Limits,
+        scheduler: str | None = None,
+    ) -> None:
+        self.problems = {name: load_problem(path) for name, path in problems.items()}
+        self.limits = limits
+        self.store = Store(data, limits.max_queue)
+        self.jobs = Jobs(self.store, limits, scheduler)
+        self.is_closing: Callable[[], bool] = lambda: False
+        self._open: dict[str, OpenRun] = {}
+        self._lock = threading.Lock()
+
+    def close(self) -> None:
+        self.jobs.close()
+        self.store.close()
+
+    def record(self, id: str) -> Record:
+        if record := self.store.get(id):
+            return record
+        raise Refusal(404, "id", "there is no such run. GET /runs lists them.")
+
+    def submit(
+        self, problem: Problem, write: Callable[[Folder], None] | None = None, **columns: Any
+    ) -> Record:
+        def write_all(folder: Folder) -> None:
+            folder.write_problem(problem)
+            if write:
+                write(folder)
+
+        record = self.store.add(
+            write_all, problem=problem.name, parameters=dict(problem.parameters), **columns
+        )
+        self.jobs.wake()
+        return record
+
+    def remove(self, id: str) -> None:
+        self.jobs.cancel(self.record(id).id)
+        with self._lock:
+            self._open.pop(id, None)
+            self.store.remove(id)
+
+    def problem(self, id: str) -> Problem:
+        try:
+            return self.store.folder(self.record(id).id).read_problem()
+        except (FileNotFoundError, RunFileError):
+            raise Refusal(410, "id", "the run's files are gone or damaged. Start it again.") from None
+
+    async def open(self, id: str) -> OpenRun:
+        opened = self._open.get(id) or await anyio.to_thread.run_sync(self._add_open, id)
+        opened.used = time.monotonic()
+        return opened
+
+    def snapshot(self, id: str) -> Scene | None:
+        """A running run as it last stood. None before its first round is over, and after its last."""
+        if id not in self._open and self.record(id).status == "running":
+            with contextlib.suppress(FileNotFoundError):
+                grid = self.store.folder(id).read_snapshot()
+                return Scene(self.problem(id), grid, None)
+        return None
+
+    def _add_open(self, id: str) -> OpenRun:
+        with self._lock:
+            record = self.record(id)
+            if record.result is None:
+                advice = "Wait until it is done." if record.status in UNFINISHED else "It has no result."
+                raise Refusal(409, "id", f"the run's status is '{record.status}'. {advice}")
+            opened = self._open.setdefault(id, OpenRun(self.store.folder(id), record.result["cells"]))
+            others = sorted(self._open.keys() - {id}, key=lambda other: -self._open[other].used)
+            while others and (
+                len(others) >= _MAX_OPEN_RUNS
+                or sum(each.cells for each in self._open.values()) > self.limits.open_cells
+            ):
+                del self._open[others.pop()]
+            return opened
+
+
+def service_of(request: Request) -> Service:
+    return request.app.state.service

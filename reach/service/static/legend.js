@@ -1,0 +1,79 @@
+// What the colours and the marks mean.
+
+import { BLOCKING, NEUTRAL, PROVED, REACHABLE, actionColour, css, pale, ramp } from "./colours.js";
+import { $, html, svg } from "./dom.js";
+import { BAD, GOAL } from "./layers.js";
+import { hasInitialBox } from "./marks.js";
+import { shown, view } from "./state.js";
+import { number } from "./words.js";
+
+const PROVED_MEANS = {
+  ranks: "Proved to reach the goal",
+  invariant: "In the invariant, clear of the bad set",
+  trap: "In the trap: never reaches the goal",
+};
+
+const entry = (words, ...shapes) =>
+  html("div", { class: "entry" }, svg("svg", { width: 26, height: 14, "aria-hidden": true }, ...shapes), words);
+const patch = (colour, x = 0, width = 26) => svg("rect", { x, width, height: 14, fill: css(colour) });
+const mark = (kind) => svg("rect", { x: 2, y: 2, width: 22, height: 10, class: kind });
+const note = (words) => html("p", { class: "note" }, words);
+
+function scale(...ends) {
+  const bar = html("div", { class: "ramp" });
+  const stops = Array.from({ length: 9 }, (_, i) => css(ramp(i / 8)));
+  bar.style.background = `linear-gradient(to right, ${stops.join(", ")})`;
+  return html("div", {}, bar, html("div", { class: "ends" }, ...ends.map((end) => html("span", {}, end))));
+}
+
+function actionKey(problem, data) {
+  if (problem.control === "none") return ["Action", note("This system has no controller.")];
+  if (problem.control === "continuous") {
+    const ends = data.control_range.map((end) => number(end, 3));
+    return [`Action ${problem.outputs[0]}`, scale(...ends), note("The network's output at sample points.")];
+  }
+  const entries = problem.outputs.map((words, i) => {
+    const colour = actionColour(i, problem.outputs.length);
+    return entry(words, patch(colour, 0, 16), patch(pale(colour), 16, 10));
+  });
+  return ["Action", ...entries, note("Pale cells allow several actions, and show the network's choice at sample points.")];
+}
+
+function colourKey(problem, data, colouring) {
+  if (colouring === "action") return actionKey(problem, data);
+  if (colouring === "size") {
+    const [low, high] = data.size_range;
+    const ends = [low, (low + high) / 2, high].map((power) => (2 ** power).toExponential(0));
+    return ["Cell size", scale(...ends), note("The cell's share of the domain, on a log scale.")];
+  }
+  if (colouring === "steps") {
+    const ends = [0, data.most_steps / 2, data.most_steps].map(String);
+    return ["Steps to the goal, at most", scale(...ends), entry("No bound", patch(NEUTRAL))];
+  }
+  const proved = data.labels ? [entry(PROVED_MEANS[data.labels], patch(PROVED))] : [];
+  return ["Proof", ...proved, entry("Still to be refined", patch(BLOCKING)), entry("No claim", patch(NEUTRAL))];
+}
+
+function markKey(problem, data) {
+  const lines = svg("path", { d: "M0 0l14 14M12 0l14 14M14 0L0 14M26 0L12 14", stroke: "#333" });
+  const dots = svg("path", { d: "M3 4h22M3 10h22", stroke: "#333", "stroke-width": 2, "stroke-dasharray": "2 4" });
+  const hasOthers = problem.discrete.length > 0 || problem.state.length > 2;
+  return [
+    data.region.includes(BAD) && entry("Bad set", patch(NEUTRAL), lines),
+    data.region.includes(GOAL) && entry("Goal", patch(NEUTRAL), dots),
+    hasInitialBox() && entry("Initial set", mark("initial")),
+    view.t !== null && entry(`Reachable at step ${view.t}`, patch(REACHABLE)),
+    view.t !== null && hasOthers && entry("\u2026in another mode or slice", patch(pale(REACHABLE))),
+    shown.picked && entry("Picked cell", mark("picked")),
+    shown.picked && entry("Its image", mark("image")),
+    shown.picked && entry("Its successors", mark("successor")),
+    shown.picked && hasOthers && entry("\u2026in another mode or slice", mark("successor elsewhere")),
+    view.step !== null && entry("Witness", svg("path", { d: "M0 7h26", class: "past" })),
+  ].filter(Boolean);
+}
+
+export function showLegend(layer) {
+  const [title, ...entries] = colourKey(shown.problem, layer.data, layer.colouring);
+  $("legend-title").textContent = title;
+  $("legend").replaceChildren(...entries, ...markKey(shown.problem, layer.data));
+}

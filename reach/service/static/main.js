@@ -1,0 +1,224 @@
+// The explorer: opens the run that the URL names, and ties the controls to the view.
+
+import { events, get, post, request, runPath } from "./api.js";
+import { $, complain } from "./dom.js";
+import { handlers, moveSlice, plot, refresh, resetMap, showSet } from "./map.js";
+import { hull, sliceValue } from "./marks.js";
+import { showAxes, showCell, showDownloads, showSummary, showWitness } from "./panels.js";
+import { isUnfinished, listRuns, open, setUpRuns } from "./runs.js";
+import { axes, readView, shown, view } from "./state.js";
+import { pointText } from "./words.js";
+
+const FRAME_MILLISECONDS = 80;
+const RETRY_MILLISECONDS = 1000;
+const USUAL_STEPS = 100;
+let visit = new AbortController();
+let playing = null;
+
+const pause = (milliseconds) => new Promise((resolve) => setTimeout(resolve, milliseconds));
+const on = (id, event, work) => $(id).addEventListener(event, async (happening) => {
+  try {
+    await work(happening);
+  } catch (error) {
+    complain(error);
+  }
+});
+
+async function openRun() {
+  visit.abort();
+  const { signal } = (visit = new AbortController());
+  readView(location.hash);
+  stopPlaying();
+  Object.assign(shown, { record: null, problem: null, picked: null });
+  resetMap();
+  complain(null);
+  $("summary").hidden = $("figure").hidden = $("side").hidden = true;
+  $("welcome").hidden = false;
+  listRuns();
+  if (!view.run) return;
+  const [record, problem] = await Promise.all([get(runPath(view.run)), get(runPath(view.run, "/problem"))]);
+  if (signal.aborted) return;
+  Object.assign(shown, { record, problem });
+  if (view.colour === "steps" && !problem.has_goal) view.colour = "action";
+  $("welcome").hidden = true;
+  $("summary").hidden = $("figure").hidden = $("side").hidden = false;
+  $("legend-title").textContent = $("legend").textContent = "";
+  $("slice").replaceChildren();
+  delete $("slice").dataset.layout;
+  showAxes();
+  plot.setAxes(axes(), view.window);
+  const watched = isUnfinished(record);
+  showRecord();
+  // The service may restart in between, and then takes the run up again.
+  while (!signal.aborted && isUnfinished(shown.record)) {
+    await watch(signal).catch((error) => (error.status ? Promise.reject(error) : pause(RETRY_MILLISECONDS)));
+  }
+  if (signal.aborted || !shown.record.result) return;
+  if (shown.record.result.verdict === "refuted" && (watched || !location.hash.includes("colour="))) view.step ??= 0;
+  if (view.step !== null) stepWitness(view.step, watched || !Object.keys(view.at).length);
+  stepSet(view.t, false);
+  await pick(view.cell);
+}
+
+async function watch(signal) {
+  for await (const [kind, data] of events(runPath(view.run, "/events"), signal)) {
+    if (signal.aborted) return;
+    shown.record = kind === "progress" ? { ...shown.record, progress: data } : data;
+    if (kind === "status") listRuns();
+    showRecord();
+  }
+  await pause(isUnfinished(shown.record ?? {}) ? RETRY_MILLISECONDS : 0);
+}
+
+function showRecord() {
+  const { record, problem } = shown;
+  const steps = record.result?.steps ?? problem.within ?? (record.result?.witness?.states.length ?? 1) - 1;
+  $("step").max = Math.max(steps || USUAL_STEPS, view.t ?? 0);
+  $("figure").hidden = $("side").hidden = !record.result && !isUnfinished(record);
+  showSummary();
+  showWitness();
+  plot.measure();
+  refresh();
+}
+
+async function pick(point) {
+  const { run } = Object.assign(view, { cell: point });
+  const picked = point && (await get(runPath(run, "/successors"), { at: pointText(point) }));
+  if (view.run !== run || view.cell !== point) return;
+  shown.picked = picked;
+  showCell({ zoomTo, goToMode: moveSlice });
+  plot.draw();
+  refresh();
+}
+
+function zoomTo(boxes) {
+  const { lower, upper } = hull(boxes);
+  const around = (variable) => {
+    const i = shown.problem.state.indexOf(variable);
+    const margin = (upper[i] - lower[i]) * 0.25;
+    return variable ? [lower[i] - margin, upper[i] + margin] : [0, 1];
+  };
+  plot.show(axes().flatMap(around));
+}
+
+function stepSet(step, follow = true) {
+  if (!shown.record?.result) return null;
+  view.t = step === null ? null : Math.min(Math.max(step, 0), Number($("step").max));
+  $("show-set").checked = step !== null;
+  $("step").value = view.t ?? 0;
+  if (step === null) $("set-text").textContent = "";
+  showDownloads();
+  return follow ? showSet(view.t) : refresh();
+}
+
+function stopPlaying() {
+  playing = null;
+  $("play").textContent = "Play";
+}
+
+async function togglePlay() {
+  if (playing || !shown.record?.result) return stopPlaying();
+  const turn = (playing = {});
+  const last = Number($("step").max);
+  $("play").textContent = "Pause";
+  for (let step = view.t === null || view.t >= last || !shown.setSize ? 0 : view.t + 1; playing === turn; step++) {
+    await Promise.all([stepSet(step), pause(FRAME_MILLISECONDS)]);
+    if (playing === turn && (step >= last || !shown.setSize)) stopPlaying();
+  }
+}
+
+/** Shows a step of the witness, with the map in that step's mode and slice. */
+function stepWitness(step, follow = true) {
+  const states = shown.record?.result?.witness?.states;
+  view.step = step === null || !states ? null : Math.min(Math.max(step, 0), states.length - 1);
+  if (!states) return;
+  showWitness();
+  plot.draw();
+  const offAxes = ([name]) => !axes().some((variable) => variable?.name === name);
+  if (view.step === null || !follow) refresh();
+  else moveSlice(Object.fromEntries(Object.entries(states[view.step]).filter(offAxes)));
+}
+
+function chooseAxis(side, name) {
+  const names = axes().map((variable) => variable.name);
+  if (names[1 - side] === name) names.reverse();
+  names[side] = name;
+  Object.assign(view, { x: names[0], y: names[1], window: null });
+  showAxes();
+  resetMap();
+  plot.setAxes(axes(), null);
+  refresh();
+}
+
+async function refine(request) {
+  const { colour, x, y, window, at } = view;
+  open((await post(runPath(view.run, "/refine"), request)).id, { colour, x, y, window, at });
+}
+
+function visibleRegion() {
+  const ends = (variable) => {
+    const side = axes().indexOf(variable);
+    return side < 0 ? [sliceValue(variable), sliceValue(variable)] : plot.window.slice(2 * side, 2 * side + 2);
+  };
+  const { state, discrete } = shown.problem;
+  const mode = discrete.map(({ name }) => [name, [view.at[name], view.at[name]]]);
+  return Object.fromEntries([...state.map((variable) => [variable.name, ends(variable)]), ...mode]);
+}
+
+function press(event) {
+  const pixels = event.shiftKey ? 4 : 60;
+  const after = (step, change) => (step === null ? 0 : step + change);
+  const action = {
+    ArrowLeft: () => plot.pan(-pixels, 0),
+    ArrowRight: () => plot.pan(pixels, 0),
+    ArrowUp: () => plot.pan(0, -pixels),
+    ArrowDown: () => plot.pan(0, pixels),
+    "+": () => plot.zoom(2),
+    "=": () => plot.zoom(2),
+    "-": () => plot.zoom(0.5),
+    0: () => plot.show(plot.home),
+    Enter: () => plot.on.pick(...plot.pointAt(plot.width / 2, plot.height / 2)),
+    Escape: () => handlers.pick(null),
+    " ": togglePlay,
+    "[": () => stepSet(after(view.t, -1)),
+    "]": () => stepSet(after(view.t, 1)),
+    ",": () => stepWitness(after(view.step, -1)),
+    ".": () => stepWitness(after(view.step, 1)),
+  }[event.key];
+  // Some keyboards need AltGr or Option for a bracket.
+  if (!action || ((event.ctrlKey || event.metaKey || event.altKey) && !"[]".includes(event.key)) || event.metaKey) return null;
+  event.preventDefault();
+  return action();
+}
+
+handlers.pick = (point) => shown.record?.result && pick(point).catch(complain);
+on("plot", "keydown", press);
+on("dismiss", "click", () => complain(null));
+on("colour", "change", ({ target }) => {
+  view.colour = target.value;
+  refresh();
+});
+on("x", "change", ({ target }) => chooseAxis(0, target.value));
+on("y", "change", ({ target }) => chooseAxis(1, target.value));
+on("zoom-in", "click", () => plot.zoom(2));
+on("zoom-out", "click", () => plot.zoom(0.5));
+on("zoom-home", "click", () => plot.show(plot.home));
+on("show-set", "change", ({ target }) => stopPlaying() ?? stepSet(target.checked ? $("step").valueAsNumber : null));
+on("step", "input", ({ target }) => stopPlaying() ?? stepSet(target.valueAsNumber));
+on("play", "click", togglePlay);
+on("show-witness", "change", ({ target }) => stepWitness(target.checked ? 0 : null));
+on("witness-step", "input", ({ target }) => stepWitness(target.valueAsNumber));
+on("back", "click", () => stepWitness((view.step ?? 1) - 1));
+on("forward", "click", () => stepWitness((view.step ?? -1) + 1));
+on("refine-cell", "click", () => refine({ cells: [shown.picked.cell.id] }));
+on("refine-view", "click", () => refine({ region: visibleRegion() }));
+on("refine-gap", "submit", (event) => event.preventDefault() ?? refine({ gap: $("gap").valueAsNumber }));
+on("cancel", "click", () => post(runPath(view.run, "/cancel")));
+on("remove", "click", async () => {
+  if (!confirm("Delete this run and its result?")) return;
+  visit.abort();
+  await request(runPath(view.run), { method: "DELETE" });
+  open(null);
+});
+addEventListener("hashchange", () => openRun().catch(complain));
+await setUpRuns().then(openRun).catch(complain);

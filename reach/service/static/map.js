@@ -1,0 +1,131 @@
+// Keeps the map's pictures in step with the view. The whole domain lies underneath, so a pan never shows a gap.
+
+import { getArrays, runPath } from "./api.js";
+import { $, coalesced } from "./dom.js";
+import { cellAt, cellLayer, setLayer } from "./layers.js";
+import { showLegend } from "./legend.js";
+import { marks, sliceValue } from "./marks.js";
+import { showSlice } from "./panels.js";
+import { Plot } from "./plot.js";
+import { axes, saveView, shown, view } from "./state.js";
+import { count, digitsFor, number, pointText } from "./words.js";
+
+const SETTLE_MILLISECONDS = 90;
+let layers = {};
+let kept = null; // The discrete variable that was last chosen, which the others have to fit.
+let follow = false;
+let timer = null;
+
+export const handlers = { pick() {} };
+
+export const plot = new Plot({
+  move() {
+    view.window = plot.isHome ? null : plot.window;
+    saveView();
+    $("plot").ariaBusy = true;
+    clearTimeout(timer);
+    timer = setTimeout(refresh, SETTLE_MILLISECONDS);
+  },
+  pick: (x, y) => layers.whole && handlers.pick(pointAt(x, y)),
+  hover: (x, y) => ($("readout").textContent = x === undefined || !layers.whole ? "" : readout(x, y)),
+  draw: () => ({
+    layers: [layers.whole, layers.detail, view.t !== null && layers.set].filter(Boolean),
+    marks: layers.whole ? marks(plot) : [],
+  }),
+});
+
+/** The whole state at a place on the map. */
+function pointAt(x, y) {
+  const { state, discrete } = shown.problem;
+  const coordinate = (v) => Math.min(Math.max([x, y][axes().indexOf(v)] ?? sliceValue(v), v.lower), v.upper);
+  const mode = discrete.map(({ name }) => [name, layers.whole.data.mode[name]]);
+  return Object.fromEntries([...state.map((v) => [v.name, coordinate(v)]), ...mode]);
+}
+
+function readout(x, y) {
+  const step = (side) => (plot.window[2 * side + 1] - plot.window[2 * side]) / 100;
+  const coordinate = (v, side) => v && `${v.name} = ${number([x, y][side], digitsFor([x, y][side], step(side)))} ${v.unit}`;
+  const layer = layers.detail ?? layers.whole;
+  const i = cellAt(layer, x, y);
+  const { id, label, labels } = layer.data;
+  const cell = i < 0 ? [] : [`cell ${id[i]}`, labels === "ranks" && label[i] >= 0 && `at most ${count(label[i], "step")}`];
+  return [...axes().map(coordinate), ...cell].filter(Boolean).join(" \u00b7 ");
+}
+
+function camera(box) {
+  const [across, up] = axes();
+  const sliced = shown.problem.state.filter((v) => v !== across && v !== up).map((v) => [v.name, sliceValue(v)]);
+  const mode = shown.problem.discrete.map(({ name }) => [name, view.at[name]]).filter(([, x]) => x !== undefined);
+  const at = pointText(Object.fromEntries([...sliced, ...mode]));
+  return { x: across.name, y: up?.name, window: box.join(), ...plot.pixels, at };
+}
+
+const stamp = (...more) => JSON.stringify([view.run, shown.record.status, shown.record.progress?.snapshot, ...more]);
+
+/** A view, or null if another run, mode or slice was chosen while it was on its way. */
+async function fetched(path, box, more) {
+  const identity = () => shown.problem && JSON.stringify([view.run, camera(plot.home)]);
+  const before = identity();
+  const data = await getArrays(runPath(view.run, path), { ...camera(box), keep: kept, ...more }).catch((error) => {
+    if (error.status !== 409 && before === identity()) throw error; // 409: there is no snapshot just now.
+  });
+  if (!data || before !== identity()) return null;
+  if (shown.record.result || kept) Object.assign(view.at, data.mode);
+  return data;
+}
+
+async function cells(name, box) {
+  const colouring = view.colour;
+  if (layers[name]?.stamp !== stamp(camera(box))) {
+    const age = stamp();
+    const data = await fetched("/view", box);
+    if (!data) return;
+    layers[name] = { ...cellLayer(data, colouring, shown.problem), stamp: age === stamp() && stamp(camera(box)) };
+    if (name === "whole") delete layers.detail;
+  } else if (layers[name].colouring !== colouring) {
+    Object.assign(layers[name], cellLayer(layers[name].data, colouring, shown.problem));
+  }
+}
+
+async function reachable() {
+  const [step, box] = [view.t, plot.window];
+  if (layers.set?.stamp === stamp(camera(box), step)) return;
+  const data = await fetched("/view/reachable", box, { step, follow });
+  if (!data) return;
+  layers.set = { ...setLayer(data), stamp: stamp(camera(box), step) };
+  shown.setSize = data.cells;
+  $("set-text").textContent = `step ${step}: ${count(data.cells, "cell")}`;
+}
+
+export const refresh = coalesced(async () => {
+  const ready = () => shown.problem && (shown.record.result || (shown.record.status === "running" && shown.record.progress));
+  if (!ready()) return;
+  $("plot").ariaBusy = true;
+  if (view.t !== null && shown.record.result) await reachable();
+  if (ready()) await cells("whole", plot.home);
+  if (plot.isHome) delete layers.detail;
+  else if (ready()) await cells("detail", plot.window);
+  if (!ready() || !layers.whole) return;
+  showLegend(layers.whole);
+  showSlice(layers.whole.data, (name, x) => moveSlice({ [name]: x }, name));
+  plot.draw();
+  saveView();
+  $("plot").ariaBusy = false;
+});
+
+export function moveSlice(values, keep = null) {
+  Object.assign(view.at, layers.whole?.data.mode, values);
+  [kept, follow] = [keep, false];
+  return refresh();
+}
+
+/** Shows the set at a step, in the nearest mode that it reaches. */
+export function showSet(step) {
+  [view.t, kept, follow] = [step, null, true];
+  return refresh();
+}
+
+export function resetMap() {
+  [layers, kept, follow] = [{}, null, false];
+  plot.draw();
+}

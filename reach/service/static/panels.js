@@ -1,0 +1,148 @@
+// The words around the map: the verdict, the mode and slice, the picked cell, the witness and the downloads.
+
+import { download, runPath } from "./api.js";
+import { $, complain, facts, html, option } from "./dom.js";
+import { sliceValue } from "./marks.js";
+import { isUnfinished, settings, standing } from "./runs.js";
+import { axes, shown, view } from "./state.js";
+import { assignments, count, number, range, titled, value } from "./words.js";
+
+const EXPORTS = { csv: "CSV", geojson: "GeoJSON", msgpack: "msgpack", npz: "NumPy", graph: "Graph" };
+const MAX_MODES = 12;
+const FAILURES = {
+  bad: "A step may reach the bad set.",
+  domain: "A step may leave the domain.",
+  ended: "A run may end short of the goal.",
+  undefined: "A step may be undefined.",
+};
+const ENDINGS = {
+  goal: "It is in the goal.",
+  bad: "It is in the bad set.",
+  between: "It met the bad set during the last step.",
+  domain: "It has left the domain.",
+  ended: "The run ends here.",
+  horizon: "This is the horizon.",
+  never: "From here it never reaches the goal.",
+};
+
+const note = (words) => html("p", { class: "note" }, words);
+
+export function showSummary() {
+  const { record, problem } = shown;
+  const { result, progress } = record;
+  const figures = result ?? progress;
+  const parts = settings(record).slice(0, 4);
+  if (figures) {
+    parts.push(count(figures.cells, "cell"));
+    if (figures.steps !== null) parts.push(`at most ${count(figures.steps, "step")}`);
+    parts.push(`${number(figures.seconds, 2)} s`);
+  }
+  const going = progress
+    ? `Round ${progress.round}, ${progress.phase}: ${count(progress.blocking, "cell")} still to be refined.`
+    : { queued: "Waiting for a worker.", running: "Starting. The first run after installing compiles for a while." }[record.status];
+  Object.assign($("verdict"), { className: `badge ${standing(record)}`, textContent: standing(record) });
+  $("name").textContent = record.problem;
+  $("figures").textContent = parts.join(" \u00b7 ");
+  $("claim").textContent = `Claim: ${problem.claim}`;
+  $("reason").textContent = result?.reason ?? record.error ?? (isUnfinished(record) ? going : "");
+  $("cancel").hidden = !isUnfinished(record);
+  $("finished").hidden = $("sets").hidden = !result;
+  $("witness").hidden = !result?.witness;
+  $("refine-gap").hidden = !problem.has_goal;
+  document.title = `${record.problem}: ${standing(record)} \u2013 cellreach`;
+}
+
+export function showAxes() {
+  const { state, has_goal: hasGoal } = shown.problem;
+  $("axes").hidden = state.length < 3;
+  axes().forEach((variable, side) => {
+    const select = $(side ? "y" : "x");
+    select.replaceChildren(...state.map(({ name }) => option(name)));
+    select.value = variable?.name;
+  });
+  $("colour").querySelector("[value=steps]").disabled = !hasGoal;
+  $("colour").value = view.colour;
+}
+
+/** A list for each discrete variable that varies, and a number for each continuous one off the axes. */
+export function showSlice({ mode, mode_values: modeValues }, onChange) {
+  const { problem } = shown;
+  const discrete = problem.discrete.filter(({ name }) => modeValues[name].length > 1);
+  const sliced = problem.state.filter((variable) => !axes().includes(variable));
+  const layout = JSON.stringify([view.run, modeValues, sliced]);
+  const change = ({ target }) => target.reportValidity() && onChange(target.name, Number(target.value));
+  const list = ({ name }) => {
+    const options = modeValues[name].map((x) => option(x, value(problem, name, x)));
+    return html("label", {}, `${name} `, html("select", { name, change }, ...options));
+  };
+  const field = (variable) => {
+    const limits = { min: variable.lower, max: variable.upper, step: "any", required: "" };
+    return html("label", {}, `${titled(variable)} `, html("input", { name: variable.name, type: "number", ...limits, change }));
+  };
+  if ($("slice").dataset.layout !== layout) $("slice").replaceChildren(...discrete.map(list), ...sliced.map(field));
+  $("slice").dataset.layout = layout;
+  const values = [...discrete.map(({ name }) => mode[name]), ...sliced.map(sliceValue)];
+  $("slice").querySelectorAll("select, input").forEach((control, i) => (control.value = values[i]));
+}
+
+export function showCell({ zoomTo, goToMode }) {
+  const { problem, picked } = shown;
+  $("refine-cell").disabled = !picked;
+  if (!picked) return $("cell").replaceChildren(note("Click a cell to see its image and its successors."));
+  const { cell, actions, successors } = picked;
+  const rows = [
+    ["id", cell.id],
+    ...problem.state.map((variable, i) => [variable.name, range(variable, cell.lower[i], cell.upper[i])]),
+    ...Object.entries(cell.mode).map(([name, x]) => [name, value(problem, name, x)]),
+    ["actions", actions.map((action) => assignments(problem, action)).join(problem.control === "continuous" ? " to " : "; ") || "none"],
+    ["successors", count(successors.length, "cell")],
+  ];
+  const outcomes = [picked.reaches_goal && "A step may reach the goal.", ...picked.failures.map((name) => FAILURES[name])];
+  if (picked.steps !== null) rows.push(["to the goal", `at most ${count(picked.steps, "step")}`]);
+  const modes = [...new Map(successors.map(({ mode }) => [JSON.stringify(mode), mode])).values()];
+  const jump = (mode) => {
+    const changed = Object.entries(mode).filter(([name, x]) => cell.mode[name] !== x);
+    const words = `Go to ${assignments(problem, Object.fromEntries(changed))}`;
+    return changed.length ? [html("button", { click: () => goToMode(mode) }, words)] : [];
+  };
+  $("cell").replaceChildren(
+    facts(rows),
+    ...outcomes.filter(Boolean).map(note),
+    html("button", { id: "zoom-cell", click: () => zoomTo([cell, ...successors]) }, "Zoom to it"),
+    ...modes.slice(0, MAX_MODES).flatMap(jump),
+  );
+}
+
+export function showWitness() {
+  const { problem, record } = shown;
+  const witness = record.result?.witness;
+  $("moment-panel").hidden = !witness || view.step === null;
+  if (!witness) return;
+  const last = witness.states.length - 1;
+  const name = record.result.verdict === "refuted" ? "Counterexample" : "Extreme run";
+  $("witness-name").textContent = name;
+  $("show-witness").checked = view.step !== null;
+  Object.assign($("witness-step"), { max: last, value: view.step ?? 0 });
+  $("witness-text").textContent = view.step === null ? count(last, "step") : `step ${view.step} of ${last}`;
+  if (view.step === null) return;
+  const values = [witness.states, witness.actions, witness.disturbances].flatMap((rows) => Object.entries(rows[view.step] ?? {}));
+  const ending = witness.kind === "loop" ? `It is back at step ${witness.loop_start}, and repeats for ever.` : ENDINGS[witness.outcome];
+  $("moment-title").textContent = `${name}, step ${view.step}`;
+  $("moment").replaceChildren(
+    facts(values.map(([key, x]) => [key, value(problem, key, x)])),
+    note(view.step === last ? (ending ?? "") : ""),
+  );
+}
+
+export function showDownloads() {
+  const click = (event) => download(event).catch(complain);
+  const link = (words, rest) => html("a", { href: runPath(view.run, rest), download: "", click }, words);
+  const step = view.t === null ? "" : `&step=${view.t}`;
+  const fits = (format) => format !== "graph" || !step;
+  const links = Object.entries(EXPORTS).filter(([format]) => fits(format));
+  $("downloads").replaceChildren(
+    link("Saved run", "/download"),
+    ...links.map(([format, words]) => link(words, `/export?format=${format}${step}`)),
+    ...(step ? [note(`These exports hold only the set at step ${view.t}.`)] : []),
+  );
+}

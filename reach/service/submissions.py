@@ -1,0 +1,124 @@
+"""From a request to a problem. Nothing here opens a file: what a client names, it has to send."""
+
+from __future__ import annotations
+
+import json
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from starlette.datastructures import FormData, UploadFile
+
+from reach.errors import suggestion
+from reach.model.document import parse_document
+from reach.model.problem import Problem
+from reach.model.reader import build_problem
+from reach.networks import Network, parse_network
+from reach.networks.limits import MAX_WEIGHTS
+from reach.service.replies import Refusal, blaming, validated
+from reach.service.schemas import NewRun
+
+_NETWORK_FIELDS = ("network", "networks")
+
+
+@dataclass(frozen=True)
+class Upload:
+    name: str
+    data: bytes
+
+
+@dataclass(frozen=True)
+class Submission:
+    request: NewRun
+    problem_file: Upload | None = None
+    networks: Sequence[Upload] = ()
+
+    @classmethod
+    def from_form(cls, form: FormData) -> Submission:
+        fields: dict[str, Any] = {}
+        problem_file, networks = None, []
+        for name, item in form.multi_items():
+            if name == "set" and isinstance(item, str):
+                fields["set"] = fields.get("set", {}) | _settings(item)
+            elif name in _NETWORK_FIELDS:
+                if not isinstance(item, UploadFile):
+                    raise Refusal(422, name, "it should be a file, not a name. With curl: -F network=@FILE.")
+                networks.append(_upload(item, name))
+            elif name in fields:
+                raise Refusal(422, name, "it is given twice. Give it once.")
+            elif isinstance(item, str):
+                fields[name] = item
+            elif name == "problem":
+                problem_file, fields[name] = _upload(item, name), name
+            else:
+                raise Refusal(422, name, "only the fields 'problem' and 'network' take files.")
+        return cls(validated(NewRun, fields, strict=False), problem_file, networks)
+
+    def problem(self, known: Mapping[str, Problem]) -> Problem:
+        networks: Sequence[Network] = ()
+        with blaming("problem"):
+            if self.problem_file:
+                file = self.problem_file.name
+                document: Mapping[str, Any] = parse_document(self.problem_file.data, file)
+            elif self.request.problem in known:
+                file = self.request.problem
+                document, networks = known[file].document, known[file].networks
+            else:
+                advice = suggestion(self.request.problem, known)
+                message = f"no built-in problem has this name. {advice} To use a file, upload it as a form."
+                raise Refusal(422, "problem", message)
+        networks = self._networks(document) or networks
+        try:
+            with blaming("problem"):
+                return build_problem(document, networks=networks, parameters=self.request.set, file=file)
+        except Refusal as refusal:
+            # If the problem can be built without the settings, the fault is theirs.
+            with blaming("problem" if self.problem_file else "network"):
+                build_problem(document, networks=networks, file=file)
+            raise Refusal(422, "set", refusal.message) from None
+
+    def _networks(self, document: Mapping[str, Any]) -> list[Network]:
+        """In the order in which the problem lists these very files, or else in the order sent."""
+        table = document.get("controller")
+        listed, output = (
+            (table.get("network"), table.get("output")) if isinstance(table, dict) else (None, None)
+        )
+        uploads = list(self.networks)
+        if isinstance(listed, list):
+            by_name, names = {upload.name: upload for upload in uploads}, [_base_name(str(x)) for x in listed]
+            if len(by_name) == len(uploads) and sorted(by_name) == sorted(names):
+                uploads = [by_name[name] for name in names]
+        networks, weights = [], 0
+        for upload in uploads:
+            with blaming("network"):
+                networks.append(
+                    parse_network(upload.data, upload.name, output if isinstance(output, str) else None)
+                )
+            # Each file is bounded, but many small compressed ones would add up.
+            weights += sum(layer.weights.size for layer in networks[-1].layers)
+            if weights > MAX_WEIGHTS:
+                raise Refusal(
+                    413, "network", f"together, the networks have more than {MAX_WEIGHTS:,} weights."
+                )
+        return networks
+
+
+def _upload(file: UploadFile, field: str) -> Upload:
+    return Upload(_base_name(file.filename or "") or field, file.file.read())
+
+
+def _base_name(path: str) -> str:
+    name = path.replace("\\", "/").rpartition("/")[2]
+    return "".join(letter for letter in name if letter.isprintable())[-200:]
+
+
+def _settings(text: str) -> dict[str, Any]:
+    """NAME=VALUE, or a JSON object."""
+    name, equals, value = text.partition("=")
+    try:
+        settings = {name.strip(): value.strip()} if equals else json.loads(text)
+    except (ValueError, RecursionError):
+        settings = None
+    if not isinstance(settings, dict):
+        raise Refusal(422, "set", "it should be NAME=VALUE, or a JSON object of names and numbers.")
+    return settings
