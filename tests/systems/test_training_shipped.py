@@ -6,10 +6,11 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+import reach
 import systems
 from reach.errors import NetworkError
 from reach.networks import Network, read_network, read_networks
-from systems.training import mountain_car, vertical_cas
+from systems.training import NAMES, mountain_car, vertical_cas
 from systems.training.values import action_values, agreement, grid_points, interpolation
 
 SHIPPED = Path(systems.__file__).parent / "networks"
@@ -25,6 +26,11 @@ def least_disturbance_at_rest(scores):
     p = np.linspace(-1.2, 0.6, 20_000, endpoint=False)
     push = scores(np.c_[p, 0 * p]).argmax(axis=1) - 1
     return np.abs(0.0025 * np.cos(3 * p) / 0.0015 - push).min()
+
+
+@pytest.mark.parametrize("name", NAMES)
+def test_the_built_in_problem_is_proved_with_its_own_networks(name):
+    assert reach.verify(systems.load(name)).verdict == "proved"
 
 
 def test_the_mountain_car_fits_as_documented():
