@@ -56,7 +56,7 @@ class ActionReader:
         )
 
     def _keys(self, cells: Ids) -> Floats:
-        """All that a cell's actions depend on: its tree, its mask in halves, and bounds on the rules' tests."""
+        """All that a cell's actions depend on: its tree, its mask in halves, and its rules' tests."""
         space = self._space
         columns = [space.partition.tree[cells], *np.divmod(space.actions[cells].astype(np.uint64), 2**32)]
         if self._tests:

@@ -6,6 +6,7 @@ import csv
 import io
 import json
 import math
+import os
 import re
 import unicodedata
 import zipfile
@@ -31,6 +32,7 @@ from reach.runs.run import NO_LABEL, Grid
 from reach.text import decode_text
 
 _TREE = ("modes", "roots", "child", "axis", "cut")
+_RUN_MARK = msgpack.packb("format") + msgpack.packb(run_format.FORMAT)
 _LINES_BEFORE_HEADER = 50
 _DEFLATE_RATIO = 1100
 """No honest member of an archive unpacks to more than this many times its size."""
@@ -41,14 +43,14 @@ _SAME_SPACE = "Use a grid of a problem with the same variables and domain."
 
 
 def read_grid(path: PathName, problem: Problem) -> Grid:
-    """The cells of a whole exported grid or a saved run, told apart by content. Nothing else is taken from it."""
+    """The cells, and nothing else, of a whole exported grid or a saved run. The content picks the format."""
     data = read_bytes(path, run_format.MAX_BYTES, RunFileError)
     try:
-        if data[1:].startswith(msgpack.packb("format") + msgpack.packb(run_format.FORMAT)):
+        if data.startswith(_RUN_MARK, 1):
             return _from_arrays(_run_content(data), problem)
         if data.startswith(b"PK\x03\x04"):
             return _from_arrays(_npz_content(data), problem)
-        if data[1:].lstrip(bytes(range(64))).startswith(msgpack.packb("format")):
+        if data[1:64].lstrip(bytes(range(64))).startswith(msgpack.packb("format")):
             return _from_arrays(_msgpack_content(data), problem)
         text = decode_text(data, path, RunFileError, comment=None)
         rows = _geojson_rows(text, problem) if text.lstrip().startswith("{") else _csv_rows(text, problem)
@@ -59,6 +61,14 @@ def read_grid(path: PathName, problem: Problem) -> Grid:
     except PartitionError as error:
         remedy = "Use a whole grid, exported without --step or --proved, of a problem with the same domain."
         raise RunFileError(f"the cells do not tile the domain: {error}", path, remedy=remedy) from None
+
+
+def is_saved_run(path: PathName) -> bool:
+    """Whether this is a file that begins as a saved run does."""
+    if not os.path.isfile(path) or not os.access(path, os.R_OK):
+        return False
+    with open(path, "rb") as stream:
+        return stream.read(1 + len(_RUN_MARK)).endswith(_RUN_MARK)
 
 
 def _run_content(data: bytes) -> dict[str, Any]:
@@ -85,7 +95,7 @@ def _npz_content(data: bytes) -> dict[str, Any]:
                     if np.lib.format.read_magic(stream) != (1, 0):
                         raise ValueError("an array's header is of another version")
                     shape, fortran, dtype = np.lib.format.read_array_header_1_0(stream)
-                    # From the bytes that are there: a header is never trusted for a size, nor a pickle loaded.
+                    # From the bytes that are there: no header is trusted for a size, and no pickle loaded.
                     value = np.frombuffer(stream.read(), dtype).reshape(shape, order="F" if fortran else "C")
                 plain = value.ndim == 0 or value.dtype.kind == "U"
                 content[member.filename.removesuffix(".npy")] = value.tolist() if plain else value
@@ -131,7 +141,7 @@ def _from_arrays(content: Mapping[str, Any], problem: Problem) -> Grid:
     lower, upper = _domain(problem)
     found = numbers("domain_lower").tolist(), numbers("domain_upper").tolist()
     if found != (lower.tolist(), upper.tolist()):
-        message = f"the grid covers {found[0]} to {found[1]}, and the domain is {lower.tolist()} to {upper.tolist()}"
+        message = f"the grid covers {shorten(f'{found[0]} to {found[1]}', 200)}, which is not the domain"
         raise InputError(message, remedy=_SAME_SPACE)
     if "tree_child" not in content:
         boxes = numbers("lower", len(lower)), numbers("upper", len(lower))

@@ -18,7 +18,7 @@ from reach.runs.run import Run, Witness
 
 @dataclass(frozen=True)
 class StepTable:
-    """Row t holds the state x_t, then the action and disturbances of the step from it; None in the last row."""
+    """Row t holds the state x_t, then the action and disturbances of its step; None in the last row."""
 
     columns: tuple[str, ...]
     rows: tuple[tuple[float | None, ...], ...]
@@ -36,7 +36,7 @@ class StepTable:
         )
 
     def to_csv(self) -> str:
-        """Identifiers and numbers alone, so nothing needs quotes. The numbers read back to the same float64."""
+        """Identifiers and numbers alone, so nothing needs quotes. The numbers read back exactly."""
         lines = [self.columns, *(["" if x is None else repr(x) for x in row] for row in self.rows)]
         return "".join(",".join(line) + "\n" for line in lines)
 
@@ -59,7 +59,7 @@ class Replay:
 
 
 def replay(run: Run) -> Replay:
-    """Take each step of a run's witness again, from its listed state. `check` does so with outward rounding."""
+    """Take each step of a run's witness again, from its listed state. Only `check` rounds outward."""
     problem, witness = run.problem, run.witness
     if witness is None:
         raise InputError("the run has no witness", remedy="Use a run that `verify` refuted or proved.")

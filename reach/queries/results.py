@@ -56,7 +56,7 @@ class Image:
     """None if the image is in no cell and its mode is not one row of whole numbers."""
     output: int
     action: Named
-    """Empty if the cell's states share no one value: under a continuous controller, or across a rule's edge."""
+    """Empty if it varies over the cell: under a continuous controller, or across a rule's edge."""
     choices: Named
 
     def to_json(self) -> dict[str, Any]:
@@ -76,7 +76,7 @@ class Image:
 class Successors:
     cell: Cell
     actions: tuple[Named, ...]
-    """Every action that may be issued in the cell. For a continuous controller, the least and the greatest."""
+    """Every action that may be issued in the cell. For a continuous one, the least and the greatest."""
     successors: tuple[Cell, ...]
     reaches_goal: bool
     """Whether a next state may be in the goal, or the whole cell is."""

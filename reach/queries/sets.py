@@ -26,7 +26,7 @@ class ReachableSets:
         self._next = np.empty(0, np.int32)
         self.sizes: list[int] = []
         self.repeats_from: int | None = None
-        """Once it is known: the step whose set comes again after the last one. The empty set repeats itself."""
+        """Once known: the step whose set comes again after the last one. The empty set repeats itself."""
 
     def advance(self, step: int) -> bool:
         """Compute one more set if this step needs it, and say whether it did."""

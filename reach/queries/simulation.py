@@ -14,6 +14,7 @@ from reach.errors import InputError, suggestion
 from reach.model.parser import shorten
 from reach.model.problem import Problem
 from reach.model.simulator import Simulator, Status
+from reach.queries.playback import StepTable
 from reach.queries.results import Floats, Named, finite
 from reach.queries.values import Values, read_values, whole_number
 
@@ -64,6 +65,10 @@ class Simulation:
     """Its states, actions and disturbances by name, as in a witness."""
     trajectories: tuple[Trajectory, ...] = field(repr=False)
     """The first runs, as many as were to be kept."""
+
+    @property
+    def worst_table(self) -> StepTable:
+        return StepTable.of(**self.worst_named)
 
     def to_json(self) -> dict[str, Any]:
         names = ("runs", "step_limit", "disturbance", "seed", "outcomes", "broken", "longest", "mean_steps")
@@ -141,7 +146,7 @@ def simulate(
 
 
 class _Runner:
-    """A run's luck depends on the seed, its number and the step alone, so one run can be repeated by itself."""
+    """A run's luck depends on the seed, its number and the step alone, so it can be repeated by itself."""
 
     def __init__(self, problem: Problem, kind: DisturbanceKind, seed: int, limit: int) -> None:
         self.problem, self.simulator = problem, Simulator(problem)

@@ -68,7 +68,7 @@ def read_values(problem: Problem, given: Values, where: str, discrete_only: bool
 
 
 def read_state(problem: Problem, given: Values, where: str = "at") -> list[float]:
-    """A whole state, as a row. An omitted discrete variable takes its initial value: the first, of several."""
+    """A whole state, as a row. An omitted discrete variable takes its first initial value."""
     values = read_values(problem, given, where)
     if missing := [v.name for v in problem.state if v.name not in values]:
         example = ",".join(f"{v.name}={0.5 * v.lower + 0.5 * v.upper:.4g}" for v in problem.state)

@@ -3,9 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping, Sequence
+from typing import TYPE_CHECKING
 
 from reach.model.parser import show
-from reach.model.problem import Discrete, Problem, Variable
+
+if TYPE_CHECKING:
+    from reach.model.problem import Discrete, Problem, Variable
 
 
 def assumptions(problem: Problem) -> list[str]:
@@ -25,7 +28,8 @@ def assumptions(problem: Problem) -> list[str]:
         values = ", ".join(f"{name} = {show(value)}" for name, value in problem.parameters.items())
         found.append(f"Parameters: {values}.")
     for number, network in enumerate(problem.networks):
-        title = " ".join(filter(None, ("Network", str(number) * (len(problem.networks) > 1), network.name)))
+        title = f"Network {number}" if len(problem.networks) > 1 else "The network"
+        title += f" ({network.name})" if network.name else ""
         found.append(f"{title} has SHA-256 {network.digest}.")
     return found
 

@@ -1,0 +1,61 @@
+# The public names. __init__.py reads this file, so they are listed nowhere else.
+
+from .checker import Check, check
+from .engine.margin import Margin, Probe, margin
+from .engine.options import Options, Progress
+from .engine.verify import refine, verify
+from .errors import InputError, MissingExtraError, NetworkError, ProblemError, RunFileError
+from .model.problem import Problem
+from .model.reader import (
+    build_problem,
+    load_problem,
+    parse_problem,
+    problem_warnings,
+    with_parameters,
+)
+from .model.starter import starter_problem
+from .networks import Network, read_network, read_networks, write_nnet, write_onnx
+from .networks.summary import NetworkSummary, describe
+from .queries import (
+    Atlas,
+    Cell,
+    CellGraph,
+    CellTable,
+    Export,
+    Image,
+    OutputBounds,
+    Overlap,
+    PointSuccessors,
+    Predecessors,
+    Replay,
+    Simulation,
+    Successors,
+    Trajectory,
+    export,
+    network_bounds,
+    overlap,
+    predecessors,
+    reachable,
+    read_grid,
+    replay,
+    simulate,
+    successors,
+)
+from .runs.format import load_run
+from .runs.run import Grid, Obstacle, Run, Verdict, Witness
+from .service import serve
+from .views.assumptions import assumptions
+from .views.plots import PlotOptions, plot
+from .views.report import write_report
+
+__all__ = [
+    "Atlas", "Cell", "CellGraph", "CellTable", "Check", "Export", "Grid", "Image", "InputError", "Margin",
+    "MissingExtraError", "Network", "NetworkError", "NetworkSummary", "Obstacle", "Options", "OutputBounds",
+    "Overlap", "PlotOptions", "PointSuccessors", "Predecessors", "Probe", "Problem", "ProblemError",
+    "Progress", "Replay", "Run", "RunFileError", "Simulation", "Successors", "Trajectory", "Verdict",
+    "Witness", "assumptions", "build_problem", "check", "describe", "export", "load_problem", "load_run",
+    "margin", "network_bounds", "overlap", "parse_problem", "plot", "predecessors", "problem_warnings",
+    "reachable", "read_grid", "read_network", "read_networks", "refine", "replay", "serve", "simulate",
+    "starter_problem", "successors", "verify", "with_parameters", "write_nnet", "write_onnx",
+    "write_report",
+]  # fmt: skip

@@ -1,0 +1,27 @@
+# The public names. __init__.py reads this file, so they are listed nowhere else.
+
+from .atlas import Atlas
+from .exports import Export, export_chunks, write_export
+from .grids import read_grid
+from .networks import OutputBounds, network_bounds
+from .playback import Replay, StepTable, replay
+from .results import (
+    Cell,
+    CellGraph,
+    CellTable,
+    Image,
+    Overlap,
+    PointSuccessors,
+    Predecessors,
+    Strip,
+    Successors,
+)
+from .shortcuts import export, overlap, predecessors, reachable, successors
+from .simulation import Simulation, Trajectory, simulate
+
+__all__ = [
+    "Atlas", "Cell", "CellGraph", "CellTable", "Export", "Image", "OutputBounds", "Overlap",
+    "PointSuccessors", "Predecessors", "Replay", "Simulation", "StepTable", "Strip", "Successors",
+    "Trajectory", "export", "export_chunks", "network_bounds", "overlap", "predecessors", "reachable",
+    "read_grid", "replay", "simulate", "successors", "write_export",
+]  # fmt: skip

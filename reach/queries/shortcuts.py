@@ -1,0 +1,49 @@
+"""One question at a time. These share the atlas of the run that was last asked about; to work with several
+runs at once, keep an `Atlas` for each."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Sequence
+from typing import Any
+
+from reach.files import PathName
+from reach.queries.atlas import Atlas
+from reach.queries.exports import Export, write_export
+from reach.queries.results import Ids, Overlap, Predecessors, Successors
+from reach.queries.values import Values
+from reach.runs.run import Run
+
+_atlas = functools.lru_cache(maxsize=1)(Atlas)
+
+
+def successors(run: Run, at: Values | None = None, cell: int | None = None) -> Successors:
+    """The actions, images and successors of the cell at a point, or with an id."""
+    return _atlas(run).successors(at, cell)
+
+
+def predecessors(run: Run, at: Values | None = None, cell: int | None = None) -> Predecessors:
+    """The cells that have the cell at a point, or with an id, among their successors."""
+    return _atlas(run).predecessors(at, cell)
+
+
+def overlap(
+    run: Run,
+    wkt: Any,
+    mode: Values | None = None,
+    axes: Sequence[str | int] | str | None = None,
+    offset: int = 0,
+    limit: int | None = None,
+) -> Overlap:
+    """The cells that a shape meets, touching included."""
+    return _atlas(run).overlap(wkt, mode, axes, offset, limit)
+
+
+def reachable(run: Run, step: int) -> Ids:
+    """The ids of the cells in R_step."""
+    return _atlas(run).reachable(step)
+
+
+def export(run: Run, path: PathName, step: int | None = None, proved: bool = False) -> Export:
+    """Write the grid, R_step or the proved region, in the format that the extension picks."""
+    return write_export(_atlas(run), path, step, proved)

@@ -1,0 +1,55 @@
+"""The files that commands write: refused before the work if they cannot be, and reported after it."""
+
+from __future__ import annotations
+
+import os
+from typing import TYPE_CHECKING, Any
+
+from reach.errors import InputError
+from reach.files import atomic_write, check_writable
+from reach.views import terminal
+
+if TYPE_CHECKING:
+    from reach.queries import StepTable
+    from reach.runs.run import Run
+
+
+def check_output(path: str | None, *inputs: str | None) -> None:
+    """Refuse, before any work, a file that cannot be written or that the command reads."""
+    if path is None:
+        return
+    check_writable(path)
+    for source in inputs:
+        if source and os.path.exists(source) and os.path.exists(path) and os.path.samefile(source, path):
+            raise InputError("writing here would replace an input", path, remedy="Choose another name.")
+
+
+def check_new(path: str, remedy: str) -> None:
+    if os.path.lexists(path):
+        raise InputError("it exists already", path, remedy=remedy)
+
+
+def save(run: Run, path: str, result: str) -> None:
+    try:
+        run.save(path)
+    except InputError:
+        terminal.note(f"This result could not be saved: {result}")
+        raise
+
+
+def as_csv(table: StepTable, printed: bool, output: str | None) -> bool:
+    """Write the table where it is wanted, and say whether that was standard output."""
+    if output is not None:
+        write_text(output, table.to_csv())
+    if printed:
+        terminal.write(table.to_csv())
+    return printed
+
+
+def write_text(path: str, text: str) -> None:
+    with atomic_write(path) as stream:
+        stream.write(text.encode(errors="backslashreplace"))
+
+
+def written(path: str, json: bool, what: str, details: dict[str, Any] | None = None) -> None:
+    terminal.as_json(details or {"output": path}) if json else terminal.say(f"Wrote {what} to {path}.")

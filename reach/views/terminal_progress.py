@@ -1,0 +1,97 @@
+"""The live line on standard error, and Ctrl-C at moments when the engine is not listening."""
+
+from __future__ import annotations
+
+import contextlib
+import signal
+import sys
+import threading
+from collections.abc import Callable, Iterator
+from typing import TYPE_CHECKING
+
+from reach.views.terminal import is_terminal, note, plain
+
+if TYPE_CHECKING:
+    from reach.engine.margin import Probe
+    from reach.engine.options import Progress
+    from reach.model.problem import Problem
+
+Show = Callable[[str], None]
+
+
+def announce_compilation() -> None:
+    from partition.jit import COMPILATIONS
+
+    COMPILATIONS.on_first = lambda: note(
+        "Compiling kernels. This happens once; later commands start quickly."
+    )
+
+
+@contextlib.contextmanager
+def live_line(first: str) -> Iterator[Show]:
+    """A line that is redrawn on a terminal and wiped at the end. Anywhere else, nothing is written."""
+    if not is_terminal(sys.stderr):
+        yield lambda text: None
+        return
+    from rich.console import Console
+    from rich.live import Live
+    from rich.spinner import Spinner
+    from rich.text import Text
+
+    console = Console(stderr=True)
+    spinner = Spinner("line" if console.options.ascii_only else "dots", Text(plain(first)), style="cyan")
+    with Live(spinner, console=console, transient=True, refresh_per_second=8, redirect_stdout=False):
+        yield lambda text: spinner.update(text=Text(plain(text)))
+
+
+def counting(show: Show, what: str) -> Callable[[int, int], None]:
+    return lambda done, total: show(f"{what}: {done:,} of {total:,}")
+
+
+class Rounds:
+    """The engine's progress callbacks."""
+
+    def __init__(self, problem: Problem, show: Show, interrupt: HeldInterrupt, parameter: str = "") -> None:
+        self._show, self._interrupt, self._parameter = show, interrupt, parameter
+        hazards = "on cycles" if problem.avoid is None else "on cycles or paths to a failure"
+        self._blocking = {
+            "proving": f"still {hazards if problem.reach else 'on paths to a failure'}",
+            "tightening": "on the longest paths",
+            "self-loops": "still their own successor",
+        }
+
+    def __call__(self, progress: Progress) -> None:
+        if self._interrupt.pressed:
+            raise KeyboardInterrupt
+        bound = "" if progress.steps is None else f", at most {progress.steps:,} steps"
+        self._show(
+            f"Round {progress.round}: {progress.cells:,} cells, {progress.blocking:,} "
+            f"{self._blocking[progress.phase]}{bound} ({progress.seconds:.0f} s)"
+        )
+
+    def probed(self, probe: Probe) -> None:
+        if is_terminal(sys.stderr):
+            note(f"{self._parameter} = {probe.value:g}: {probe.verdict} ({probe.seconds:.1f} s)")
+
+
+class HeldInterrupt:
+    """In this block a first Ctrl-C is only noted, so that it cannot cost the run. A second one raises."""
+
+    def __init__(self) -> None:
+        self.pressed = False
+        self._holding = False
+
+    def __enter__(self) -> HeldInterrupt:
+        main = threading.current_thread() is threading.main_thread()
+        self._holding = main and signal.getsignal(signal.SIGINT) is signal.default_int_handler
+        if self._holding:
+            signal.signal(signal.SIGINT, self._press)
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        if self._holding:
+            signal.signal(signal.SIGINT, signal.default_int_handler)
+
+    def _press(self, *_: object) -> None:
+        self.pressed = True
+        signal.signal(signal.SIGINT, signal.default_int_handler)
