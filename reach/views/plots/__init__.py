@@ -1,0 +1,51 @@
+"""Figures of saved runs. Matplotlib and the engine are imported only when one is drawn."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from pathlib import Path
+
+from reach.errors import InputError, suggestion
+from reach.files import PathName, atomic_write, check_writable
+from reach.runs.run import Run
+from reach.views.plots.options import KINDS, PlotOptions
+
+__all__ = ["KINDS", "PlotOptions", "plot"]
+
+_RUNS = {"sweep": (2, 200), "compare": (2, 4)}
+_DEFAULTS = PlotOptions()
+
+
+def plot(kind: str, runs: Run | Sequence[Run], output: PathName, options: PlotOptions = _DEFAULTS) -> None:
+    """Draw one of `KINDS`, in the format that the extension picks. A failure leaves an earlier file whole."""
+    runs = [runs] if isinstance(runs, Run) else list(runs)
+    _check_runs(kind, len(runs))
+    format = _format(kind, output)
+    check_writable(output)
+
+    from reach.views.plots.figures import render
+    from reach.views.plots.subject import Subject
+
+    data = render(kind, [Subject(run) for run in runs], options, format)
+    with atomic_write(output) as stream:
+        stream.write(data)
+
+
+def _check_runs(kind: str, count: int) -> None:
+    if kind not in KINDS:
+        raise InputError(f"there is no kind of plot '{kind}'", remedy=suggestion(kind, KINDS))
+    least, most = _RUNS.get(kind, (1, 1))
+    if not least <= count <= most:
+        wanted = "one run" if most == 1 else f"{least} to {most} runs"
+        remedy = f"Give {wanted}." if most > 1 or not count else "To see several, use compare or sweep."
+        raise InputError(f"'{kind}' takes {wanted}, but was given {count}", remedy=remedy)
+
+
+def _format(kind: str, output: PathName) -> str:
+    allowed = (".gif",) if kind == "animation" else (".png", ".svg", ".pdf")
+    suffix = Path(output).suffix.lower()
+    if suffix not in allowed:
+        fault = f"'{kind}' cannot be written as {suffix}" if suffix else "the name has no extension"
+        hint = " For a GIF, plot an animation." * (suffix == ".gif")
+        raise InputError(fault, output, remedy=f"End the name with {' or '.join(allowed)}.{hint}")
+    return suffix[1:]

@@ -1,0 +1,153 @@
+"""One cell and, beside it, where it goes: its images, sampled next states and its successors."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+from matplotlib.patches import Patch
+
+from partition import Images
+from reach.errors import InputError
+from reach.model.problem import Problem
+from reach.model.simulator import Floats, Simulator, Status
+from reach.queries import Cell, Image, Successors
+from reach.views.plots.options import PlotOptions
+from reach.views.plots.panels import heading, set_title
+from reach.views.plots.policy import action_text
+from reach.views.plots.raster import Boxes, coverage, fill, outline
+from reach.views.plots.regions import draw_regions
+from reach.views.plots.style import BLUE, GREEN, INK, PURPLE, RED, SKY, Legend, finish, marker, new_figure
+from reach.views.plots.subject import Subject
+from reach.views.plots.view import View, assignment, make_view
+
+_LINES = ((RED, "-"), (INK, "--"), (PURPLE, "-."), (GREEN, ":"))
+_MAX_SHAPES = 5000
+
+
+def cell_figure(subjects: Sequence[Subject], options: PlotOptions) -> Figure:
+    (subject,), problem = subjects, subjects[0].problem
+    if (options.cell is None) == (not options.at):
+        raise InputError("one cell must be named", remedy="Give either --at N=V,N=V or --cell ID.")
+    answer = subject.atlas.successors(options.at or None, options.cell)
+    axes = options.axes or tuple(v.name for v in problem.state[:2])
+    view = make_view(problem, replace(options, axes=axes), point=True)
+    if any(axis.discrete for axis in view.axes):
+        remedy = f"Choose among {', '.join(v.name for v in problem.state)}."
+        raise InputError("a cell has no width along a discrete variable", where="--axes", remedy=remedy)
+    figure = new_figure(9.4, 4.7 if len(view.axes) > 1 else 3)
+    left, right = figure.subplots(1, 2, width_ratios=(2, 3))
+    legend: Legend = {}
+    before, after = sample_steps(problem, answer.cell, options)
+    _draw_cell(left, subject, view, answer, before, legend)
+    _draw_successors(right, view, answer, after, legend)
+    return finish(figure, heading([subject.run], options, "one cell and its successors"), legend)
+
+
+def sample_steps(problem: Problem, cell: Cell, options: PlotOptions) -> tuple[Floats, Floats]:
+    """Random states of the cell from which a run goes on, and a random next state of each."""
+    simulator, random, count = Simulator(problem), np.random.default_rng(options.seed), options.samples
+    box = _boxes([cell])
+    states = box.lower + random.random((count, box.lower.shape[1])) * (box.upper - box.lower)
+    states = states[simulator.status(states) == Status.RUNNING]
+    control = simulator.control(states)
+    choices = simulator.choices[random.integers(len(simulator.choices), size=len(states))]
+    shares = random.random((len(states), len(problem.disturbances)))
+    drawn = simulator.disturbances(states, control, choices, shares)
+    return states, simulator.step(states, control, choices, drawn)[0]
+
+
+def image_outline(view: View, image: Image) -> Floats:
+    """An image's corners in the panel. An unbounded side is drawn at the edge of the domain."""
+    state = view.problem.state
+    lower = np.where(np.isfinite(image.lower), image.lower, [v.lower for v in state])
+    upper = np.where(np.isfinite(image.upper), image.upper, [v.upper for v in state])
+    x, *rest = (axis.column for axis in view.axes)
+    if not rest:
+        return np.array([(lower[x], 0.3), (upper[x], 0.3), (upper[x], 0.7), (lower[x], 0.7)])
+    pairs = np.array([strip.axes for strip in image.strips], np.int8).reshape(1, -1, 2)
+    strips = np.array([(*strip.weights, strip.low, strip.high) for strip in image.strips]).reshape(1, -1, 4)
+    return Images(lower[None], upper[None], pairs, strips).polygon(0, (x, rest[0]))
+
+
+def _boxes(cells: Sequence[Cell]) -> Boxes:
+    lower = [(*cell.lower, *cell.mode.values()) for cell in cells]
+    return Boxes(np.array(lower), np.array([(*cell.upper, *cell.mode.values()) for cell in cells]))
+
+
+def _draw_cell(
+    panel: Axes, subject: Subject, view: View, answer: Successors, samples: Floats, legend: Legend
+) -> None:
+    cell, problem, box = answer.cell, view.problem, _boxes([answer.cell])
+    middle = {
+        v.name: (low + high) / 2 for v, low, high in zip(problem.state, cell.lower, cell.upper, strict=True)
+    }
+    view = view.holding(middle | cell.mode).around(box.lower[0], box.upper[0], margin=1.2)
+    others = Boxes.of(subject.atlas.table(mode=cell.mode))
+    others = others.take(others.visible(view))
+    if len(others) <= _MAX_SHAPES:
+        outline(panel, view, others, "#b5b5b5", width=0.5)
+    outline(panel, view, box, INK, "#f7d58c", 1.2)
+    legend["the cell"] = Patch(facecolor="#f7d58c", edgecolor=INK)
+    _draw_samples(panel, view, samples, legend)
+    draw_regions(panel, view, legend)
+    view.mark(panel)
+    mode = ", ".join(assignment(problem, name, value) for name, value in cell.mode.items())
+    set_title(panel, f"cell {cell.id}", mode, width=44)
+
+
+def _draw_successors(panel: Axes, view: View, answer: Successors, samples: Floats, legend: Legend) -> None:
+    problem, dims = view.problem, len(view.problem.state)
+    outlines = [(image, ring) for image in answer.images if len(ring := image_outline(view, image))]
+    ends = [np.array([cell.lower, cell.upper]) for cell in answer.successors]
+    ends += [np.clip([image.lower, image.upper], *_domain(problem)) for image, _ in outlines]
+    corners = np.vstack([*ends, samples[:, :dims]] if ends else [answer.cell.lower, answer.cell.upper])
+    view = view.around(np.nanmin(corners, axis=0), np.nanmax(corners, axis=0), margin=0.12)
+    if answer.successors:
+        boxes = _boxes(answer.successors)
+        if len(boxes) <= _MAX_SHAPES:
+            outline(panel, view, boxes, "none", SKY)
+            outline(panel, view, boxes, BLUE, width=0.5 if len(boxes) < 300 else 0.15)
+        else:
+            fill(panel, view, coverage(view, boxes), SKY)
+        legend["successors"] = Patch(facecolor=SKY, edgecolor=BLUE, linewidth=0.5)
+    looks: dict[str, tuple[str, str]] = {}
+    for image, ring in outlines:
+        label = f"image under {action_text(problem, image.action)}" if image.action else "image"
+        colour, dashes = looks.setdefault(label, _look(len(looks)))
+        shape = "o" if len(ring) == 1 else ""
+        panel.plot(
+            *np.vstack([ring, ring[:1]]).T, color=colour, linestyle=dashes, linewidth=1.6, marker=shape
+        )
+        legend.setdefault(label, Line2D([], [], color=colour, linestyle=dashes, linewidth=1.6))
+    _draw_samples(panel, view, samples, legend)
+    modes = [image.mode or {} for image in answer.images]
+    common = {name: x for name, x in (modes or [{}])[0].items() if all(m.get(name) == x for m in modes)}
+    draw_regions(panel, view.holding(common), legend)
+    view.mark(panel)
+    count, spanned = len(answer.successors), len({tuple(cell.mode.values()) for cell in answer.successors})
+    words = f"one step later: {count:,} successor{'s' * (count != 1)}" + f" in {spanned} modes" * (
+        spanned > 1
+    )
+    set_title(panel, words + ", and it may reach the goal" * answer.reaches_goal)
+
+
+def _look(number: int) -> tuple[str, str]:
+    """Sixteen kinds of line, of which the first four differ both in colour and in dashes."""
+    return _LINES[number % 4][0], _LINES[(number + number // 4) % 4][1]
+
+
+def _domain(problem: Problem) -> tuple[list[float], list[float]]:
+    return [v.lower for v in problem.state], [v.upper for v in problem.state]
+
+
+def _draw_samples(panel: Axes, view: View, samples: Floats, legend: Legend) -> None:
+    if len(samples):
+        x, y = view.place(samples)
+        y = y if len(view.axes) > 1 else np.linspace(0.35, 0.65, len(x))
+        panel.plot(x, y, ".", color=INK, markersize=3, markeredgewidth=0, rasterized=len(x) > 1000)
+        legend.setdefault("sampled states", marker(".", INK, 4))

@@ -1,0 +1,220 @@
+"""The reachable sets R_t: at a few steps, along a time axis, or as an animation."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.patches import Patch
+
+from reach.errors import InputError
+from reach.model.simulator import Floats, state_names
+from reach.queries import simulate
+from reach.views.plots.options import PlotOptions
+from reach.views.plots.panels import heading, row_of_panels, run_titles, set_title
+from reach.views.plots.raster import Boxes, coverage, fill
+from reach.views.plots.regions import draw_regions, draw_regions_over_time
+from reach.views.plots.style import INK, SKY, Legend, finish, marker, new_figure, plain
+from reach.views.plots.subject import Subject
+from reach.views.plots.view import Axis, View, make_views
+
+MAX_FRAMES = 120
+_LOOKAHEAD = 300
+"""The steps followed where nothing says that the sets will end."""
+_MAX_PANELS = 24
+_MAX_RECORDED = 20_000_000
+"""Simulated states, over all runs and steps."""
+_SET, _SAMPLES = "may be reached", "simulated runs"
+
+
+@dataclass(frozen=True, eq=False)
+class Snapshot:
+    """R_t within a view's slice."""
+
+    step: int
+    boxes: Boxes
+    cells: int
+    """In the whole set."""
+    common: dict[str, float]
+    """The discrete variables that have one value throughout."""
+
+
+def snapshot(subject: Subject, view: View, step: int) -> Snapshot:
+    table = subject.atlas.table(step)
+    boxes, dims = Boxes.of(table), len(view.problem.state)
+    boxes = boxes.take(boxes.visible(view))
+    modes = boxes.lower[:, dims:].T if len(boxes) else ()
+    named = zip(view.problem.discrete, modes, strict=False)
+    return Snapshot(step, boxes, len(table), {v.name: x[0] for v, x in named if x.min() == x.max()})
+
+
+def last_step(subject: Subject) -> int:
+    """The last step worth showing: the horizon, or the last set that is new and not empty."""
+    within, bound = subject.problem.within, subject.run.steps
+    sizes = subject.atlas.reachable_sizes(min(x for x in (within, bound or _LOOKAHEAD) if x is not None))
+    return int(max(np.flatnonzero(sizes), default=0))
+
+
+def spread(last: int, count: int) -> list[int]:
+    return sorted({round(step) for step in np.linspace(0, last, count).tolist()})
+
+
+def simulated(view: View, options: PlotOptions, last: int) -> list[Floats]:
+    """For each step, the states of the random runs that are still going and lie in the view's slice."""
+    count = min(options.samples, _MAX_RECORDED // ((last + 1) * len(state_names(view.problem))))
+    columns = {state_names(view.problem).index(name): value for name, value in view.fixed.items()}
+    by_step = np.full((last + 1, count, len(state_names(view.problem))), np.nan)
+    if count:
+        for k, run in enumerate(
+            simulate(view.problem, count, last, "random", options.seed, keep=count).trajectories
+        ):
+            states = run.states[:-1] if run.outcome in ("goal", "domain", "undefined") else run.states
+            by_step[: len(states), k] = states
+    keep = np.isfinite(by_step[..., 0]) & (by_step[..., list(columns)] == list(columns.values())).all(axis=2)
+    return [states[rows] for states, rows in zip(by_step, keep, strict=True)]
+
+
+def reachable_figure(subjects: Sequence[Subject], options: PlotOptions) -> Figure:
+    problem, runs = subjects[0].problem, [subject.run for subject in subjects]
+    if len(problem.state) == 1 and not options.axes and not options.at.keys() & {problem.state[0].name}:
+        options = replace(options, axes=(problem.state[0].name,))
+    views = make_views(subjects, options)
+    last = max(options.times) if options.times else max(map(last_step, subjects))
+    if len(views[0].axes) == 1:
+        return _tube_figure(subjects, views, options, min(sorted(options.times)[:-1] or [0]), last)
+    times = sorted(set(options.times)) or (spread(last, 6) if len(runs) == 1 else spread(last, 4)[-3:])
+    if len(times) > _MAX_PANELS:
+        raise InputError(
+            f"{len(times)} steps do not fit one figure",
+            where="--times",
+            remedy=f"Give at most {_MAX_PANELS}, or plot an animation.",
+        )
+    shots = [
+        [snapshot(subject, view, step) for step in times]
+        for subject, view in zip(subjects, views, strict=True)
+    ]
+    views = _fitted(views, [shot.boxes for column in shots for shot in column])
+    figure, panels = _grid(len(runs), len(times))
+    legend: Legend = {}
+    for view, column, places, title in zip(views, shots, panels, run_titles(runs, options), strict=True):
+        samples = simulated(view, options, last)
+        for shot, panel in zip(column, places, strict=True):
+            _draw(panel, view, shot, samples[shot.step], legend)
+            set_title(panel, title * (shot is column[0]), *_titles(view, shot), width=40)
+            panel.label_outer()
+    return finish(figure, heading(runs, options, _topic(views[0], "reachable sets")), legend)
+
+
+def animation_frames(subject: Subject, options: PlotOptions) -> Iterator[Figure]:
+    """One figure, drawn anew for each step."""
+    (view,) = make_views([subject], options)
+    times = sorted(set(options.times)) or spread(last_step(subject), MAX_FRAMES)
+    if len(times) > 4 * MAX_FRAMES:
+        raise InputError(
+            f"{len(times)} frames are too many", where="--times", remedy=f"Give at most {4 * MAX_FRAMES}."
+        )
+    # The sets are fetched twice, since together they could be a hundred times the size of the run.
+    (view,) = _fitted([view], (snapshot(subject, view, step).boxes for step in times))
+    samples = simulated(view, options, times[-1])
+    figure, (panel,) = row_of_panels([view])
+    legend: Legend = {}
+    # The legend and the layout are settled once, on the last step and the first, so that nothing jumps.
+    for step in (times[-1], times[0]):
+        _draw(panel, view, snapshot(subject, view, step), samples[step], legend)
+    panel.set_title("\n")
+    finish(figure, heading([subject.run], options, _topic(view, "reachable set")), legend)
+    figure.draw_without_rendering()
+    figure.set_layout_engine("none")
+    for step in times:
+        for artist in (*panel.images, *panel.collections, *panel.lines):
+            artist.remove()
+        shot = snapshot(subject, view, step)
+        _draw(panel, view, shot, samples[step], {})
+        panel.set_title("\n".join(plain(line, 80) for line in _titles(view, shot)))
+        yield figure
+
+
+def _topic(view: View, what: str) -> str:
+    return f"{what} at {view.caption()}" if view.fixed else what
+
+
+def _titles(view: View, shot: Snapshot) -> tuple[str, str]:
+    problem = view.problem
+    moving = [v.name for v in problem.discrete if v.name in view.free and _is_counter(view, v.name)]
+    clock = f" (t = {shot.step * problem.flow.period:.6g})" if problem.flow else ""
+    held = view.holding(shot.common).caption(moving)
+    return (
+        f"step {shot.step}{clock}{', ' + held if held else ''}",
+        f"{shot.cells:,} cell{'s' * (shot.cells != 1)}",
+    )
+
+
+def _is_counter(view: View, name: str) -> bool:
+    """Whether the user declared this variable, and it moves by itself as a countdown does."""
+    problem = view.problem
+    update = problem.next_discrete[[v.name for v in problem.discrete].index(name)]
+    return name in problem.document.get("discrete", {}) and update.reads == {name} and update.op != "var"
+
+
+def _fitted(views: Sequence[View], sets: Iterable[Boxes]) -> list[View]:
+    """The views, narrowed alike to what the sets occupy."""
+    ends = [(boxes.lower.min(axis=0), boxes.upper.max(axis=0)) for boxes in sets if len(boxes)]
+    if not ends or len({tuple(state_names(view.problem)) for view in views}) > 1:
+        return list(views)
+    lower, upper = np.min([low for low, _ in ends], axis=0), np.max([high for _, high in ends], axis=0)
+    return [view.around(lower, upper) for view in views]
+
+
+def _grid(runs: int, times: int) -> tuple[Figure, list[list[Axes]]]:
+    """The figure, and each run's panels: a column each, or for one run the whole grid."""
+    columns = runs if runs > 1 else times if times < 4 else 2 if times == 4 else 3 if times < 10 else 4
+    rows = times if runs > 1 else -(-times // columns)
+    width, height = (5.6, 3.9) if rows * columns == 1 else (3.9, 2.9) if columns == 2 else (3.1, 2.7)
+    figure = new_figure(width * columns + 0.7, height * rows + 0.8)
+    if runs > 1:
+        return figure, figure.subplots(rows, columns, squeeze=False).T.tolist()
+    return figure, [[figure.add_subplot(rows, columns, k + 1) for k in range(times)]]
+
+
+def _draw(panel: Axes, view: View, shot: Snapshot, samples: Floats, legend: Legend) -> None:
+    fill(panel, view, coverage(view, shot.boxes), SKY)
+    legend.setdefault(_SET, Patch(color=SKY))
+    if len(samples):
+        panel.plot(*view.place(samples), ".", color=INK, markersize=2, markeredgewidth=0, rasterized=True)
+        legend.setdefault(_SAMPLES, marker(".", INK, 4))
+    draw_regions(panel, view.holding(shot.common), legend)
+    view.mark(panel)
+
+
+def _tube_figure(
+    subjects: Sequence[Subject], views: Sequence[View], options: PlotOptions, first: int, last: int
+) -> Figure:
+    """One variable against the step."""
+    runs = [subject.run for subject in subjects]
+    clock = Axis("step", -1, first - 0.5, last + 0.5, discrete=True)
+    times = [int(step) for step in clock.centres()]
+    figure = new_figure(6.6 if len(runs) == 1 else 3.9 * len(runs) + 1.2, 4.2)
+    legend: Legend = {}
+    panels = figure.subplots(1, len(runs), squeeze=False)[0]
+    for subject, view, panel, title in zip(subjects, views, panels, run_titles(runs, options), strict=True):
+        columns, commons = [], []
+        for step in times:
+            shot = snapshot(subject, view, step)
+            columns.append(coverage(view, shot.boxes)[0])
+            commons.append(shot.common)
+        plane = replace(view, axes=(clock, view.axes[0]))
+        fill(panel, plane, np.column_stack(columns), SKY)
+        legend.setdefault(_SET, Patch(color=SKY))
+        samples = simulated(view, options, last)
+        x = np.repeat(times, [len(samples[step]) for step in times])
+        if len(x):
+            y = np.concatenate([view.place(samples[step])[0] for step in times])
+            panel.plot(x, y, ".", color=INK, markersize=1.5, markeredgewidth=0, rasterized=True)
+            legend.setdefault(_SAMPLES, marker(".", INK, 4))
+        draw_regions_over_time(panel, clock, [view.holding(common) for common in commons], legend)
+        plane.mark(panel)
+        set_title(panel, title, width=48)
+    return finish(figure, heading(runs, options, _topic(views[0], "reachable sets")), legend)

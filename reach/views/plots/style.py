@@ -1,0 +1,105 @@
+"""Colours, fonts and the furniture that every figure shares."""
+
+from __future__ import annotations
+
+import textwrap
+import threading
+import warnings
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from typing import Any
+
+import matplotlib.style
+import numpy as np
+from matplotlib import colormaps
+from matplotlib.artist import Artist
+from matplotlib.backends.backend_agg import FigureCanvasAgg
+from matplotlib.colors import to_hex
+from matplotlib.figure import Figure
+from matplotlib.font_manager import fontManager
+from matplotlib.lines import Line2D
+
+# The palettes of Okabe and Ito and of Paul Tol, made for readers with any common colour blindness.
+BLUE, SKY, ORANGE, RED, GREEN, PURPLE = "#0072b2", "#9ccfee", "#e69f00", "#d55e00", "#007a59", "#aa3377"
+INK, GREY, BLANK = "#1a1a1a", "#8a8a8a", "#e4e4e4"
+_CATEGORIES = (
+    *("#77aadd", "#eedd88", "#ee8866", "#44bb99", "#ffaabb"),
+    *("#332288", "#aaaa00", "#882255", "#99ddff", "#117733"),
+)
+_FONTS = ("DejaVu Sans", "Noto Sans CJK JP", "Hiragino Sans", "Microsoft YaHei", "Arial Unicode MS")
+_SETTINGS = {
+    "text.parse_math": False,  # A name with dollar signs in it is still a name.
+    "font.size": 9.5,
+    "axes.titlesize": 9.5,
+    "figure.titlesize": 11,
+    "axes.edgecolor": "#555555",
+    "axes.formatter.limits": (-5, 7),
+    "axes.formatter.useoffset": False,
+    "legend.frameon": False,
+    "legend.fontsize": 9,
+    "hatch.linewidth": 0.6,
+    "svg.fonttype": "none",
+    "svg.hashsalt": "cellreach",  # Equal plots give equal files.
+    "pdf.fonttype": 42,
+}
+_LOCK = threading.RLock()
+
+Legend = dict[str, Artist]
+"""A handle for each label. Panels that add the same label share one entry."""
+
+
+@contextmanager
+def house_style() -> Iterator[None]:
+    """Matplotlib's settings are global, and the user's own could pass names to LaTeX, so both are held off."""
+    installed = {font.name for font in fontManager.ttflist}
+    fonts = {"font.family": [*(name for name in _FONTS if name in installed), "sans-serif"]}
+    with _LOCK, matplotlib.style.context(["default", _SETTINGS, fonts]), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing from")
+        yield
+
+
+def plain(text: str, width: int = 60) -> str:
+    """One short line, without the control characters that would break an SVG file."""
+    line = "".join(character if character.isprintable() else " " for character in text)
+    return line if len(line) <= width else line[: width - 1] + "…"
+
+
+def wrapped(text: str, width: int) -> str:
+    return "\n".join(textwrap.wrap(plain(text, 3 * width), width))
+
+
+def category_colours(count: int) -> list[str]:
+    if count <= len(_CATEGORIES):
+        return list(_CATEGORIES[:count])
+    return [to_hex(colour) for colour in colormaps["viridis"](np.linspace(0.1, 1, count))]
+
+
+def new_figure(width: float, height: float) -> Figure:
+    figure = Figure(figsize=(width, height), layout="constrained")
+    FigureCanvasAgg(figure)
+    return figure
+
+
+def marker(shape: str, colour: str, size: float = 6, **more: Any) -> Line2D:
+    return Line2D([], [], linestyle="", marker=shape, color=colour, markersize=size, **more)
+
+
+def finish(figure: Figure, title: str, legend: Mapping[str, Artist]) -> Figure:
+    """Put the title above the panels and the legend below, where neither hides data."""
+    width, height = figure.get_size_inches()
+    if title:
+        figure.suptitle(wrapped(title, int(10.5 * width)), fontweight="bold")
+    if legend:
+        labels = [plain(label) for label in legend]
+        columns = next(count for count in range(len(labels), 0, -1) if _fits(labels, count, width))
+        rows = -(-len(labels) // columns)
+        figure.set_size_inches(width, height + 0.22 * rows)
+        figure.legend(
+            list(legend.values()), labels, loc="outside lower center", ncols=-(-len(labels) // rows)
+        )
+    return figure
+
+
+def _fits(labels: list[str], columns: int, inches: float) -> bool:
+    lengths = np.array_split([len(label) for label in labels], columns)
+    return columns == 1 or sum(0.62 + 0.068 * column.max() for column in lengths) <= inches
