@@ -15,6 +15,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from partition import Partition
+from reach.model.expr import FALSE
+from reach.model.points import PointFunction
 from reach.model.problem import Problem
 from reach.model.simulator import Simulator
 from reach.runs.run import NO_LABEL, Grid, Verdict
@@ -56,20 +58,21 @@ class Scene:
         lower, upper = np.array([(v.lower, v.upper) for v in problem.state]).T
         self.partition = Partition.from_arrays(lower, upper, grid.roots, grid.child, grid.axis, grid.cut)
         self.labels = _meaning_of_labels(problem, result)
-        self._tree_sizes = np.bincount(self.partition.tree)
+        # A mode is worth a look for its cells, and far more for those in which the controller switches.
+        self._interest = np.bincount(self.partition.tree, 1 + 100 * (np.bitwise_count(grid.actions) > 1))
         self._simulator = Simulator(problem)
 
     def nearest_tree(
         self, wanted: Mapping[str, float], keep: str | None, among: NDArray[np.intp] | None = None
     ) -> int:
-        """The mode most like the wanted one, above all in `keep`; of equals, the most refined."""
+        """The mode most like the wanted one, above all in `keep`; of equals, the richest."""
         trees = np.arange(len(self.grid.roots)) if among is None else among
         distance = np.zeros(len(trees))
         for variable, values in zip(self.problem.discrete, self.grid.modes[trees].T, strict=True):
             if variable.name in wanted:
                 apart = np.abs(values - np.clip(wanted[variable.name], variable.lower, variable.upper))
                 distance += 1e6 * apart if variable.name == keep else apart / (1 + apart)
-        return int(trees[np.lexsort((-self._tree_sizes[trees], distance))[0]])
+        return int(trees[np.lexsort((-self._interest[trees], distance))[0]])
 
     def mode(self, tree: int) -> dict[str, int]:
         return {v.name: x for v, x in zip(self.problem.discrete, self.grid.modes[tree].tolist(), strict=True)}
@@ -83,7 +86,7 @@ class Scene:
         pitch, region, control = self._samples(camera)
         return self._packed(
             camera,
-            {"pitch": pitch, "labels": self.labels, **self._ranges},
+            {"pitch": pitch, "labels": self.labels, "ends": self._ends(camera), **self._ranges},
             boxes=boxes.astype(np.uint16),
             id=cells.astype(np.int32),
             action=np.where(single, np.bitwise_count(masks - single), SEVERAL).astype(np.uint8),
@@ -134,6 +137,11 @@ class Scene:
         counts = {"cells": len(lower), "cells_here": int(here.sum())}
         inside = anywhere if here.all() else _bitmap(camera, lower[here], upper[here])
         return self._packed(camera, counts, here=inside, anywhere=anywhere)
+
+    def _ends(self, camera: Camera) -> bool:
+        """Whether runs stop in the camera's mode."""
+        ends = PointFunction([self.problem.end or FALSE], self._simulator.names)
+        return bool(ends(np.array([[*camera.point, *self.grid.modes[camera.tree]]], np.float64))[0, 0] == 1)
 
     def _sizes(self, cells: Ids) -> Floats:
         """The base 2 logarithm of each cell's share of the domain."""

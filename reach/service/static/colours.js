@@ -1,15 +1,15 @@
-// Colours that stay apart under the common kinds of colour blindness: Okabe and Ito's, and viridis.
+// Colours that stay apart under the common kinds of colour blindness: Okabe and Ito's with an indigo, and viridis.
 
 const rgb = (hex) => [hex >> 16, (hex >> 8) & 255, hex & 255];
-const KINDS = [0x0072b2, 0xe69f00, 0x009e73, 0xcc79a7, 0x56b4e9, 0xd55e00, 0xf0e442, 0x332288, 0x777777].map(rgb);
+const KINDS = [0x56b4e9, 0x332288, 0xe69f00, 0x009e73, 0xcc79a7, 0x0072b2, 0xf0e442, 0xd55e00, 0x999999].map(rgb);
 const VIRIDIS = [0x440154, 0x472d7b, 0x3b528b, 0x2c728e, 0x21918c, 0x28ae80, 0x5ec962, 0xaddc30, 0xfde725].map(rgb);
 
 export const WHITE = [255, 255, 255];
 export const BLACK = [0, 0, 0];
 export const NEUTRAL = rgb(0xdfe2e7);
-export const PROVED = KINDS[4];
-export const BLOCKING = KINDS[5];
-export const REACHABLE = rgb(0x2a1b70);
+export const PROVED = KINDS[0];
+export const BLOCKING = KINDS[7];
+export const REACHABLE = rgb(0x003f7f);
 
 export const mix = (a, b, share) => a.map((channel, i) => Math.round(channel + (b[i] - channel) * share));
 export const pale = (colour) => mix(colour, WHITE, 0.5);

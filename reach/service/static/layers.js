@@ -7,9 +7,9 @@ export const BAD = 1;
 export const GOAL = 2;
 const SEVERAL = 255;
 const SAMPLED = 0; // No pixel of a cell is transparent, so this can stand for "ask the samples".
-const OUTLINED = 4; // Cells narrower than this many pixels would be all outline.
+const OUTLINED = 4; // A side shorter than this many pixels would be all outline.
 const RAMP = Uint32Array.from({ length: 256 }, (_, i) => pixel(ramp(i / 255)));
-const OPAQUE = pixel(BLACK);
+const [OPAQUE, GREEN, DIM_GREEN] = [pixel(BLACK), pixel([0, 255, 0], 0), pixel([0, 80, 0], 0)];
 const GREY = pixel(NEUTRAL);
 
 function onRamp(value, [low, high]) {
@@ -17,15 +17,21 @@ function onRamp(value, [low, high]) {
   return RAMP[Math.min(Math.max(Math.round((255 * (value - low)) / (high - low || 1)), 0), 255)];
 }
 
-/** Halves, quarters and eighths of all four channels at once. */
-const shaded = (colour) => (colour - ((colour >>> 3) & 0x1f1f1f1f) - ((colour >>> 4) & 0x0f0f0f0f)) | OPAQUE;
-const darkened = (colour) => ((colour >>> 2) & 0x3f3f3f3f) | OPAQUE;
+/** A pixel moved 1/2, 1/4, 1/8 or 1/16 of the way to black or white, on all its channels at once. */
+const part = (colour, shift) => (colour >>> shift) & (0x01010101 * (255 >> shift));
+const darker = (colour, shift) => (colour - part(colour, shift)) | OPAQUE;
+const lighter = (colour, shift) => (colour + part(~colour, shift)) | OPAQUE;
+const isDark = (colour) => (colour & GREEN) >>> 0 < DIM_GREEN;
+const contrasted = (colour, shift) => (isDark(colour) ? lighter(colour, shift) : darker(colour, shift));
 
 function cellColours(data, colouring, problem) {
   const solid = problem.outputs.map((_, i) => pixel(actionColour(i, problem.outputs.length)));
   const [proved, blocking] = [pixel(PROVED), pixel(BLOCKING)];
   return {
-    action: (i) => (problem.control === "none" ? GREY : data.action[i] === SEVERAL ? SAMPLED : solid[data.action[i]]),
+    action(i) {
+      if (problem.control === "none" || data.ends) return GREY;
+      return problem.control === "continuous" || data.action[i] === SEVERAL ? SAMPLED : solid[data.action[i]];
+    },
     size: (i) => onRamp(data.size[i], data.size_range),
     steps: (i) => (data.label[i] < 0 ? GREY : onRamp(data.label[i], [0, data.most_steps])),
     proof: (i) => (data.label[i] >= 0 ? proved : data.blocking[i] ? blocking : GREY),
@@ -34,8 +40,8 @@ function cellColours(data, colouring, problem) {
 
 function sampleColours(data, problem) {
   if (problem.control === "continuous") return (k) => onRamp(data.control[k], data.control_range);
-  const tints = problem.outputs.map((_, i) => pixel(pale(actionColour(i, problem.outputs.length))));
-  return (k) => tints[data.control[k]] ?? GREY;
+  const colours = problem.outputs.map((_, i) => pixel(actionColour(i, problem.outputs.length)));
+  return (k) => colours[data.control[k]] ?? GREY;
 }
 
 function canvasOf(pixels, width, height) {
@@ -51,19 +57,26 @@ export function cellLayer(data, colouring, problem) {
   const index = new Int32Array(width * height).fill(-1);
   const [ofCell, ofSample] = [cellColours(data, colouring, problem), sampleColours(data, problem)];
   const columns = Math.ceil(width / pitch);
+  // Where colour is no scale, cells too fine to outline are shaded, as their outlines would look from afar.
+  const flat = colouring === "proof" || (colouring === "action" && problem.control !== "continuous");
   for (let i = 0; i < data.id.length; i++) {
     const [left, right, bottom, top] = [boxes[4 * i], boxes[4 * i + 1], boxes[4 * i + 2], boxes[4 * i + 3]];
     const own = ofCell(i);
-    const outlined = right - left >= OUTLINED && top - bottom >= OUTLINED;
+    const [wide, tall] = [right - left >= OUTLINED, top - bottom >= OUTLINED];
+    const striped = own === SAMPLED && problem.control === "choice";
     for (let y = bottom; y < top; y++) {
       const row = (height - 1 - y) * width;
       const samples = Math.floor(y / pitch) * columns;
       for (let x = left; x < right; x++) {
         const k = samples + Math.floor(x / pitch);
         let colour = own === SAMPLED ? ofSample(k) : own;
-        if (outlined && (x === left || y === bottom)) colour = shaded(colour);
-        if (region[k] === BAD && ((x + y) % 8 === 0 || (x + 7 * y) % 8 === 0)) colour = darkened(colour);
-        if (region[k] === GOAL && x % 6 < 2 && y % 6 < 2) colour = darkened(colour);
+        // A label speaks of the steps from a cell, so a cell can have one and yet be bad.
+        if (region[k] === BAD && (colouring === "proof" || colouring === "steps")) colour = GREY;
+        if (striped && (x + 3 * y) % 4 === 0) colour = lighter(lighter(colour, 1), 2);
+        if ((wide && x === left) || (tall && y === bottom)) colour = contrasted(colour, flat ? 2 : 3);
+        else if (flat && !(wide && tall)) colour = contrasted(colour, wide || tall ? 4 : 3);
+        const hatch = region[k] === BAD && ((x + y) % 8 === 0 || (x + 7 * y) % 8 === 0);
+        if (hatch || (region[k] === GOAL && x % 6 < 2 && y % 6 < 2)) colour = contrasted(colour, 1);
         pixels[row + x] = colour;
         index[row + x] = i;
       }
@@ -75,7 +88,7 @@ export function cellLayer(data, colouring, problem) {
 /** A reachable set over a veil: strong where it is in this mode and slice, and faint where it is in others. */
 export function setLayer(data) {
   const { width, height, here, anywhere } = data;
-  const [strong, faint, veil] = [pixel(REACHABLE, 215), pixel(pale(REACHABLE), 190), pixel(WHITE, 150)];
+  const [strong, faint, veil] = [pixel(REACHABLE, 200), pixel(pale(REACHABLE), 150), pixel(WHITE, 150)];
   const pixels = new Uint32Array(width * height);
   for (let y = 0, k = 0; y < height; y++) {
     for (let x = 0, at = (height - 1 - y) * width; x < width; x++, k++) {

@@ -9,13 +9,13 @@ import { number } from "./words.js";
 
 const PROVED_MEANS = {
   ranks: "Proved to reach the goal",
-  invariant: "In the invariant, clear of the bad set",
+  invariant: "In the proof's invariant",
   trap: "In the trap: never reaches the goal",
 };
 
 const entry = (words, ...shapes) =>
   html("div", { class: "entry" }, svg("svg", { width: 26, height: 14, "aria-hidden": true }, ...shapes), words);
-const patch = (colour, x = 0, width = 26) => svg("rect", { x, width, height: 14, fill: css(colour) });
+const patch = (colour) => svg("rect", { width: 26, height: 14, fill: css(colour) });
 const mark = (kind) => svg("rect", { x: 2, y: 2, width: 22, height: 10, class: kind });
 const note = (words) => html("p", { class: "note" }, words);
 
@@ -28,15 +28,14 @@ function scale(...ends) {
 
 function actionKey(problem, data) {
   if (problem.control === "none") return ["Action", note("This system has no controller.")];
+  if (data.ends) return ["Action", note("Runs end in this mode, so none is taken.")];
   if (problem.control === "continuous") {
     const ends = data.control_range.map((end) => number(end, 3));
     return [`Action ${problem.outputs[0]}`, scale(...ends), note("The network's output at sample points.")];
   }
-  const entries = problem.outputs.map((words, i) => {
-    const colour = actionColour(i, problem.outputs.length);
-    return entry(words, patch(colour, 0, 16), patch(pale(colour), 16, 10));
-  });
-  return ["Action", ...entries, note("Pale cells allow several actions, and show the network's choice at sample points.")];
+  const entries = problem.outputs.map((words, i) => entry(words, patch(actionColour(i, problem.outputs.length))));
+  const stripes = svg("path", { d: [-8, -3, 2, 7, 12, 17, 22].map((x) => `M${x} 14l14 -14`).join(""), stroke: "#fff" });
+  return ["Action", ...entries, entry("Several are possible; colours are samples", patch([110, 118, 130]), stripes)];
 }
 
 function colourKey(problem, data, colouring) {

@@ -22,9 +22,13 @@ export const plot = new Plot({
   move() {
     view.window = plot.isHome ? null : plot.window;
     saveView();
+    $("readout").textContent = "";
     $("plot").ariaBusy = true;
     clearTimeout(timer);
-    timer = setTimeout(refresh, SETTLE_MILLISECONDS);
+    timer = setTimeout(() => {
+      timer = null;
+      refresh();
+    }, SETTLE_MILLISECONDS);
   },
   pick: (x, y) => layers.whole && handlers.pick(pointAt(x, y)),
   hover: (x, y) => ($("readout").textContent = x === undefined || !layers.whole ? "" : readout(x, y)),
@@ -110,7 +114,7 @@ export const refresh = coalesced(async () => {
   showSlice(layers.whole.data, (name, x) => moveSlice({ [name]: x }, name));
   plot.draw();
   saveView();
-  $("plot").ariaBusy = false;
+  $("plot").ariaBusy = timer !== null;
 });
 
 export function moveSlice(values, keep = null) {

@@ -44,6 +44,7 @@ export function showSummary() {
   $("name").textContent = record.problem;
   $("figures").textContent = parts.join(" \u00b7 ");
   $("claim").textContent = `Claim: ${problem.claim}`;
+  $("claim").hidden = Boolean(result?.reason.startsWith(problem.claim));
   $("reason").textContent = result?.reason ?? record.error ?? (isUnfinished(record) ? going : "");
   $("cancel").hidden = !isUnfinished(record);
   $("finished").hidden = $("sets").hidden = !result;
@@ -129,7 +130,7 @@ export function showWitness() {
   const ending = witness.kind === "loop" ? `It is back at step ${witness.loop_start}, and repeats for ever.` : ENDINGS[witness.outcome];
   $("moment-title").textContent = `${name}, step ${view.step}`;
   $("moment").replaceChildren(
-    facts(values.map(([key, x]) => [key, value(problem, key, x)])),
+    facts([...new Map(values)].map(([key, x]) => [key, value(problem, key, x)])),
     note(view.step === last ? (ending ?? "") : ""),
   );
 }

@@ -21,7 +21,7 @@ export function open(run, choices = {}) {
 export function settings(record) {
   const usual = problems.find((problem) => problem.key === record.problem)?.parameters ?? {};
   const changed = Object.entries(record.parameters).filter(([name, value]) => usual[name] !== value);
-  return changed.map(([name, value]) => `${name} = ${number(value)}`);
+  return changed.map(([name, value]) => `${name}\u00a0=\u00a0${number(value)}`);
 }
 
 function listItem(record) {

@@ -24,7 +24,7 @@ export function value(problem, name, x) {
 }
 
 export const assignments = (problem, values) =>
-  Object.entries(values).map(([name, x]) => `${name} = ${value(problem, name, x)}`).join(", ");
+  Object.entries(values).map(([name, x]) => `${name}\u00a0=\u00a0${value(problem, name, x)}`).join(", ");
 
 export function range(variable, low, high) {
   const digits = digitsFor(Math.max(Math.abs(low), Math.abs(high)), high - low);
