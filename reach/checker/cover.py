@@ -2,19 +2,19 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import combinations, product
 
 import numpy as np
 
 from reach.checker.affine import FLOOR, Affine, combine, form, symbols_in
-from reach.checker.intervals import UNIT, Array, Interval
+from reach.checker.intervals import ONE, UNIT, ZERO, Array, Interval
 from reach.checker.modes import in_range
 from reach.checker.periodic import wrapped_copies
 from reach.checker.system import System
 from reach.checker.tiling import LabelIndex
-from reach.model.expr import FALSE, Expr
+from reach.model.expr import FALSE, Expr, apply, const, var
 
 _STRIPS = 4
 
@@ -44,9 +44,7 @@ class Cover:
         hi = np.array([np.broadcast_to(x.hi, len(limit)) for x in state])
         scope, tree = self.system.scope(state, modes), tiling.find(modes)
         sound = (lo <= hi).all(axis=0) & ~np.isnan(modes).any(axis=0) & scope.holds(self.needed)
-        covered = sound.copy()
-        for rows, low, high in self._beyond_domain(lo, hi, in_range(self.system.problem, modes)):
-            covered[rows] &= self._excused(self.outside, low, high, modes[:, rows])
+        covered = sound & self._excused_outside(lo, hi, modes)
         lo, hi = np.maximum(lo, tiling.floor), np.minimum(hi, tiling.ceiling)
         placed = (
             sound & (lo <= hi).all(axis=0) & in_range(self.system.problem, modes) & ~scope.holds(self.inside)
@@ -59,28 +57,31 @@ class Cover:
         # A cell that only touches a box is not needed to cover it, unless the box is flat.
         kept = ((low < high) | (lo == hi)[:, row]).all(axis=0)
         kept[kept] = ~_apart(state, row[kept], low[:, kept], high[:, kept])
-        kept[kept] = ~self._excused(self.inside, low[:, kept], high[:, kept], modes[:, row[kept]])
+        kept[kept] = ~self._holds(self.inside, low[:, kept], high[:, kept], modes[:, row[kept]], {})
         return covered & self._clear_on_one_side(lo, hi, row[kept], node[kept])
 
-    def _beyond_domain(self, lo: Array, hi: Array, known_mode: Array) -> Iterator[tuple[Array, Array, Array]]:
-        """Rows and boxes that together hold every part that is outside the domain."""
-        tiling = self.index.tiling
-        yield np.flatnonzero(~known_mode), lo[:, ~known_mode], hi[:, ~known_mode]
-        for axis, (floor, ceiling) in enumerate(zip(tiling.floor, tiling.ceiling, strict=True)):
-            rows = np.flatnonzero(lo[axis] < floor)
-            high = hi[:, rows]
-            high[axis] = np.minimum(high[axis], floor)
-            yield rows, lo[:, rows], high
-            rows = np.flatnonzero(hi[axis] > ceiling)
-            low = lo[:, rows]
-            low[axis] = np.maximum(low[axis], ceiling)
-            yield rows, low, hi[:, rows]
+    def _excused_outside(self, lo: Array, hi: Array, modes: Array) -> Array:
+        """The rows whose every part outside the domain is excused."""
+        excused, strange = np.ones(lo.shape[1], bool), ~in_range(self.system.problem, modes)
+        excused[strange] = self._holds(self.outside, lo[:, strange], hi[:, strange], modes[:, strange], {})
+        for axis, v in enumerate(self.system.problem.state):
+            below = (lo[axis] < v.lower, -np.inf, v.lower, var(v.name), const(v.lower))
+            above = (hi[axis] > v.upper, v.upper, np.inf, const(v.upper), var(v.name))
+            for rows, least, most, smaller, larger in (below, above):
+                low, high = lo[:, rows], hi[:, rows]
+                low[axis], high[axis] = np.maximum(low[axis], least), np.minimum(high[axis], most)
+                # The box is closed, but the part that it stands for leaves out the domain's face.
+                facts = {apply("lt", smaller, larger): ONE, apply("le", larger, smaller): ZERO}
+                excused[rows] &= self._holds(self.outside, low, high, modes[:, rows], facts)
+        return excused
 
-    def _excused(self, excuse: Expr, lo: Array, hi: Array, modes: Array) -> Array:
+    def _holds(self, excuse: Expr, lo: Array, hi: Array, modes: Array, facts: dict[Expr, Interval]) -> Array:
         nowhere = np.zeros(lo.shape[1], bool)
         if excuse is FALSE or not len(nowhere):
             return nowhere
-        return nowhere | self.system.scope(list(map(Interval, lo, hi)), modes).holds(excuse)
+        scope = self.system.scope(list(map(Interval, lo, hi)), modes)
+        scope.known |= facts
+        return nowhere | scope.holds(excuse)
 
     def _clear_on_one_side(self, lo: Array, hi: Array, row: Array, node: Array) -> Array:
         """The rows that no node offends. A flat box on a face needs the cells of one side only."""

@@ -7,13 +7,14 @@ from collections.abc import Iterable, Sequence
 
 import numpy as np
 
+from reach.checker.affine import Affine
 from reach.checker.intervals import Array, Interval
 from reach.checker.scope import COMPARISONS, Scope
 from reach.checker.work import distinct
 from reach.model.expr import Expr, walk
 from reach.model.problem import OUTPUT, Problem
 
-_MOST_FORKED_ROWS = 1 << 19
+_FORKS_PER_ROW = 16
 
 
 def in_range(problem: Problem, modes: Array) -> Array:
@@ -48,21 +49,33 @@ def alike(scope: Scope, roots: Iterable[Expr], rows: int, *keys: Array) -> tuple
 
 
 def fork(problem: Problem, scope: Scope, rows: int) -> tuple[Scope, Array]:
-    """A scope in which the next mode's open conditions are assumed true in one row and false in a copy of it.
+    """A scope in which each open condition of the step is assumed false in its row and true in a copy of it.
 
-    Also returns the row that each new one came from.
+    A jump then has an image on each side, and nothing between. Also returns the row that each came from.
     """
     source = np.arange(rows)
-    for node in walk(problem.next_discrete):
+    for node in walk([*problem.next_discrete, *problem.next]):
         if node.op in COMPARISONS and not scope.names.isdisjoint(node.reads):
             truth = scope(node)
             undecided = np.flatnonzero(np.broadcast_to(truth.lo < truth.hi, len(source)))
-            if len(undecided) and len(source) < _MOST_FORKED_ROWS:
+            if len(undecided) and len(source) < _FORKS_PER_ROW * (rows + 256):
                 assumed = np.append(np.broadcast_to(truth.lo, len(source)), np.ones(len(undecided)))
                 copies = np.append(np.arange(len(source)), undecided)
                 scope, source = scope.take(copies), source[copies]
-                scope.known[node] = Interval(assumed)
+                _assume(scope, node, assumed)
     return scope, source
+
+
+def _assume(scope: Scope, comparison: Expr, truth: Array) -> None:
+    """Fixes a comparison's value in each row, and cuts its two sides to what that value allows."""
+    scope.known[comparison] = Interval(truth)
+    left, right = (scope(arg) for arg in comparison.args)
+    at_most, at_least = truth == 1, truth == (comparison.op == "eq")
+    sides = ((left, right, at_most, at_least), (right, left, at_least, at_most))
+    for node, (x, other, below, above) in zip(comparison.args, sides, strict=True):
+        cut = x.meet(Interval(np.where(above, other.lo, x.lo), np.where(below, other.hi, x.hi)))
+        if not scope.names.isdisjoint(node.reads):
+            scope.known[node] = Affine(cut, x.centre, x.terms, x.slack) if isinstance(x, Affine) else cut
 
 
 def exact_modes(values: Sequence[Interval], rows: int) -> Array:

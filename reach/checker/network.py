@@ -8,7 +8,7 @@ import numpy as np
 
 from reach.checker import affine
 from reach.checker.affine import FLOOR, Affine, combine, form, symbols_in
-from reach.checker.intervals import HALF, ONE, UNIT, Array, Interval
+from reach.checker.intervals import UNIT, Array, Interval
 from reach.checker.scope import Scope
 from reach.model.problem import Controller
 from reach.networks.network import Layer, Network
@@ -88,24 +88,58 @@ def propagate(network: Network, x: Affine) -> Affine:
         slack *= 1 + 2 * doubt
         spread = affine.radius(centre, terms, slack)
         size = np.abs(centre) + spread
-        if layer.activation == "relu":
-            share, gap = affine.hinge(centre - spread, centre + spread)
-            centre, size = share * centre + gap / 2, share * size + gap
-            terms, slack = _with_symbols(share * terms, gap / 2), share * slack + 4 * UNIT * size
+        if layer.activation in _STRIPS:
+            slope, below, above = _STRIPS[layer.activation](centre - spread, centre + spread)
+            size = slope * size + np.maximum(above, -below)
+            centre, terms, slack = slope * centre + (above + below) / 2, slope * terms, slope * slack
+            error = (above - below) / 2
+            slack += 8 * UNIT * size + FLOOR
+            bound = _RANGES[layer.activation]
         elif layer.activation != "linear":
-            bound = _activate(layer, Affine(None, centre, terms, slack))
-            centre, terms, slack = form(bound, len(terms), centre.shape)
-            size = np.abs(centre) + affine.radius(centre, terms, slack)
-            error = np.where(slack > 2.0**-36 * size, slack, 0)
-            terms, slack = _with_symbols(terms, error), slack - error
-    return Affine(bound, centre, terms, slack)
+            bound = _bend(layer, Affine(None, centre, terms, slack))
+            centre, terms, error = form(bound, len(terms), centre.shape)
+            slack, size = np.zeros_like(error), np.abs(centre) + affine.radius(centre, terms, error)
+        else:
+            continue
+        named = error > 2.0**-40 * size
+        terms, slack = _with_symbols(terms, error, named), slack + error * ~named
+    y = Affine(None, centre, terms, slack)
+    return y if bound is None else Affine(y.meet(bound), centre, terms, slack)
 
 
-def _activate(layer: Layer, x: Affine) -> Interval:
-    if layer.activation == "tanh":
-        return affine.curve("tanh", x)
-    if layer.activation == "sigmoid":
-        return affine.multiply(affine.add(affine.curve("tanh", affine.multiply(x, HALF)), ONE), HALF)
+def _relu(lo: Array, hi: Array) -> tuple[Array, Array, Array]:
+    slope, gap = affine.hinge(lo, hi)
+    return slope, 0.0, gap
+
+
+def _tanh(lo: Array, hi: Array) -> tuple[Array, Array, Array]:
+    """Off its chord by at most width**2 / 8 times its second derivative, -2 t (1 - t**2), and by its rise."""
+    first, last, width = np.tanh(lo), np.tanh(hi), hi - lo
+    slope = np.clip((last - first) / width, 0, 1)
+    steepest = 1 + 64 * UNIT - np.maximum(np.maximum(first, -last), 0) ** 2
+    depth = width * width * steepest * (0.25 + 16 * UNIT)
+    doubt = (np.abs(first) + np.abs(last)) * 24 * UNIT + slope * (np.abs(lo) + np.abs(hi)) * 6 * UNIT + FLOOR
+    left, right = first - slope * lo, last - slope * hi
+    below = np.minimum(left, right) - np.minimum(depth * np.maximum(-first, 0), last - first) - doubt
+    above = np.maximum(left, right) + np.minimum(depth * np.maximum(last, 0), last - first) + doubt
+    return slope, below, above
+
+
+def _sigmoid(lo: Array, hi: Array) -> tuple[Array, Array, Array]:
+    slope, below, above = _tanh(lo / 2, hi / 2)
+    return slope / 4, below / 2 + (0.5 - 4 * UNIT), above / 2 + (0.5 + 4 * UNIT)
+
+
+# Each gives a slope and two offsets: below <= activation(x) - slope * x <= above for x in [lo, hi].
+_STRIPS = {"relu": _relu, "tanh": _tanh, "sigmoid": _sigmoid}
+_RANGES = {
+    "relu": Interval(0.0, np.finfo(float).max),
+    "tanh": Interval(-1.0, 1.0),
+    "sigmoid": Interval(0.0, 1.0),
+}
+
+
+def _bend(layer: Layer, x: Affine) -> Interval:
     assert layer.parameters is not None
     first, second = layer.parameters
     if layer.activation == "leaky_relu":
@@ -119,9 +153,9 @@ def _activate(layer: Layer, x: Affine) -> Interval:
     raise NotImplementedError(f"the checker has no bounds for the activation {layer.activation}")
 
 
-def _with_symbols(terms: Array, errors: Array) -> Array:
-    """The terms with a symbol for each positive error. Rows are independent, so they share the new slots."""
-    row, neuron = np.nonzero(errors > 0)
+def _with_symbols(terms: Array, errors: Array, named: Array) -> Array:
+    """The terms with a symbol for each named error. Rows are independent, so they share the new slots."""
+    row, neuron = np.nonzero(named)
     if not len(row):
         return terms
     slot = np.arange(len(row)) - np.searchsorted(row, row)

@@ -27,7 +27,9 @@ def confirm_ranks(system: System, tiling: Tiling, steps: int | None, progress: P
     assert steps is not None
     require(within is None or steps <= within, f"the bound of {steps} steps is past the horizon of {within}")
     labels, labelled = _labels(tiling)
-    cover = Cover(system, LabelIndex(tiling, labels), negation(system.bad), system.goal, system.goal)
+    # A truth value is at most TRUE wherever it is defined.
+    needed = apply("and", negation(system.bad), apply("le", system.goal, TRUE))
+    cover = Cover(system, LabelIndex(tiling, labels), needed, system.goal, system.goal)
     _confirm_start(cover, min(steps, FORBIDDEN - 1), f"the goal or a cell of rank {steps} or less")
     stopped = (labels == 0) | ~_in_mode(system, tiling, negation(system.end))
     _confirm_cells(system, tiling, labelled & stopped, system.goal, "takes no step, but is not in the goal")
@@ -95,7 +97,8 @@ def _confirm_start(cover: Cover, limit: int, where: str) -> None:
         return cover.covers(variables(pieces.lo, pieces.hi), modes[:, pieces.owner], limits)
 
     def explain(owner: int, place: str) -> str:
-        return f"an initial state is bad, or is not in {where}, {place}{_mode(system, modes[:, owner])}"
+        mode = _mode(system, modes[:, owner])
+        return f"an initial state is bad or undefined, or is not in {where}, {place}{mode}"
 
     confirm(system, Pieces.of(np.arange(modes.shape[1]), lo, hi), _chunked(covered), explain)
 

@@ -125,6 +125,32 @@ def test_the_part_of_a_cell_that_is_in_the_goal_needs_no_rank():
     accepted(proof(jump, strip(1, 1, -1), 1))
 
 
+def test_an_undefined_goal_proves_nothing():
+    def leap(start):
+        return problem({"x": [-2, 2]}, {"x": "2"}, initial={"x": start}, reach="log(x) > 0")
+
+    accepted(proof(leap(0.5), 1, 1))
+    rejected(proof(leap(-1), 1, 1), "initial")
+
+
+def test_a_strict_goal_holds_past_the_edge_of_the_domain_but_not_on_it():
+    creep = problem({"x": [0, 1]}, {"x": "x + 0.5"}, initial={"x": [0.5, 0.75]}, reach="x > 1")
+    accepted(proof(creep, strip(-1, 0.5, 2, 0.75, 1), 2))
+    rejected(proof(creep, strip(-1, 0.5, 1), 1), "x = 0.5")
+
+
+def test_a_jump_has_an_image_on_each_side():
+    def jump(rule, avoid):
+        return problem({"x": [-2, 2]}, {"x": rule}, initial={"x": 0.3}, avoid=avoid)
+
+    accepted(proof(jump("-1 if x > 0.3 else 1", "-0.1 < x < -0.05"), 0))
+    accepted(proof(jump("sqrt(x) if x >= 0 else 0", "x < 0"), 0))
+    accepted(proof(jump("x if x < 0.3 else -1", "x > 0.3"), 0))
+    rejected(proof(jump("x if x < 0.31 else -1", "x > 0.3"), 0), "cell")
+    rejected(proof(jump("-1 if x == 0.7 else 1", "x < 0"), 0), "cell")
+    rejected(proof(jump("0 if x == 2 else x", "x < -1"), 0), "cell")
+
+
 def test_loose_bounds_are_subdivided():
     def logistic(rate):
         return problem(
