@@ -2,6 +2,7 @@ import builtins
 import copy
 import os
 from dataclasses import fields, replace
+from pathlib import Path
 
 import msgpack
 import numpy as np
@@ -193,3 +194,16 @@ def test_noise_raises_only_our_error(body, noise, keep):
     for data in (seal(body), DATA[:keep] + noise):
         with pytest.raises(RunFileError):
             decode_run(data)
+
+
+def test_a_file_of_version_1_opens_whole_and_checks():
+    """Never make this file again: it stands for those that users keep."""
+    run = load_run(Path(__file__).parent / "data" / "thermostat-v1.run")
+    assert (run.problem.name, run.verdict, run.cells, run.verifier) == ("thermostat", "proved", 128, "native")
+    assert run.problem.parameters == {"coldest": 16, "warmest": 24, "dwell": 2, "delay": 1}
+    assert (run.grid.modes.shape, len(run.grid.child), run.witness.steps) == ((4, 2), 252, 100)
+    assert run.counters["round"] == 2
+    result = check(run)
+    assert result.valid, result.reason
+    assert result.problem_hash == "f9eabea5500812d2efcf5525989574d9b41ce6193c106b5429efbd8d77664f96"
+    assert result.network_hashes == ("a7196f451736c6ae343db2e4f407f5b0524180fbaacd1604f0025813f0be61a1",)
