@@ -10,8 +10,10 @@ from reach.checker.cover import Cover
 from reach.checker.intervals import Array
 from reach.checker.modes import alike, case_scope, choice_count, mode_values
 from reach.checker.scope import Scope, variables
+from reach.checker.spread import chunks, in_pieces
 from reach.checker.subdivision import Pieces, subdivide
-from reach.checker.work import Progress, distinct, in_chunks
+from reach.checker.system import System
+from reach.checker.work import Progress, distinct
 from reach.model.expr import FALSE, Expr
 
 _CELLS_AT_ONCE = 1 << 20
@@ -74,25 +76,23 @@ class Closure:
         examples, kind = self.like[0], self.like[1][self.tiling.tree[nodes]]
         first, place = distinct([kind, *lo, *hi], len(nodes))
         modes, lo, hi = self.modes[:, examples[kind[first]]], lo[:, first], hi[:, first]
-        parts = in_chunks(
-            lambda at: self.system.possible(modes[:, at], lo[:, at], hi[:, at]), len(first), 2048
-        )
+        boxes = [(modes[:, at], lo[:, at], hi[:, at]) for at in chunks(len(first), 2048)]
+        parts = in_pieces(System.possible, self.system, boxes)
         return np.hstack([np.zeros((self.problem.action_count + 1, 0), bool), *parts])[:, place]
 
     def _failures(self, cells: Array, actions: Array) -> Pieces:
-        def failures(part: slice) -> Pieces:
-            pieces = self._branches(cells[part], actions)
-            starts = range(0, len(pieces.owner), self.chunk)
-            return pieces.take(
-                ~np.hstack([self._steps(pieces.take(slice(i, i + self.chunk)), 1) for i in starts])
-            )
+        parts = [cells[at] for at in chunks(len(cells), max(self.chunk // choice_count(self.problem), 1))]
+        return Pieces.join(in_pieces(Closure._failing, self, [(part, actions[:, part]) for part in parts]))
 
-        return Pieces.join(in_chunks(failures, len(cells), max(self.chunk // choice_count(self.problem), 1)))
+    def _failing(self, cells: Array, actions: Array) -> Pieces:
+        pieces = self._branches(cells, actions)
+        passed = [self._steps(pieces.take(at), 1) for at in chunks(len(pieces.owner), self.chunk)]
+        return pieces.take(~np.hstack(passed))
 
     def _branches(self, cells: Array, actions: Array) -> Pieces:
         """A piece for each cell, possible output and choice. Choices with the same effect count once."""
         problem, choices = self.problem, choice_count(self.problem)
-        output, row = np.nonzero(actions[:, cells])
+        output, row = np.nonzero(actions)
         tree = self.tiling.tree[cells[row]]
         first, place = distinct([tree, output], len(row))
         pair, choice = np.divmod(np.arange(len(first) * choices), choices)
@@ -113,8 +113,8 @@ class Closure:
 
     def _test(self, pieces: Pieces, effort: int) -> Array:
         """A piece passes if its step is covered, or if its output is nowhere the best."""
-        parts = in_chunks(lambda at: self._steps(pieces.take(at), effort), len(pieces.owner), self.chunk)
-        passed = np.hstack(parts)
+        parts = [(pieces.take(at), effort) for at in chunks(len(pieces.owner), self.chunk)]
+        passed = np.hstack(in_pieces(Closure._steps, self, parts))
         if self.controller:
             rest, seen = pieces.take(~passed), len(self.problem.state) + len(self.system.input_errors)
             possible = self._possible(rest.owner, rest.lo[:seen], rest.hi[:seen])

@@ -89,6 +89,14 @@ class LabelIndex:
         self.locks = [threading.Lock() for _ in first]
         self.indexes: dict[int, index.Index] = {}
 
+    def __getstate__(self) -> dict[str, object]:
+        """A copy on another machine builds R-trees of its own."""
+        return vars(self) | {"locks": None, "indexes": {}}
+
+    def __setstate__(self, state: dict[str, object]) -> None:
+        vars(self).update(state)
+        self.locks = [threading.Lock() for _ in self.starts[1:]]
+
     def above(self, limit: Array, tree: Array, lo: Array, hi: Array) -> tuple[Array, Array]:
         """Pairs of a row and a node that meets its box and whose cells have labels above its limit.
 

@@ -10,6 +10,7 @@ import numpy as np
 
 from reach.checker.loops import confirm_loop
 from reach.checker.proof import confirm_invariant, confirm_ranks, confirm_trap
+from reach.checker.spread import using
 from reach.checker.system import System
 from reach.checker.tiling import Tiling
 from reach.checker.witness import confirm_listing, confirm_run
@@ -43,16 +44,17 @@ class Check:
         return asdict(self) | {"network_hashes": list(self.network_hashes)}
 
 
-def check(run: Run, progress: Progress | None = None) -> Check:
+def check(run: Run, progress: Progress | None = None, scheduler: str | None = None) -> Check:
     """Checks a run's verdict, trusting only its problem and networks.
 
     `progress` is given how many cells, or steps of a witness, are confirmed, and how many there are.
+    `scheduler` is the address of a Dask scheduler, whose workers then confirm the cells.
     """
     started, valid = time.perf_counter(), False
     has_verdict = run.verdict in ("proved", "refuted")
     try:
         require(has_verdict, "the run has no verdict to check")
-        with np.errstate(all="ignore"):
+        with np.errstate(all="ignore"), using(scheduler):
             confirm = _confirm_proof if run.verdict == "proved" else _confirm_refutation
             reason = confirm(run, Tiling(run.problem, run.grid), progress or (lambda done, total: None))
         valid = True
