@@ -124,7 +124,9 @@ def batches(url: str, client: Client, id: str) -> dict[str, Any]:
     typed = time.perf_counter() - started
     assert len(found.cells) == BATCH and min(found.cells) >= 0
     with contextlib.closing(Wire(url)) as wire:
-        plain = wire.seconds(f"/runs/{id}/successors", json.dumps({"points": points(BATCH, 2).tolist()}).encode())
+        plain = wire.seconds(
+            f"/runs/{id}/successors", json.dumps({"points": points(BATCH, 2).tolist()}).encode()
+        )
     return {"batch_points_per_s": BATCH / typed, "json_batch_points_per_s": BATCH / plain}
 
 
@@ -148,7 +150,11 @@ def crowd(url: str, client: Client, id: str, seconds: float) -> dict[str, Any]:
         times = np.concatenate(list(pool.map(ask, range(CLIENTS))))
     assert client.run(job.id).status == "running", "the job ended before the clients did"
     client.delete(job.id)
-    return {"seconds": seconds, "requests": len(times), "crowd_p99_ms": 1000 * float(np.quantile(times, 0.99))}
+    return {
+        "seconds": seconds,
+        "requests": len(times),
+        "crowd_p99_ms": 1000 * float(np.quantile(times, 0.99)),
+    }
 
 
 def rows(figures: dict[str, Any]) -> list[dict[str, Any]]:
@@ -188,7 +194,9 @@ def main() -> None:
     parser.add_argument("--seconds", type=float, default=30, help="how long the 32 clients keep asking")
     parser.add_argument("--cells", type=int, default=300_000, help="the smaller of the two runs")
     for row in measure(**vars(parser.parse_args()))["rows"]:
-        print(f"{'met   ' if row['met'] else 'MISSED'} {row['what']}: {row['measured']}; target: {row['target']}")
+        print(
+            f"{'met   ' if row['met'] else 'MISSED'} {row['what']}: {row['measured']}; target: {row['target']}"
+        )
 
 
 if __name__ == "__main__":

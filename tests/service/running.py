@@ -12,7 +12,7 @@ import psutil
 from reach.service.client import Client
 
 ROOT = Path(__file__).resolve().parents[2]
-PATIENCE = 900
+PATIENCE = 600
 """Seconds. Only a hang should meet this: a first run compiles the kernels."""
 
 HALVING = """

@@ -1,0 +1,99 @@
+import psutil
+import pytest
+
+import reach
+from reach.errors import InputError
+from reach.service.client import ServiceError
+from reach.service.store import Store
+from tests.service.running import ENDLESS, HALVING, Running, refused, until
+
+
+def has_ended(process):
+    try:
+        return process.status() == psutil.STATUS_ZOMBIE
+    except psutil.NoSuchProcess:
+        return True
+
+
+def test_every_accepted_run_survives_kill_9(tmp_path):
+    with Running(tmp_path / "data") as first:
+        finished = first.done(first.start(HALVING))
+        interrupted, waiting = first.start(ENDLESS), first.start(HALVING)
+        refining = first.client.refine(finished.id, gap=0).id
+        first.under_way(interrupted)
+        (worker,) = first.workers()
+        first.process.kill()
+        until(lambda: has_ended(worker))
+        with pytest.raises(ServiceError, match="does not answer"):
+            first.client.runs()
+    runs = tmp_path / "data/runs"
+    (runs / interrupted / ".cellreach-0.tmp").write_bytes(b"half a result")
+    (runs / ("0" * 16)).mkdir()  # As if the kill had come between a run's files and its record.
+
+    with Running(tmp_path / "data", max_cells=2000) as second:
+        assert second.client.run(finished.id) == finished
+        again = second.done(interrupted)
+        assert (again.attempts, again.result.cells) == (2, 2000)
+        for id in (finished.id, waiting, refining):
+            assert second.done(id).result.verdict == "proved"
+            second.client.download(id, tmp_path / "a.run")
+            assert reach.check(reach.load_run(tmp_path / "a.run")).valid
+    assert second.process.returncode == 0
+    files = {folder.name: sorted(file.name for file in folder.iterdir()) for folder in runs.iterdir()}
+    assert files == {
+        id: ["problem.msgpack", "result.run"] for id in (finished.id, interrupted, waiting, refining)
+    }
+
+
+def test_a_dead_worker_fails_its_run_alone(service):
+    doomed, waiting = service.start(ENDLESS), service.start(HALVING)
+    service.under_way(doomed)
+    service.workers()[0].kill()
+    failed = service.finished(doomed)
+    assert (failed.status, failed.result) == ("failed", None) and "signal 9" in failed.error
+    assert service.done(waiting).result.verdict == "proved"
+
+
+def test_a_full_queue_is_429_and_a_hung_worker_is_stopped(tmp_path):
+    with Running(tmp_path, max_queue=1, grace=0.01) as service:
+        (worker,) = until(service.workers)
+        worker.suspend()
+        hung = service.start(ENDLESS)
+        until(lambda: service.client.run(hung).status == "running")
+        waiting = service.start(ENDLESS, time_limit=0.01)
+        reply = service.submit(HALVING)
+        refused(reply, 429, "queue")
+        assert reply.headers["retry-after"] and len(list((tmp_path / "runs").iterdir())) == 2
+        service.client.cancel(hung)
+        assert "ran past the time limit" in service.finished(waiting).error
+        assert service.submit(HALVING).status_code == 202
+        left = until(service.workers)
+    assert all(map(has_ended, [worker, *left]))
+
+
+def test_a_worker_past_the_memory_limit_is_stopped(tmp_path):
+    with Running(tmp_path, max_memory=2**20) as service:
+        assert "memory limit of 1 MiB" in service.finished(service.start(ENDLESS)).error
+
+
+def test_a_data_folder_serves_one_service(service):
+    with pytest.raises(InputError, match="another service uses this folder"):
+        Store(service.data, 1)
+
+
+def test_an_unusable_data_folder_is_refused_and_left_alone(tmp_path):
+    (tmp_path / "runs.sqlite").write_text("my notes, and no database" * 9)
+    with pytest.raises(InputError, match="the records cannot be opened"):
+        Store(tmp_path, 1)
+    with pytest.raises(InputError, match="cannot be used as the data folder"):
+        Store(tmp_path / "runs.sqlite", 1)
+    assert (tmp_path / "runs.sqlite").read_text().startswith("my notes")
+
+
+def test_files_that_are_not_the_service_s_are_kept(tmp_path):
+    kept = [tmp_path / "runs/mine/a.txt", tmp_path / "runs" / ("a" * 16) / "result.run"]
+    for file in kept:
+        file.parent.mkdir(parents=True)
+        file.write_text("?")
+    Store(tmp_path, 1).close()
+    assert all(file.exists() for file in kept)
