@@ -23,7 +23,7 @@ def relax(code: int, lo: float, hi: float, first: float, second: float) -> tuple
         return 1.0, 0.0, 0.0
     if not -math.inf < lo <= hi < math.inf:
         return math.nan, math.nan, math.nan
-    if code == RELU or code == LEAKY_RELU:
+    if code in (RELU, LEAKY_RELU):
         if lo >= 0 or hi <= 0:
             return (1.0 if lo >= 0 else (0.0 if code == RELU else first)), 0.0, 0.0
         return _between_kinks(code, lo, hi, first, second, 0.0, 0.0)
@@ -33,7 +33,7 @@ def relax(code: int, lo: float, hi: float, first: float, second: float) -> tuple
         if first <= lo and hi <= second:
             return 1.0, 0.0, 0.0
         return _between_kinks(code, lo, hi, first, second, greatest(first, lo), least(second, hi))
-    if code == TANH or code == SIGMOID:
+    if code in (TANH, SIGMOID):
         return _s_shaped(code, lo, hi)
     return math.nan, math.nan, math.nan
 

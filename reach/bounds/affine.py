@@ -39,6 +39,7 @@ from reach.model.tape import (
     OP,
     SUPPORT_A,
     SUPPORT_B,
+    SUPPORT_BITS,
     SYMBOL,
     A,
     B,
@@ -63,8 +64,8 @@ class Boxes(NamedTuple):
     @classmethod
     def of(cls, lower: Floats, upper: Floats | None = None) -> Boxes:
         """Every row in turn; points, if there is no upper table."""
-        lower = np.require(lower, np.float64, "CW")
-        upper = lower if upper is None else np.require(upper, np.float64, "CW")
+        lower = np.require(lower, np.float64, ("C", "W"))
+        upper = lower if upper is None else np.require(upper, np.float64, ("C", "W"))
         return cls(lower, upper, np.arange(len(lower), dtype=np.int32))
 
 
@@ -143,7 +144,8 @@ def _run(
                     forms[start + i, k, FORM_CENTRE] = out[CENTRE + i]
                     forms[start + i, k, FORM_ERROR] = out[ERROR + i]
                 for symbol in range(forms.shape[2] - FORM_SYMBOLS):
-                    used, coefficient = outputs[k, 1] >> symbol & 1, out[COEFFICIENTS + symbol * LANES :]
+                    used = outputs[k, 1] >> min(symbol, SUPPORT_BITS) & 1
+                    coefficient = out[COEFFICIENTS + symbol * LANES :]
                     for i in range(lanes):
                         forms[start + i, k, FORM_SYMBOLS + symbol] = coefficient[i] if used else 0.0
 

@@ -51,7 +51,7 @@ def residual(
     pad = (
         2 * LIBM * greatest(abs(f_lo), abs(f_hi)) + 8 * UNIT * abs(slope) * greatest(abs(lo), abs(hi)) + TINY
     )
-    sag = (hi - lo) * (hi - lo) * (0.125 * SLACK)
+    sag = (hi - lo) * (hi - lo) * (0.125 * SLACK) + TINY * TINY  # A steep bend would magnify an underflow.
     return (
         least(first, last) - (greatest(bend_hi, 0.0) * sag + pad),
         greatest(first, last) + (greatest(-bend_lo, 0.0) * sag + pad),
@@ -79,7 +79,7 @@ def _half_turns(lo: float, hi: float, shift: float) -> tuple[bool, bool]:
 
 @routine
 def enclose(op: int, lo: float, hi: float) -> tuple[float, float, float, float, float]:
-    """The least and greatest value of a function on [lo, hi], then its enclosure. NaN where it is undefined."""
+    """The least and greatest value of a function on [lo, hi], then its enclosure. NaN if undefined."""
     undefined = (math.nan, math.nan, math.nan, math.nan, math.nan)
     if not lo <= hi:
         return undefined

@@ -31,7 +31,7 @@ def images_of(bounds: Bounds) -> Images:
 
 
 def wrap(images: Images, axis: int, lower: float, upper: float) -> tuple[Images, NDArray[np.intp]]:
-    """Images that hold the given ones with a periodic axis wrapped into [lower, upper), and each one's source."""
+    """Images that hold these with a periodic axis wrapped into [lower, upper), and each one's source."""
     low, high, period = images.lower[:, axis], images.upper[:, axis], upper - lower
     crosses = (low < lower) | (high >= upper)
     if not crosses.any():

@@ -247,7 +247,7 @@ def combine(out: Row, a: Row, b: Row, line: Row, support_a: int, support_b: int,
         for i in range(LANES):
             own[i] = line[DELTA + i]
     for i in range(LANES):
-        radius = out[RADIUS + i] * (1 + 128 * UNIT)  # The sum had at most MAX_SYMBOLS terms.
+        radius = out[RADIUS + i] * (1 + 128 * UNIT)  # The sum had at most SUPPORT_BITS terms.
         out[RADIUS + i] = radius
         reach = up(radius + out[ERROR + i])
         form_lo, form_hi = down(out[CENTRE + i] - reach), up(out[CENTRE + i] + reach)

@@ -162,15 +162,16 @@ def _multiply(
     rounding = (min(layer[TERMS], count) + 3) * UNIT * 1.001
     for k in range(count):
         j = np.uint64(live[k])
-        x[_ERROR, j] += rounding * (abs(x[_CENTRE, j]) + radius[j] + x[_ERROR, j])
+        x[_ERROR, j] += rounding * (abs(x[_CENTRE, j]) + radius[j] + x[_ERROR, j]) + TINY
     for column in range(0, padded, BLOCK_COLUMNS):
         block_product_with_error(y, x, 0, weights, padded, column, live, count)
         for row in range(BLOCK_ROWS, rows, BLOCK_ROWS):
             block_product(y, x, row, weights, padded, column, live, count)
     error, centre = y[_ERROR], y[_CENTRE]
     for i in range(padded):
-        error[i] = (error[i] + rounding * abs(bias[i])) * (1 + 4 * rounding) + TINY
         centre[i] += bias[i]
+        # The product with zero is NaN if the sum overflowed, after which even its sign is unknown.
+        error[i] = (error[i] + rounding * abs(bias[i])) * (1 + 4 * rounding) + (TINY + 0.0 * centre[i])
         radius[i] = 0.0
     for row in range(_GENERATORS, rows):
         generator = y[row]

@@ -28,6 +28,9 @@ LANES = 64
 MAX_SYMBOLS = 48
 """Past this many noise symbols, the error of a nonlinear operation joins the unnamed error term."""
 
+SUPPORT_BITS = 63
+"""Varying inputs past this many have only an unnamed error, and their symbols stay unused."""
+
 _MAX_WHOLE_POWER = 2**31
 
 
@@ -105,6 +108,7 @@ def record(roots: Sequence[Expr], inputs: Sequence[str], varying: Sequence[str] 
         elif op in (Op.CONST, Op.TABLE):
             constants.extend(node.value if op == Op.TABLE else [node.value])
             count = len(constants) - first
+        symbol = symbol if symbol < SUPPORT_BITS else -1
         linear = _linear_arguments(op, node.args)
         supports = [support[arg] for arg in linear] + [0, 0]
         if _needs_symbol(op, supports) and symbols < MAX_SYMBOLS:
