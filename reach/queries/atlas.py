@@ -19,7 +19,7 @@ from reach.engine.stepper import Flag
 from reach.errors import InputError
 from reach.model.simulator import choice_rows, named, state_names
 from reach.queries.actions import ActionReader, distinct
-from reach.queries.edges import TO_GOAL, QuerySpace, gather, successors_by_index, whole_graph
+from reach.queries.edges import TO_GOAL, QuerySpace, gather, successors_of_one, whole_graph
 from reach.queries.images import describe_images
 from reach.queries.results import (
     Bools,
@@ -48,10 +48,13 @@ class Atlas:
 
     The run's own cells keep their ids. A mode that the run never met gets cells when a query needs it; their
     ids come after the run's, in the order of need, and mean nothing outside this object.
+
+    With `descend`, a single query finds its successors by the compiled descent and not the R-tree. The answer
+    is the same, and comes sooner.
     """
 
-    def __init__(self, run: Run) -> None:
-        self.run, self.problem = run, run.problem
+    def __init__(self, run: Run, descend: bool = False) -> None:
+        self.run, self.problem, self._descend = run, run.problem, descend
         self._lock = threading.RLock()
         with self._working():
             space = QuerySpace.of(run)
@@ -93,16 +96,16 @@ class Atlas:
                 self._answers[node] = self._successors(node)
             return self._answers[node]
 
-    def successors_of_points(self, points: ArrayLike) -> PointSuccessors:
+    def successors_of_points(self, points: ArrayLike, limit: int | None = None) -> PointSuccessors:
         """The same successors for many states, by the compiled descent. A row holds the continuous variables,
-        then either every discrete one or none."""
+        then either every discrete one or none. More than `limit` successors in all are refused."""
         states = self._states(points)
         with self._working():
             if self._discrete:
                 self._space.plant(states[self._in_range(states), self._partition.dims :])
             cells = self._space.locate(states).astype(np.int32)
             inside = cells >= 0
-            starts, found = gather(self._graph, cells[inside])
+            starts, found = gather(self._graph, cells[inside], limit)
             arrives = inside & (self._graph.flags[cells] & TO_GOAL != 0)
         return PointSuccessors(cells, starts[np.concatenate([[0], inside.cumsum()])], found, arrives)
 
@@ -215,8 +218,9 @@ class Atlas:
         actions = distinct(by_output)
         if self._actions.continuous:
             actions = tuple(named(list(self.problem.actions), np.vstack(self._actions.ranges(cells)), set()))
-        ranked = self.problem.reach is not None and node < len(self._ranks) and self._ranks[node] >= 0
-        cell, *after = self._cells([node, *successors_by_index(space, steps, self._index)])
+        ranked = self.problem.reach is not None and node < len(self._ranks) and self._ranks.item(node) >= 0
+        found = successors_of_one(space, steps, None if self._descend else self._index)
+        cell, *after = self._cells([node, *found])
         return Successors(
             cell,
             actions,
@@ -247,11 +251,9 @@ class Atlas:
 
     def _cells(self, ids: Iterable[int]) -> tuple[Cell, ...]:
         partition, rows = self._partition, np.asarray(ids, np.intp)
-        arrays = rows, *(a.take(rows, axis=0) for a in (partition.lower, partition.upper, partition.tree))
-        return tuple(
-            Cell(id, tuple(lower), tuple(upper), self._mode(tree))
-            for id, lower, upper, tree in zip(*(array.tolist() for array in arrays), strict=True)
-        )
+        lower, upper = partition.lower.take(rows, 0).tolist(), partition.upper.take(rows, 0).tolist()
+        modes = map(self._mode, partition.tree.take(rows).tolist())
+        return tuple(map(Cell, rows.tolist(), map(tuple, lower), map(tuple, upper), modes))
 
     def _mode(self, tree: int) -> dict[str, int]:
         if tree not in self._modes:
@@ -287,7 +289,8 @@ class Atlas:
     def _locate(self, at: Values) -> int:
         """In plain Python: for one point that is quicker than the checks before a kernel."""
         state, partition = read_state(self.problem, at), self._partition
-        node = partition.roots.item(self._tree(tuple(state[partition.dims :])))
+        tree = self._tree(tuple(state[partition.dims :]))  # First, as planting replaces the arrays.
+        node = partition.roots.item(tree)
         child, axis, cut = partition.child.item, partition.axis.item, partition.cut.item
         while (half := child(node)) >= 0:
             node = half + (state[axis(node)] >= cut(node))
@@ -340,7 +343,10 @@ class Atlas:
         return np.hstack([states, np.tile(initial, (len(states), 1))])
 
     def _in_range(self, states: Floats) -> Bools:
-        lower, upper = np.array([(v.lower, v.upper) for v in (*self.problem.state, *self.problem.discrete)]).T
+        state, discrete = self.problem.state, self.problem.discrete
+        lower, upper = np.array(
+            [(v.lower, v.upper) for v in state] + [(v.lower, v.upper) for v in discrete]
+        ).T
         modes = states[:, self._partition.dims :]
         return ((lower <= states) & (states <= upper)).all(axis=1) & (modes == np.floor(modes)).all(axis=1)
 

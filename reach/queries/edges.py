@@ -13,6 +13,7 @@ from reach.bounds.affine import Boxes
 from reach.engine.graph import Graph
 from reach.engine.space import Space
 from reach.engine.stepper import FAILS, Flag, Flags, Steps
+from reach.errors import InputError
 from reach.queries.results import Bools, CellGraph, Ids
 
 TO_GOAL = int(Flag.ARRIVES | Flag.IN_GOAL)
@@ -48,26 +49,35 @@ class QuerySpace(Space):
         return self.stepper.tests(Boxes.of(lower, upper), self.boxes(cells)[1]).lower[:, 1] == 1
 
 
-def successors_by_index(space: QuerySpace, steps: Steps, index: Callable[[int], OverlapIndex]) -> list[int]:
-    """The successors of the one cell that `steps` is about, ascending, from each tree's R-tree."""
-    trees, found = steps.tree.tolist(), set()
-    for tree in set(trees) - {-1}:
-        chosen = np.flatnonzero(steps.tree == tree)
-        offsets, cells = index(tree).cover(
-            steps.images if len(chosen) == len(trees) else steps.images.take(chosen)
-        )
-        if steps.flags[0] & Flag.ARRIVES.value:
+def successors_of_one(
+    space: QuerySpace, steps: Steps, index: Callable[[int], OverlapIndex] | None
+) -> list[int]:
+    """The successors of the one cell that `steps` is about, ascending: from each tree's R-tree, or with no
+    index by the descent."""
+    if index is None:
+        searches = [(np.arange(len(steps.tree)), *cover(space.partition, steps.images, steps.tree))]
+    else:
+        by_tree = {tree: np.flatnonzero(steps.tree == tree) for tree in set(steps.tree.tolist()) - {-1}}
+        searches = [
+            (chosen, *index(tree).cover(steps.images.take(chosen))) for tree, chosen in by_tree.items()
+        ]
+    found: set[int] = set()
+    for chosen, offsets, cells in searches:
+        if steps.flags.item(0) & Flag.ARRIVES:
             cells = cells[~space.in_goal(steps, chosen[_owners(offsets)], cells)]
         found.update(cells.tolist())
     return sorted(found)
 
 
-def gather(graph: Graph, cells: Ids) -> tuple[NDArray[np.int64], Ids]:
+def gather(graph: Graph, cells: Ids, limit: int | None = None) -> tuple[NDArray[np.int64], Ids]:
     """The rows of these cells, one after another, as offsets and successors. Missing rows are computed."""
     graph.expand(np.unique(cells))
     start, degree, edges = graph.rows
     counts = degree[cells]
     offsets = np.concatenate([[0], counts.cumsum(dtype=np.int64)])
+    if limit is not None and offsets[-1] > limit:
+        message = f"they have {offsets[-1]:,} successors in all, and the limit is {limit:,}"
+        raise InputError(message, where="points", remedy="Ask about fewer points at once.")
     found = np.empty(offsets[-1], np.int32)
     for first in range(0, len(cells), _PIECE):  # In pieces, as sorting takes several times the edges' memory.
         piece = slice(first, first + _PIECE)

@@ -176,7 +176,10 @@ def _grid(partition: Partition, modes: Floats, problem: Problem) -> Grid:
     nodes, every = partition.node_count, 2**problem.action_count - 1
     return Grid(
         modes.astype(np.int64),
-        *(getattr(partition, name).copy() for name in _TREE[1:]),
+        partition.roots.copy(),
+        partition.child.copy(),
+        partition.axis.copy(),
+        partition.cut.copy(),
         np.full(nodes, every, np.min_scalar_type(every)),
         np.full(nodes, NO_LABEL, np.int32),
         np.zeros(nodes, np.bool_),

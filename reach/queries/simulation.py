@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections import Counter
 from dataclasses import dataclass, field
 from typing import Any, Literal, get_args
@@ -102,9 +101,10 @@ def simulate(
         name = shorten(str(disturbance))
         raise InputError(f"there is no kind of disturbance '{name}'", remedy=suggestion(name, kinds))
     limit = (DEFAULT_STEPS if problem.within is None else problem.within) if steps is None else steps
-    limit = min(whole_number(limit, "steps"), math.inf if problem.within is None else problem.within)
+    limit = whole_number(limit, "steps")
+    limit = limit if problem.within is None else min(limit, problem.within)
     fixed = read_values(problem, start or {}, "start")
-    runner, random = _Runner(problem, disturbance, seed, int(limit)), np.random.default_rng(seed)
+    runner, random = _Runner(problem, disturbance, seed, limit), np.random.default_rng(seed)
     breaking = [Status.BAD, Status.OUTSIDE, Status.UNDEFINED, _BETWEEN]
     breaking += [Status.ENDED, _HORIZON] * (problem.reach is not None)
 
@@ -132,7 +132,7 @@ def simulate(
     by_name = runner.simulator.named_states(run.states), *described
     return Simulation(
         runs,
-        int(limit),
+        limit,
         disturbance,
         seed,
         {OUTCOMES[code]: count for code, count in counts.most_common()},

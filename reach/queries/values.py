@@ -29,7 +29,7 @@ def parse_number(given: object, where: str) -> float:
             value = float(text)
         except ValueError:
             return _constant(text, where)
-    elif isinstance(given, numbers.Real):
+    elif isinstance(given, float | numbers.Real):
         with contextlib.suppress(OverflowError):
             value = float(given)
     if not math.isfinite(value):
@@ -60,9 +60,9 @@ def parse_pairs(text: str, where: str) -> dict[str, str]:
 def read_values(problem: Problem, given: Values, where: str, discrete_only: bool = False) -> dict[str, float]:
     """Values of some of a problem's state variables, each of them in the domain. Labels stand for numbers."""
     known: Sequence[Variable | Discrete] = (*(() if discrete_only else problem.state), *problem.discrete)
-    values: dict[str, float] = {}
+    names, values = [v.name for v in known], {}
     for name, raw in (parse_pairs(given, where) if isinstance(given, str) else given).items():
-        variable = known[find_name(name, [v.name for v in known], where, "discrete" * discrete_only)]
+        variable = known[find_name(name, names, where, "discrete" * discrete_only)]
         values[variable.name] = _value(problem, variable, raw, where)
     return values
 

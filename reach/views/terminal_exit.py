@@ -33,13 +33,14 @@ def run_command(app: typer.Typer, words: list[str]) -> int:
     terminal.prepare_streams()
     try:
         command = typer.main.get_command(app)
-        with command.make_context("cellreach", words or ["--help"]) as context:
+        with command.make_context("cellreach", [*words] or ["--help"]) as context:
             return int(command.invoke(context) or Exit.DONE)
     except typer.Exit as stop:
         return stop.exit_code if words else Exit.BAD_INPUT
     except _UsageError as error:
         path = error.ctx.command_path if error.ctx else "cellreach"
-        terminal.error(f"{' '.join(error.format_message().split())} See `{path} --help`.", json)
+        message = " ".join(error.format_message().split())
+        terminal.error(f"{message}{'.' * (not message.endswith(('.', '?', ')')))} See `{path} --help`.", json)
         return Exit.BAD_INPUT
     except KeyboardInterrupt:
         terminal.error("interrupted", json)

@@ -139,7 +139,7 @@ class EngineFlags:
                 f"this run is of another problem: '{run.problem.name}' with "
                 + (how or ("other equations" if same_networks else "other networks")),
                 path,
-                remedy="Give the same problem, --network and --set as before, or reuse its cells with --grid.",
+                remedy="Give the same problem, --network and --set as before, or start from it with --grid.",
             )
         return run
 

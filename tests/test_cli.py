@@ -1,0 +1,507 @@
+"""The commands, in this process: the contract's JSON, the exit statuses, and bad input."""
+
+import csv
+import gzip
+import json
+import pickle
+import sys
+from dataclasses import replace
+from pathlib import Path
+from typing import NamedTuple
+
+import msgpack
+import numpy as np
+import pytest
+
+import cli
+import reach
+from partition import PartitionError
+from reach.runs.format import seal, unseal
+from tests.queries import samples
+from tests.queries.samples import THERMOSTAT
+
+NNET = str(samples.EXAMPLES / "thermostat.nnet")
+CELL = {"id": int, "lower": list, "upper": list, "mode": dict}
+CLIMB = """
+[parameters]
+top = 2.5
+[state]
+x = { range = [0, 10], unit = "m", also = { unit = "cm", factor = 100 } }
+[discrete]
+gear = { names = ["SLOW", "FAST"] }
+[next]
+x = "min(x + 1, top)"
+gear = "FAST"
+[initial]
+x = 0
+gear = "SLOW"
+[property]
+avoid = "x >= 3"
+"""
+
+
+class Result(NamedTuple):
+    status: int
+    out: str
+    err: str
+
+    @property
+    def json(self):
+        return json.loads(self.out, parse_constant=pytest.fail)
+
+
+@pytest.fixture(scope="module")
+def saved(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("runs")
+    for name in ("spiral", "thermostat", "car", "steered"):
+        replace(samples.run(name), counters={}).save(folder / f"{name}.run")
+    return folder
+
+
+@pytest.fixture
+def command(capsys, tmp_path, monkeypatch, saved):
+    """Runs a command line in a folder with two problems and some saved runs."""
+    monkeypatch.chdir(tmp_path)
+    Path("spiral.toml").write_text(samples.SPIRAL)
+    Path("climb.toml").write_text(CLIMB)
+    for run in saved.iterdir():
+        Path(run.name).write_bytes(run.read_bytes())
+
+    def run(words, *more):
+        status = cli.main([*words.split(), *more])
+        return Result(status, *capsys.readouterr())
+
+    return run
+
+
+def has_shape(value, shape):
+    return all(isinstance(value[key], kind) for key, kind in shape.items())
+
+
+def assert_refused(result, *words):
+    assert result.status == 2 and list(result.json) == ["error"]
+    assert result.err.count("error: ") == 1 and "Traceback" not in result.err
+    for word in words:
+        assert word in result.json["error"]
+
+
+def test_a_proof(command):
+    result = command("verify spiral.toml --set w=1/100 --gap 0.5 --out new.run --json")
+    shape = {"reason": str, "cells": int, "steps": int, "gap_met": bool, "witness": dict, "seconds": float}
+    assert (result.status, result.json["verdict"]) == (0, "proved") and has_shape(result.json, shape)
+    assert reach.load_run("new.run").problem.parameters == {"w": 0.01}
+    checked = command("check new.run --json")
+    assert checked.status == 0 and checked.json["valid"] is True and has_shape(checked.json, {"reason": str})
+
+
+def test_the_result_is_plain_sentences_with_the_assumptions(command):
+    result = command("verify", THERMOSTAT)
+    assert result.status == 0 and result.out.startswith("Proved. No run reaches") and "\x1b" not in result.out
+    digest = reach.read_network(NNET).digest
+    for words in (
+        "exact real arithmetic",
+        "temperature in [19, 21]",
+        "outside in [0, 10]",
+        "dwell = 2",
+        digest,
+    ):
+        assert words in result.out
+    assert result.err == "" or result.err.startswith("Compiling")
+
+
+def test_a_counterexample_and_its_replay(command):
+    result = command("verify climb.toml --set top=9 --out new.run --json")
+    assert (result.status, result.json["verdict"], result.json["steps"]) == (1, "refuted", None)
+    witness = result.json["witness"]
+    assert witness["states"] == [{"x": t, "gear": min(t, 1)} for t in range(4)]
+    assert (witness["kind"], witness["loop_start"]) == ("finite", None)
+    assert len(witness["actions"]) == len(witness["disturbances"]) == 3
+    assert command("check new.run").status == 0
+    lines = [line.split() for line in command("simulate new.run --witness").out.splitlines()]
+    assert lines[0] == ["step", "x", "(m)", "x", "(cm)", "gear"] and lines[2] == ["1", "1", "100", "FAST"]
+    printed = command("simulate new.run --witness --csv --output run.csv").out
+    assert printed == Path("run.csv").read_text() and printed.splitlines()[2] == "1,1.0,1"
+    assert command("simulate new.run --witness --json").json["error"] == 0
+
+
+@pytest.mark.parametrize(
+    "limit", ["--max-cells 1e2", "--time-limit 1e-9", "--max-rounds 0", "--max-memory 1M"]
+)
+def test_a_limit_ends_with_unknown_and_a_usable_run(command, limit):
+    result = command(f"verify mountain-car {limit} --out new.run --json")
+    assert (result.status, result.json["verdict"]) == (3, "unknown") and limit.split()[0] in result.json[
+        "reason"
+    ]
+    assert command("successors new.run --at p=0,v=0").status == 0
+    checked = command("check new.run --json")
+    assert (checked.status, checked.json["valid"]) == (3, False)
+
+
+def test_a_false_certificate_fails_the_check(command):
+    run = samples.run("spiral")
+    replace(run, result=replace(run.result, steps=1)).save("new.run")
+    result = command("check new.run --json")
+    assert (result.status, result.json["valid"]) == (1, False)
+    assert command("check new.run").out.startswith("Not valid.")
+
+
+def test_refine_is_done_though_self_loops_remain_but_not_at_a_limit(command):
+    result = command("refine mountain-car --min-width 0.05 --out new.run --json")
+    assert result.status == 0 and result.json["cells"] > result.json["self_loops"] > 0
+    assert command("export new.run --output grid.csv --json").json["cells"] == result.json["cells"]
+    stopped = command("refine mountain-car --max-cells 50")
+    assert stopped.status == 3 and stopped.out.startswith("Unknown.")
+
+
+def test_cuts_and_an_exported_grid_start_a_run(command):
+    first = command("verify spiral.toml --cuts x=11 --cuts y=-0.5,0,1/2 --max-rounds 0 --out new.run --json")
+    assert first.json["cells"] == 10 * 4
+    assert command("export new.run -o grid.geojson").status == 0
+    assert command("verify spiral.toml --grid grid.geojson --max-rounds 0 --json").json["cells"] == 40
+
+
+def test_resume_starts_afresh_then_goes_on_to_the_same_result(command):
+    first = command("verify spiral.toml --out new.run --resume --max-rounds 1 --checkpoint-every 0")
+    assert first.status == 3 and "starts afresh" in first.err
+    assert command("verify spiral.toml --resume-from new.run --max-rounds 1 --json").json["cells"] > 1
+    second = command("verify spiral.toml --out new.run --resume --json")
+    assert "afresh" not in second.err
+    assert (second.status, second.json["steps"]) == (0, samples.run("spiral").steps)
+
+
+def test_a_checkpoint_of_another_problem_is_refused_and_kept(command):
+    reach.write_nnet(samples.constant_network(2, [1.0, 0.0]), "other.nnet")
+    before = Path("thermostat.run").read_bytes()
+    for change, words in (("--set delay=2", "delay = 1.0"), ("--network other.nnet", "other networks")):
+        result = command(f"verify --out thermostat.run --resume {change} --json", THERMOSTAT)
+        assert_refused(result, "thermostat.run", "another problem", words)
+    assert Path("thermostat.run").read_bytes() == before
+
+
+def test_margin_closes_takes_negative_numbers_and_saves_both_sides(command):
+    line = (
+        "margin climb.toml --parameter top --range -0 5 --tolerance 0.5 --out yes.run --counterexample no.run"
+    )
+    result = command(line + " --json")
+    assert (result.status, result.json["parameter"]) == (0, "top")
+    assert 2.5 <= result.json["proved"] < 3 <= result.json["refuted"] <= result.json["proved"] + 0.5
+    assert [reach.load_run(name).verdict for name in ("yes.run", "no.run")] == ["proved", "refuted"]
+    assert "monotone" in command(line + " --resume").out
+
+
+def test_margin_with_no_flip_does_not_close(command):
+    result = command("margin climb.toml --parameter top --range 1 2 --json")
+    assert (result.status, result.json["refuted"]) == (3, None) and "no flip" in result.json["reason"]
+
+
+def test_an_interrupted_margin_prints_the_bracket_so_far(command, monkeypatch):
+    def probed(self, probe):
+        if probe.verdict == "refuted":
+            raise KeyboardInterrupt
+
+    monkeypatch.setattr(cli.Rounds, "probed", probed)
+    result = command("margin climb.toml --parameter top --range 1 5 --json")
+    assert (result.status, result.json["proved"], result.json["refuted"]) == (3, 1, 5)
+
+
+def test_successors_and_overlap(command):
+    found = command("successors car.run --at=p=-0.5,v=0 --json").json
+    assert has_shape(found, {"actions": list, "reaches_goal": bool}) and list(found["actions"][0]) == ["u"]
+    assert all(has_shape(cell, CELL) for cell in (found["cell"], found["successors"][0]))
+    assert command(f"successors car.run --cell {found['cell']['id']} --json").json == found
+    met = command("overlap car.run --json --polygon", "POLYGON ((-0.5 0, -0.4 0, -0.4 0.01, -0.5 0))").json
+    assert found["cell"] in met["cells"]
+    assert "setting = ON" in command("successors thermostat.run --at temperature=17,heater=ON").out
+    assert "Actions: u in [" in command("successors steered.run --at x=0.5").out
+    assert "meets 0 cells" in command("overlap thermostat.run --mode heater=ON --polygon", "POINT (99 0)").out
+
+
+def test_export_selects_a_step_or_the_proved_region(command):
+    atlas = reach.Atlas(samples.run("thermostat"))
+    for flags, ids in (("--step 3", atlas.reachable(3)), ("--proved", atlas.table(proved=True).ids)):
+        assert (
+            command(f"export thermostat.run --output set.csv {flags}").out
+            == f"Wrote {len(ids)} cells to set.csv.\n"
+        )
+        assert [
+            int(row["id"]) for row in csv.DictReader(Path("set.csv").read_text().splitlines())
+        ] == ids.tolist()
+
+
+def test_simulate_takes_a_problem_or_a_run(command):
+    flags = "--runs 50 --disturbance random --seed 3 --set w=0.02 --json"
+    result = command(f"simulate spiral.toml {flags}")
+    assert result.status == 0 and result.json["outcomes"] == {"goal": 50}
+    assert command(f"simulate spiral.run {flags}").json == result.json
+    assert "5 of them broke" in command("simulate climb.toml --runs 5 --set top=9 --table").out
+
+
+def test_network_commands(command):
+    outputs = command("network eval --at=-0.5,0 --json", NNET).json["outputs"]
+    assert outputs == reach.read_network(NNET).evaluate([-0.5, 0]).tolist()
+    found = command("network bounds --lower -0.5,0 --upper=30,1 --exact-depth 4 --json", NNET).json
+    assert (np.less_equal(found["lower"], outputs) & np.less_equal(outputs, found["upper"])).all()
+    assert found["argmax"] == [0, 1] and found["exact"]
+    assert "largest: 1" in command("network bounds --lower=10,0 --upper=11,0", NNET).out
+    assert command("network convert --output net.onnx.gz", NNET).status == 0
+    assert reach.read_network(NNET).digest in command("network show net.onnx.gz").out
+
+
+def test_json_is_strict_when_a_number_is_not(command):
+    reach.write_onnx(reach.Network.from_arrays([[[1e300]]], [[0.0]]), "net.onnx")
+    assert command("network eval net.onnx --at 1e300 --json").json == {"outputs": [None]}
+
+
+def test_init_writes_a_problem_that_loads_and_keeps_an_existing_file(command):
+    Path("sub").mkdir()
+    assert command("init --output sub/start.toml", NNET).status == 0
+    assert reach.load_problem("sub/start.toml").networks[0].digest == reach.read_network(NNET).digest
+    assert_refused(command("init --output climb.toml --json", NNET), "--force")
+    assert Path("climb.toml").read_text() == CLIMB
+    assert command("init --output climb.toml --force --network", NNET).status == 0
+
+
+def test_plot_and_report_write_their_files(command):
+    assert command("plot policy car.run -o map.png --window p=-1:0 --axes p,v --dpi 40").status == 0
+    assert Path("map.png").read_bytes().startswith(b"\x89PNG")
+    assert command("report steered.run --json").json == {"output": "steered.html"}
+    assert "cellreach check steered.run" in Path("steered.html").read_text()
+
+
+def test_train_prints_its_figures_beside_the_papers(command, monkeypatch):
+    from systems import training
+
+    def train(name, output, seed, epochs, progress):
+        progress(1, 2)
+        return training.TrainingReport(name, (Path(output),), seed, epochs, 0.5, 1.5, 0.978, 5.69, None, 1.0)
+
+    monkeypatch.setattr(training, "train", train)
+    assert "Accuracy: 50.00 % (the paper: 97.80 %)" in command("train mountain-car --epochs 2").out
+    assert command("train mountain-car --epochs 2 --seed 4 -o car.nnet --json").json["seed"] == 4
+
+
+def test_warnings_go_to_standard_error(command):
+    Path("wide.toml").write_text(Path(THERMOSTAT).read_text().replace("[10, 30]", "[10, 90]"))
+    result = command("simulate wide.toml --runs 1 --steps 1 --json --network", NNET)
+    assert (
+        result.status == 0 and result.json["runs"] == 1 and "warning: " in result.err and "clip" in result.err
+    )
+
+
+def test_a_users_text_is_neither_markup_nor_a_control_code(command, monkeypatch):
+    Path("odd.toml").write_text(CLIMB.replace('unit = "m"', 'unit = "[/b]:car:"'))
+    monkeypatch.setenv("NO_COLOR", "1")
+    for terminal in (False, True):
+        monkeypatch.setattr(cli.terminal, "is_terminal", lambda stream, answer=terminal: answer)
+        result = command("verify odd.toml --out", "[red]\x1b[2J\u202e.run")
+        assert result.status == 0 and "[/b]:car:" in result.out and r"[red]\x1b[2J\u202e.run" in result.out
+        assert "\x1b" not in result.out + command("verify", "\x1b]0;title\a").err
+
+
+@pytest.mark.parametrize(
+    "error", [RuntimeError("oops"), SystemExit(1), EOFError(), MemoryError(), BrokenPipeError()]
+)
+def test_a_crash_is_a_fault_and_never_a_refutation(command, monkeypatch, error):
+    def crash(*_, **__):
+        raise error
+
+    monkeypatch.setattr("reach.runs.format.decode_run", crash)
+    monkeypatch.delenv("CELLREACH_DEBUG", raising=False)
+    result = command("check spiral.run --json")
+    assert (
+        result.status == 70 and type(error).__name__ in result.json["error"] and result.err.count("\n") == 1
+    )
+
+
+def test_a_partition_error_is_bad_input(command, monkeypatch):
+    def refuse(*_, **__):
+        raise PartitionError("too many nodes")
+
+    monkeypatch.setattr("reach.runs.format.decode_run", refuse)
+    assert_refused(command("check spiral.run --json"), "too many nodes")
+
+
+@pytest.mark.parametrize(
+    ("line", "words"),
+    [
+        ("verify", ["PROBLEM", "--help"]),
+        ("verfy x", ["verfy"]),
+        ("network evl", ["evl"]),
+        ("verify spiral.toml --gaps 1", ["--gap"]),
+        ("verify mountain-cra", ["'mountain-car'"]),
+        ("verify spiral.toml --set ww=1", ["spiral.toml", "Did you mean 'w'"]),
+        ("verify spiral.toml --set w", ["--set", "NAME=VALUE"]),
+        ("verify spiral.toml --set w=0,25", ["with a point"]),
+        ("verify spiral.toml --set w=nan", ["--set w", "finite"]),
+        ("verify spiral.toml --set w=open('x')", ["not a number"]),
+        ("verify spiral.toml --set w=-1", ["spiral.toml", "disturbance.d"]),
+        ("verify spiral.toml --max-cells 0", ["max-cells"]),
+        ("verify spiral.toml --max-cells 1.5", ["--max-cells", "whole"]),
+        ("verify spiral.toml --time-limit soon", ["--time-limit"]),
+        ("verify spiral.toml --gap -1", ["gap"]),
+        ("verify spiral.toml --max-memory 500", ["500M"]),
+        ("verify spiral.toml --cuts x=0", ["NAME=0.0"]),
+        ("verify spiral.toml --cuts x=99999999999", ["--cuts"]),
+        ("verify spiral.toml --cuts z=3", ["'z'"]),
+        ("verify spiral.toml --cuts x=0,7", ["outside the domain"]),
+        ("verify spiral.toml --grid car.run", ["car.run", "same variables"]),
+        ("verify spiral.toml --resume", ["--out"]),
+        ("verify spiral.toml --checkpoint-every 1", ["--out"]),
+        ("verify spiral.toml --out nowhere/new.run", ["nowhere/new.run", "folder"]),
+        ("verify spiral.toml --out spiral.toml", ["replace an input"]),
+        ("verify spiral.toml --resume-from none.run", ["none.run"]),
+        ("verify mountain-car --verifier nativ", ["'native'"]),
+        ("verify mountain-car --network none.nnet", ["none.nnet", "no such file"]),
+        ("verify vertical-cas --set delay=1 --set min_delay=2", ["delay"]),
+        ("verify vertical-cas --set delay=1.5", ["delay", "1.5"]),
+        ("verify vertical-cas --set delay=-1", ["delay", "-1"]),
+        ("verify vertical-cas --max-modes 10", ["10 modes", "--max-modes"]),
+        ("margin climb.toml --parameter tip --range 0 1", ["Did you mean 'top'"]),
+        ("margin climb.toml --parameter top --range 2 -1", ["2 to -1", "lower end first"]),
+        ("margin climb.toml --parameter top --range 0 1 --tolerance 0", ["tolerance"]),
+        ("successors car.run", ["--at", "--cell"]),
+        ("successors car.run --at p=7,v=0", ["p = 7", "-1.2 to 0.6"]),
+        ("successors car.run --cell 99999999", ["no cell"]),
+        ("successors car.run --cell x", ["--cell"]),
+        ("successors spiral.toml --cell 1", ["spiral.toml", "not a saved run"]),
+        ("overlap car.run --polygon POLYGON((0", ["polygon", "WKT"]),
+        ("export car.run --output grid.txt", ["grid.txt", ".csv"]),
+        ("export car.run --output grid.csv --step -1", ["step"]),
+        ("simulate car.run --witness", ["no witness"]),
+        ("simulate spiral.toml --witness", ["not a saved run"]),
+        ("simulate car.run --network x", ["own networks"]),
+        ("simulate car.run --csv", ["CSV and JSON"]),
+        ("simulate car.run --disturbance oposing", ["'opposing'"]),
+        ("network eval NNET --at 1,2,3", ["2 inputs"]),
+        ("network eval NNET --at 1,", ["--at", "missing"]),
+        ("network bounds NNET --lower 1,1 --upper 0,1", ["input 1", "reversed"]),
+        ("network convert NNET --output net.pt", [".nnet or .onnx"]),
+        ("init", ["NETWORK"]),
+        ("train mountain-cra", ["'mountain-car'"]),
+        ("plot polcy car.run -o map.png", ["'policy'"]),
+        ("plot policy car.run -o map.png --window p=1", ["LOW:HIGH"]),
+        ("serve --port 70000", ["--port"]),
+        ("serve --jobs 0", ["jobs"]),
+    ],
+)
+def test_bad_usage_is_refused_and_changes_no_file(command, line, words):
+    before = {path: path.read_bytes() for path in Path().iterdir()}
+    assert_refused(
+        command("", *(NNET if word == "NNET" else word for word in line.split()), "--json"), *words
+    )
+    assert {path: path.read_bytes() for path in Path().iterdir()} == before
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "words"),
+    [
+        ("avoid =", "aviod =", ["Did you mean 'avoid'"]),
+        ('= "temperature + leak', '= "temprature + leak', ["next.temperature", "Did you mean 'temperature'"]),
+        ("[10, 30]", "[30, 10]", ["state.temperature"]),
+        ("[19, 21]", "[19, 31]", ["initial.temperature"]),
+        ("1.5 * valve", "__import__('os').getcwd()", ["next.temperature"]),
+        ("1.5 * valve", "1,5 * valve", ["point"]),
+        ("leak[door]", "leak[door + 1]", ["leak"]),
+        ("setting = [0, 1]", "setting = [0, 1, 2]", ["3", "2"]),
+        ("[choice]", "[choice", ["line 23"]),
+        pytest.param("1.5 * valve", "-" * 200 + "valve", ["nested"], id="deep"),
+    ],
+)
+def test_a_bad_problem_file_is_refused_by_file_and_key(command, old, new, words):
+    Path("bad.toml").write_text(Path(THERMOSTAT).read_text().replace(old, new))
+    assert_refused(command("verify bad.toml --json --network", NNET), "bad.toml", *words)
+
+
+def unsupported_onnx(_):
+    from onnx import TensorProto, helper
+
+    x, y = (helper.make_tensor_value_info(name, TensorProto.FLOAT, [1, 2]) for name in "xy")
+    return helper.make_model(
+        helper.make_graph([helper.make_node("Elu", ["x"], ["y"])], "g", [x], [y])
+    ).SerializeToString()
+
+
+@pytest.mark.parametrize(
+    ("spoil", "words"),
+    [
+        (lambda data: b"\n".join(data.splitlines()[:-2]), ["line"]),
+        (lambda data: b"\n".join([*data.splitlines()[:-1], b"nan,"]), ["NaN", "line"]),
+        (lambda _: b"<!DOCTYPE html><html></html>", ["web page"]),
+        (lambda _: b"version https://git-lfs.github.com/spec/v1\noid sha256:0\nsize 1\n", ["LFS"]),
+        (lambda _: pickle.dumps({"weights": [1.0]}), ["pickle", "export"]),
+        (lambda _: gzip.compress(b"0," * 2**25 + b"0", 1), ["64 MiB"]),
+        (unsupported_onnx, ["Elu"]),
+    ],
+)
+def test_a_bad_network_is_refused_by_file_and_cause(command, spoil, words):
+    Path("bad.nnet").write_bytes(spoil(Path(NNET).read_bytes()))
+    assert_refused(command("verify --network bad.nnet --json", THERMOSTAT), "bad.nnet", *words)
+
+
+def test_networks_that_do_not_fit_the_problem(command):
+    assert_refused(command("verify mountain-car --json --network", NNET), "thermostat.nnet", "2 outputs")
+    Path("eight").mkdir()
+    for number, network in enumerate(samples.problem("cas").networks[:8]):
+        reach.write_nnet(network, f"eight/{number}.nnet")
+    assert_refused(command("verify vertical-cas --network eight --json"), "8", "9")
+
+
+def overlapping(data):
+    body = unseal(data)
+    body["grid"]["cut"]["data"] = np.full(body["grid"]["cut"]["shape"], 99.0).tobytes()
+    return seal(body)
+
+
+@pytest.mark.parametrize(
+    ("spoil", "words"),
+    [
+        (lambda data: data[: len(data) // 2], "cut short"),
+        (lambda data: data[:-9] + bytes(9), "checksum"),
+        (
+            lambda data: data.replace(
+                msgpack.packb("version") + b"\x01", msgpack.packb("version") + b"\x09", 1
+            ),
+            "newer",
+        ),
+        (lambda _: b"", "empty"),
+        (overlapping, "does not fit"),
+    ],
+)
+def test_a_damaged_run_is_refused(command, spoil, words):
+    Path("bad.run").write_bytes(spoil(Path("spiral.run").read_bytes()))
+    assert_refused(command("export bad.run --output grid.csv --json"), "bad.run", words)
+
+
+@pytest.mark.parametrize(
+    ("line", "module", "extra"),
+    [
+        ("verify mountain-car --verifier marabou", "maraboupy", "marabou"),
+        ("train mountain-car", "jax", "train"),
+        ("verify spiral.toml --scheduler tcp://127.0.0.1:0", "distributed", "dask"),
+        ("check spiral.run --scheduler tcp://127.0.0.1:0", "distributed", "dask"),
+    ],
+)
+def test_a_missing_extra_names_the_install_command(command, monkeypatch, line, module, extra):
+    for name in (module, *(name for name in sys.modules if name.startswith(f"{module}."))):
+        monkeypatch.setitem(sys.modules, name, None)
+    assert_refused(command(line + " --json"), f'pip install ".[{extra}]"')
+
+
+def test_a_failed_save_keeps_the_earlier_run_and_still_tells_the_verdict(command, monkeypatch):
+    def full(_):
+        raise OSError(28, "No space left on device")
+
+    before = Path("car.run").read_bytes()
+    monkeypatch.setattr("os.fsync", full)
+    result = command("verify climb.toml --out car.run --json")
+    assert_refused(result, "car.run", "no space")
+    assert "Proved." in result.err and Path("car.run").read_bytes() == before
+
+
+def test_version_and_every_help_page(command):
+    assert command("--version").out.startswith("cellreach 0.")
+    assert command("").status == 2
+    names = [c.callback.__name__ for c in cli.app.registered_commands]
+    for name in [*names, *(f"network {c.name}" for c in cli.network_app.registered_commands)]:
+        result = command(f"{name} --help")
+        assert result.status == 0 and "--json" in result.out
