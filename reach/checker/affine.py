@@ -26,7 +26,7 @@ class Affine(Interval):
     def __init__(self, bound: Interval | None, centre: Array, terms: Array, slack: Array) -> None:
         self.centre, self.terms, self.slack = centre, terms, slack
         spread = radius(centre, terms, slack)
-        self.size = np.abs(centre) + spread
+        self.size = abs(centre) + spread
         own = Interval(centre - spread, centre + spread)
         tight = own if bound is None else bound.meet(own)
         self.lo, self.hi = tight.lo, tight.hi
@@ -37,7 +37,7 @@ class Affine(Interval):
 
 def radius(centre: Array, terms: Array, slack: Array) -> Array:
     """How far a form strays from its centre, with room for the rounding of centre +- radius."""
-    return (np.abs(terms).sum(axis=0) + slack) * (1 + 2 * (len(terms) + 4) * UNIT) + np.abs(centre) * 2 * UNIT
+    return (abs(terms).sum(axis=0) + slack) * (1 + 2 * (len(terms) + 4) * UNIT) + abs(centre) * 2 * UNIT
 
 
 def form(x: Interval, symbols: int, shape: tuple[int, ...]) -> tuple[Array, Array, Array]:
@@ -55,15 +55,15 @@ def symbols_in(*values: Interval) -> int:
 
 def combine(bound: Interval | None, *parts: tuple[Array, Interval]) -> Affine:
     """The sum of at most three values, each times a float."""
-    shape = np.broadcast_shapes(*(np.shape(array) for factor, x in parts for array in (factor, x.lo)))
+    shape = np.broadcast(*(array for factor, x in parts for array in (factor, x.lo))).shape
     terms = np.zeros((symbols_in(*(x for _, x in parts)), *shape))
-    centre = slack = size = np.zeros(shape)
+    centre = slack = size = np.zeros(shape)[()]
     for factor, x in parts:
         if isinstance(x, Affine):
             terms[: len(x.terms)] += factor * x.terms
         middle, loose = (x.centre, x.slack) if isinstance(x, Affine) else x.ball()
-        centre, slack = centre + factor * middle, slack + np.abs(factor) * loose
-        size = size + np.abs(factor) * (x.size if isinstance(x, Affine) else np.abs(middle))
+        centre, slack = centre + factor * middle, slack + abs(factor) * loose
+        size = size + abs(factor) * (x.size if isinstance(x, Affine) else abs(middle))
     # Each entry is rounded three times at most: one product and two sums.
     return Affine(bound, centre, terms, (slack + size * 3.5 * UNIT + FLOOR) * (1 + 16 * UNIT))
 
@@ -96,7 +96,7 @@ def multiply(a: Interval, b: Interval, bound: Interval | None = None) -> Interva
         rest = b_radius * abs(a).hi * (1 + 4 * UNIT)
         return combine(bound, (b0, a), (1.0, Interval(-rest, rest)))
     # a b = b0 a + a0 b - a0 b0 + (a - a0) (b - b0)
-    rest = (a_radius * b_radius + np.abs(a0 * b0) * 3 * UNIT) * (1 + 8 * UNIT)
+    rest = (a_radius * b_radius + abs(a0 * b0) * 3 * UNIT) * (1 + 8 * UNIT)
     return combine(bound, (b0, a), (a0, b), (-1.0, Interval(a0 * b0 - rest, a0 * b0 + rest)))
 
 

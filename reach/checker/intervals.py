@@ -17,16 +17,17 @@ Array = Any  # A NumPy array or scalar; operands broadcast.
 UNIT = 2.0**-53
 """The relative error of one rounding."""
 _LIBRARY = 16 * UNIT  # Twice the 4 units in the last place that NumPy allows its elementary functions.
+_STEP = UNIT + 2 * UNIT**2  # This share of a float, added or taken away, rounds to its neighbour.
 _TINY = 2.0**-1022
 
 
 def _down(value: Array, excess: Array) -> Array:
     """A float not above the exact result, given the sign of (exact - value), or NaN if that is not known."""
-    return value - ~(excess >= 0) * (np.abs(value) * (UNIT + 2 * UNIT**2) + _TINY)
+    return value - (abs(value) * _STEP + _TINY) * ~(excess >= 0)
 
 
 def _up(value: Array, excess: Array) -> Array:
-    return value + ~(excess <= 0) * (np.abs(value) * (UNIT + 2 * UNIT**2) + _TINY)
+    return value + (abs(value) * _STEP + _TINY) * ~(excess <= 0)
 
 
 def _sum(a: Array, b: Array) -> tuple[Array, Array]:
@@ -42,8 +43,8 @@ def _product(a: Array, b: Array) -> tuple[Array, Array]:
     a1, b1 = big_a - (big_a - a), big_b - (big_b - b)
     a2, b2 = a - a1, b - b1
     error = ((a1 * b1 - product) + a1 * b2 + a2 * b1) + a2 * b2
-    known = ((np.abs(product) > 1e-280) & (np.abs(product) < 1e300)) | (a == 0) | (b == 0)
-    return product, np.where(known, error, np.nan)
+    known = ((abs(product) > 1e-280) & (abs(product) < 1e300)) | (a == 0) | (b == 0)
+    return product, error / known * known  # NaN where it is not known.
 
 
 def _quotient(a: Array, b: Array) -> tuple[Array, Array]:
@@ -55,7 +56,7 @@ class Interval:
     """The closed intervals [lo, hi]; single points if `hi` is left out."""
 
     def __init__(self, lo: Array, hi: Array = None) -> None:
-        lo = np.asarray(lo, float)
+        lo = np.asarray(lo, float)[()]
         undefined = (lo if hi is None else hi - lo) * 0.0  # NaN unless both ends are finite.
         self.lo: Array = lo + undefined
         self.hi: Array = self.lo if hi is None else hi + undefined
@@ -156,7 +157,7 @@ def real_power(x: Interval, y: Interval) -> Interval:
 
 
 def _padded(value: Array, exact: Array) -> Interval:
-    error = ~exact * (np.abs(value) * _LIBRARY + _TINY)
+    error = (abs(value) * _LIBRARY + _TINY) * ~exact
     return Interval(value - error, value + error)
 
 
@@ -167,7 +168,7 @@ def _between_ends(function: Callable[[Array], Array], x: Interval, exact_at: flo
 def _may_pass(x: Interval, phase: float) -> Array:
     """False only if x holds no angle of (phase + a whole number) turns."""
     first, last = x.lo / (2 * np.pi) - phase, x.hi / (2 * np.pi) - phase
-    doubt = (np.abs(first) + np.abs(last) + 1) * 8 * UNIT
+    doubt = (abs(first) + abs(last) + 1) * 8 * UNIT
     return np.ceil(first - doubt) <= last + doubt
 
 
