@@ -121,7 +121,12 @@ def _draw_successors(panel: Axes, view: View, answer: Successors, samples: Float
         colour, dashes = looks.setdefault(label, _look(len(looks)))
         shape = "o" if len(ring) == 1 else ""
         panel.plot(
-            *np.vstack([ring, ring[:1]]).T, color=colour, linestyle=dashes, linewidth=1.6, marker=shape
+            *np.vstack([ring, ring[:1]]).T,
+            color=colour,
+            linestyle=dashes,
+            linewidth=1.6,
+            marker=shape,
+            zorder=3,
         )
         legend.setdefault(label, Line2D([], [], color=colour, linestyle=dashes, linewidth=1.6))
     _draw_samples(panel, view, samples, legend)

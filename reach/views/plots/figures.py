@@ -6,7 +6,7 @@ import io
 from collections.abc import Iterable, Sequence
 from typing import Any
 
-import numpy as np
+from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 from PIL import Image
 
@@ -29,7 +29,7 @@ _BUILDERS = {
     "sweep": sweep_figure,
 }
 _NO_DATE: dict[str, dict[str, Any]] = {"png": {}, "svg": {"Date": None}, "pdf": {"CreationDate": None}}
-_MAX_GIF_DPI = 200
+_MAX_GIF_DPI = 150
 
 
 def build(kind: str, subjects: Sequence[Subject], options: PlotOptions) -> Figure:
@@ -52,10 +52,9 @@ def _save_gif(figures: Iterable[Figure], stream: io.BytesIO, dpi: int) -> None:
     """Matplotlib's own writer would keep every frame in full colour, at four times the memory."""
     frames: list[Image.Image] = []
     for figure in figures:
-        pixels = io.BytesIO()
-        figure.savefig(pixels, format="rgba", dpi=dpi)
-        size = (figure.get_size_inches() * dpi + 1e-8).astype(np.int64).tolist()
-        picture = Image.frombytes("RGBA", tuple(size), pixels.getvalue()).convert("RGB")
+        figure.set_dpi(dpi)
+        pixels, size = FigureCanvasAgg(figure).print_to_buffer()
+        picture = Image.frombytes("RGBA", size, pixels).convert("RGB")
         # The first frame has the legend, and so every colour. One palette keeps them from flickering.
         palette = frames[0] if frames else picture.quantize(96, Image.Quantize.MAXCOVERAGE)
         frames.append(picture.quantize(palette=palette, dither=Image.Dither.NONE))

@@ -7,16 +7,15 @@ from collections.abc import Callable, Sequence
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.patches import Patch
 
 from reach.errors import InputError
 from reach.views.plots.fields import Field, draw_fields
 from reach.views.plots.options import PlotOptions
 from reach.views.plots.panels import heading, row_of_panels, run_titles, set_title
-from reach.views.plots.policy import policy_field
-from reach.views.plots.raster import Boxes, cells_per_pixel, coverage, fill, largest, outline
-from reach.views.plots.regions import draw_regions
-from reach.views.plots.style import RED, Legend, finish
+from reach.views.plots.policy import policy_axes, policy_field
+from reach.views.plots.raster import Boxes, cells_per_pixel, coverage, largest, outline
+from reach.views.plots.regions import draw_regions, hatch_pixels
+from reach.views.plots.style import Legend, finish
 from reach.views.plots.subject import Subject
 from reach.views.plots.view import View, make_views
 
@@ -26,7 +25,8 @@ _BINS = 100
 
 
 def policy_figure(subjects: Sequence[Subject], options: PlotOptions) -> Figure:
-    fields = [policy_field(view, options.action) for view in make_views(subjects, options)]
+    views = make_views(subjects, policy_axes(subjects[0].problem, options))
+    fields = [policy_field(view, options.action) for view in views]
     return _map_figure(subjects, options, fields, "policy")
 
 
@@ -47,8 +47,8 @@ def density_figure(subjects: Sequence[Subject], options: PlotOptions) -> Figure:
         if shown.sum() <= _MAX_OUTLINED and not view.free:
             outline(panel, view, cells[k].take(shown), "#909090", width=0.4)
         if subjects[k].run.verdict == "unknown" and (blocking := shown & tables[k].blocking).any():
-            fill(panel, view, coverage(view, cells[k].take(blocking)), RED, 0.45)
-            legend.setdefault("cells that block the proof", Patch(color=RED, alpha=0.45))
+            look = ("cells that block the proof", "#ff6a3d", "///")
+            hatch_pixels(panel, view, coverage(view, cells[k].take(blocking)), look, legend)
 
     fields = [density_field(view, boxes) for view, boxes in zip(views, cells, strict=True)]
     return _map_figure(subjects, options, fields, "cell density", overlay)

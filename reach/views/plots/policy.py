@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -13,7 +14,8 @@ from reach.model.problem import OUTPUT, Problem
 from reach.model.reader import build_problem
 from reach.model.simulator import Simulator
 from reach.views.plots.fields import Field
-from reach.views.plots.view import View, starting_values, value_text
+from reach.views.plots.options import PlotOptions
+from reach.views.plots.view import View, counters, starting_values, value_text
 
 
 def policy_field(view: View, action: str | None) -> Field:
@@ -33,6 +35,20 @@ def policy_field(view: View, action: str | None) -> Field:
         places[(values == row).all(axis=1)] = place
     categories = tuple(action_text(problem, dict(zip(names, row, strict=True))) for row in rows)
     return Field(view, places.reshape(view.shape), ", ".join(names), missing, caption, categories)
+
+
+def policy_axes(problem: Problem, options: PlotOptions) -> PlotOptions:
+    """By default, a countdown that the controller reads goes on the first axis.
+
+    At its starting value the controller is seldom doing anything yet, so a slice there would be blank.
+    """
+    reads = policy_reads(problem) - options.at.keys()
+    clocks = [name for name in counters(problem) if name in reads]
+    shown = [v.name for v in problem.state if v.name not in options.at]
+    if options.axes or not clocks or not shown or len(problem.state) > 2:
+        return options
+    axes = (clocks[0], shown[0])
+    return replace(options, axes=axes) if options.window.keys() <= set(axes) else options
 
 
 def shown_actions(problem: Problem, action: str | None) -> list[str]:

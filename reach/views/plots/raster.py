@@ -90,10 +90,10 @@ def largest(view: View, boxes: Boxes, values: NDArray[np.integer]) -> Floats:
     return np.where(np.isinf(picture), np.nan, picture).astype(np.float64)
 
 
-def fill(panel: Axes, view: View, mask: Mask, colour: str, alpha: float = 1) -> None:
+def fill(panel: Axes, view: View, mask: Mask, colour: str) -> None:
     image = np.zeros((*mask.shape, 4), np.uint8)
     image[..., :] = np.round(255 * np.array(to_rgba(colour, 0)))
-    image[mask, 3] = round(255 * alpha)
+    image[mask, 3] = 255
     # Smoothed when it is shrunk, since dropping pixels could drop a thin set.
     panel.imshow(image, extent=view.extent, origin="lower", aspect="auto", interpolation=smoothing(view))
 

@@ -22,11 +22,16 @@ Look = tuple[str, str, str]
 """A label, a colour and a hatching."""
 
 
-def draw_regions(panel: Axes, view: View, legend: Legend) -> None:
-    """Hatch each set that the view determines. One that depends on a projected variable is left out."""
+def draw_regions(panel: Axes, view: View, legend: Legend, qualified: bool = False) -> None:
+    """Hatch each set that the view determines. One that depends on a projected variable is left out.
+
+    With `qualified`, the legend gives the held values on which a set depends.
+    """
     samples = [_samples(axis) for axis in view.axes]
     for condition, look in _regions(view.problem):
         inside = _holds(view, condition, samples)
+        if qualified and (held := view.caption(condition.reads)):
+            look = (f"{look[0]} at {held}", look[1], look[2])
         if len(samples) == 1:
             _hatch(panel, samples[0], np.array([0.0, 1.0]), inside.repeat(2, axis=0), look, legend)
         else:
@@ -39,6 +44,12 @@ def draw_regions_over_time(panel: Axes, clock: Axis, views: Sequence[View], lege
     for condition, look in _regions(views[0].problem):
         inside = np.vstack([_holds(view, condition, [samples]) for view in views]).T
         _hatch(panel, _samples(clock), samples, inside.repeat(2, axis=1), look, legend)
+
+
+def hatch_pixels(panel: Axes, view: View, mask: Mask, look: Look, legend: Legend) -> None:
+    edges = (np.linspace(axis.lower, axis.upper, axis.pixels + 1) for axis in view.axes)
+    x, y = (np.column_stack([e[:-1], e[1:] - 0.01 * np.diff(e)]).ravel() for e in edges)
+    _hatch(panel, x, y, mask.repeat(2, axis=0).repeat(2, axis=1), look, legend)
 
 
 def _regions(problem: Problem) -> list[tuple[Expr, Look]]:
@@ -66,10 +77,10 @@ def _hatch(panel: Axes, x: Floats, y: Floats, inside: Mask, look: Look, legend: 
     if not inside.all():
         # A set that is only a side of the domain has no area to hatch, so its border has to show it.
         is_side = not inside[1:-1, 1:-1].any() and min(inside.shape) > 2
-        border = panel.contour(x, y, heights, [0.5], colors=colour, linewidths=4 if is_side else 1.2)
+        border = panel.contour(x, y, heights, [0.5], colors=colour, linewidths=3 if is_side else 1.2)
         if is_side:
             border.set_clip_on(False)
-            legend.setdefault(label, Line2D([], [], color=colour, linewidth=4))
+            legend.setdefault(label, Line2D([], [], color=colour, linewidth=3))
     legend.setdefault(label, Patch(facecolor="none", edgecolor=colour, hatch=hatch))
 
 

@@ -19,12 +19,14 @@ from reach.views.plots.raster import Boxes, coverage, fill
 from reach.views.plots.regions import draw_regions, draw_regions_over_time
 from reach.views.plots.style import INK, SKY, Legend, finish, marker, new_figure, plain
 from reach.views.plots.subject import Subject
-from reach.views.plots.view import Axis, View, make_views
+from reach.views.plots.view import Axis, View, counters, make_views
 
-MAX_FRAMES = 120
+_FRAMES = 60
+_MAX_FRAMES = 500
 _LOOKAHEAD = 300
 """The steps followed where nothing says that the sets will end."""
 _MAX_PANELS = 24
+_MAX_DOTS = 4000
 _MAX_RECORDED = 20_000_000
 """Simulated states, over all runs and steps."""
 _SET, _SAMPLES = "may be reached", "simulated runs"
@@ -85,7 +87,9 @@ def reachable_figure(subjects: Sequence[Subject], options: PlotOptions) -> Figur
     last = max(options.times) if options.times else max(map(last_step, subjects))
     if len(views[0].axes) == 1:
         return _tube_figure(subjects, views, options, min(sorted(options.times)[:-1] or [0]), last)
-    times = sorted(set(options.times)) or (spread(last, 6) if len(runs) == 1 else spread(last, 4)[-3:])
+    # Sets that shrink into the goal have next to nothing left at their last step.
+    end = last if problem.reach is None else round(0.88 * last)
+    times = sorted(set(options.times)) or (spread(end, 6) if len(runs) == 1 else spread(end, 4)[-3:])
     if len(times) > _MAX_PANELS:
         raise InputError(
             f"{len(times)} steps do not fit one figure",
@@ -111,10 +115,12 @@ def reachable_figure(subjects: Sequence[Subject], options: PlotOptions) -> Figur
 def animation_frames(subject: Subject, options: PlotOptions) -> Iterator[Figure]:
     """One figure, drawn anew for each step."""
     (view,) = make_views([subject], options)
-    times = sorted(set(options.times)) or spread(last_step(subject), MAX_FRAMES)
-    if len(times) > 4 * MAX_FRAMES:
+    if not (times := sorted(set(options.times))):
+        last = last_step(subject)
+        times = [*range(0, last, 1 + last // _FRAMES), last]
+    if len(times) > _MAX_FRAMES:
         raise InputError(
-            f"{len(times)} frames are too many", where="--times", remedy=f"Give at most {4 * MAX_FRAMES}."
+            f"{len(times)} frames are too many", where="--times", remedy=f"Give at most {_MAX_FRAMES}."
         )
     # The sets are fetched twice, since together they could be a hundred times the size of the run.
     (view,) = _fitted([view], (snapshot(subject, view, step).boxes for step in times))
@@ -143,20 +149,13 @@ def _topic(view: View, what: str) -> str:
 
 def _titles(view: View, shot: Snapshot) -> tuple[str, str]:
     problem = view.problem
-    moving = [v.name for v in problem.discrete if v.name in view.free and _is_counter(view, v.name)]
+    moving = [name for name in counters(problem) if name in view.free]
     clock = f" (t = {shot.step * problem.flow.period:.6g})" if problem.flow else ""
     held = view.holding(shot.common).caption(moving)
     return (
         f"step {shot.step}{clock}{', ' + held if held else ''}",
         f"{shot.cells:,} cell{'s' * (shot.cells != 1)}",
     )
-
-
-def _is_counter(view: View, name: str) -> bool:
-    """Whether the user declared this variable, and it moves by itself as a countdown does."""
-    problem = view.problem
-    update = problem.next_discrete[[v.name for v in problem.discrete].index(name)]
-    return name in problem.document.get("discrete", {}) and update.reads == {name} and update.op != "var"
 
 
 def _fitted(views: Sequence[View], sets: Iterable[Boxes]) -> list[View]:
@@ -208,8 +207,11 @@ def _tube_figure(
         plane = replace(view, axes=(clock, view.axes[0]))
         fill(panel, plane, np.column_stack(columns), SKY)
         legend.setdefault(_SET, Patch(color=SKY))
-        samples = simulated(view, options, last)
-        x = np.repeat(times, [len(samples[step]) for step in times])
+        samples = simulated(
+            view, replace(options, samples=min(options.samples, _MAX_DOTS // len(times))), last
+        )
+        # Spread across each step's column, where they would otherwise form a solid line.
+        x = np.concatenate([step + np.linspace(-0.4, 0.4, len(samples[step])) for step in times])
         if len(x):
             y = np.concatenate([view.place(samples[step])[0] for step in times])
             panel.plot(x, y, ".", color=INK, markersize=1.5, markeredgewidth=0, rasterized=True)

@@ -24,7 +24,7 @@ BLUE, SKY, ORANGE, RED, GREEN, PURPLE = "#0072b2", "#9ccfee", "#e69f00", "#d55e0
 INK, GREY, BLANK = "#1a1a1a", "#8a8a8a", "#e4e4e4"
 _CATEGORIES = (
     *("#77aadd", "#eedd88", "#ee8866", "#44bb99", "#ffaabb"),
-    *("#332288", "#aaaa00", "#882255", "#99ddff", "#117733"),
+    *("#332288", "#aaaa00", "#882255", "#d5f1ff", "#117733"),
 )
 _FONTS = ("DejaVu Sans", "Noto Sans CJK JP", "Hiragino Sans", "Microsoft YaHei", "Arial Unicode MS")
 _SETTINGS = {
@@ -50,7 +50,7 @@ Legend = dict[str, Artist]
 
 @contextmanager
 def house_style() -> Iterator[None]:
-    """Matplotlib's settings are global, and the user's own could pass names to LaTeX, so both are held off."""
+    """Holds off other threads, since settings are global, and the user's own, which could run LaTeX."""
     installed = {font.name for font in fontManager.ttflist}
     fonts = {"font.family": [*(name for name in _FONTS if name in installed), "sans-serif"]}
     with _LOCK, matplotlib.style.context(["default", _SETTINGS, fonts]), warnings.catch_warnings():

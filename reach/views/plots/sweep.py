@@ -44,7 +44,7 @@ def sweep_figure(subjects: Sequence[Subject], options: PlotOptions) -> Figure:
             legend[label] = panel.plot(places, heights, shape, color=colour, markersize=8, transform=where)[0]
 
     curve("proved bound", [_bound(run) for run in runs], BLUE, "o-", linewidth=2)
-    curve("slowest run found", [_slowest(run) for run in runs], INK, "s", markerfacecolor="none")
+    curve("witness", [_slowest(run) for run in runs], INK, "s", markerfacecolor="none")
     for row, (kind, (label, colour, line)) in enumerate(_SIMULATIONS.items() if options.samples else ()):
         longest = [longest_simulated(run, kind, options) for run in runs]
         curve(label, longest, colour, line)
@@ -53,6 +53,8 @@ def sweep_figure(subjects: Sequence[Subject], options: PlotOptions) -> Figure:
     for verdict, colour, shape in (("refuted", RED, "X"), ("unknown", GREY, "D")):
         places = [value for value, run in zip(x, runs, strict=True) if run.verdict == verdict]
         along_the_top(verdict, places, colour, shape, 0.96)
+        for place in places:  # The line shows that the marker's height is no number of steps.
+            panel.axvline(place, color=colour, linewidth=5, alpha=0.15)
     panel.set(xlabel=plain(name), ylabel="steps to the goal", ylim=(0, 1.2 * max(panel.get_ylim()[1], 1)))
     panel.yaxis.set_major_locator(MaxNLocator(8, steps=[1, 2, 5, 10], integer=True))
     panel.grid(color="#e8e8e8")

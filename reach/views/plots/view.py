@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.axis import XAxis
 from matplotlib.ticker import MaxNLocator
 
 from reach.errors import InputError
@@ -21,6 +22,24 @@ from reach.views.plots.subject import Subject
 PIXELS = 512
 """A power of two, so that pixels line up with cells made by halving."""
 _MAX_NAMED_TICKS = 20
+
+
+class _RoomyLocator(MaxNLocator):
+    """Matplotlib expects labels of four characters or so, and a close view has longer ones."""
+
+    def __init__(self, whole: bool) -> None:
+        super().__init__(steps=[1, 2, 5, 10], integer=whole, min_n_ticks=1)
+
+    def tick_values(self, vmin: float, vmax: float) -> Sequence[float]:
+        room = self.axis.get_tick_space() if self.axis else 9
+        for count in range(min(max(room, 2), 9), 1, -1):
+            self.set_params(nbins=count)
+            ticks = super().tick_values(vmin, vmax)
+            longest = max(len(f"{tick:.12g}") for tick in np.round(ticks, 14))
+            needed = (vmax - vmin) / (ticks[1] - ticks[0]) * (longest + 2.5) if len(ticks) > 1 else 0
+            if not isinstance(self.axis, XAxis) or needed <= 4.8 * room:
+                break
+        return ticks
 
 
 @dataclass(frozen=True)
@@ -55,8 +74,7 @@ class Axis:
     def around(self, low: float, high: float, margin: float = 0.1) -> Axis:
         """Narrowed to these values, unless the range is the user's or little would be gained."""
         whole = self.upper - self.lower
-        room = margin * (high - low) if high > low else 0.02 * whole
-        room = max(room, 1e-12 * max(abs(low), abs(high)))
+        room = margin * (high - low) if high - low > 1e-12 * max(abs(low), abs(high)) else whole
         low, high = max(self.lower, low - room), min(self.upper, high + room)
         if self.chosen or self.discrete or not 0 < high - low < 0.7 * whole:
             return self
@@ -72,9 +90,7 @@ class Axis:
             is_crowded = side == "x" and sum(map(len, names)) > 24
             ticks.set_ticks(values, names, **({"rotation": 40, "ha": "right"} if is_crowded else {}))
         else:
-            ticks.set_major_locator(
-                MaxNLocator("auto", steps=[1, 2, 5, 10], integer=self.discrete, min_n_ticks=1)
-            )
+            ticks.set_major_locator(_RoomyLocator(self.discrete))
 
 
 @dataclass(frozen=True)
@@ -167,9 +183,18 @@ def make_axis(problem: Problem, name: str, window: tuple[float, float] | None = 
     if low >= high:
         remedy = f"Give a range between {variable.lower:g} and {variable.upper:g}."
         raise InputError(f"it shows no value of '{name}'", where="--window", remedy=remedy)
+    if window and high - low < 1e-12 * max(abs(low), abs(high), 1e-200):
+        raise InputError(f"the range of '{name}' is too narrow to draw", where="--window", remedy="Widen it.")
     if isinstance(variable, Discrete):
         return Axis(name, column, low, high, "", True, problem.labels.get(name), window is not None)
     return Axis(name, column, low, high, variable.unit, chosen=window is not None)
+
+
+def counters(problem: Problem) -> list[str]:
+    """The user's discrete variables that move by themselves, as a countdown does."""
+    declared = problem.document.get("discrete", {})
+    updates = zip(problem.discrete, problem.next_discrete, strict=True)
+    return [v.name for v, new in updates if v.name in declared and new.reads == {v.name} and new.op != "var"]
 
 
 def starting_values(problem: Problem) -> dict[str, float]:

@@ -20,7 +20,7 @@ from reach.runs.run import Run, Witness
 from reach.views.plots.fields import draw_fields
 from reach.views.plots.options import PlotOptions
 from reach.views.plots.panels import heading, row_of_panels, run_titles, set_title
-from reach.views.plots.policy import policy_field, shown_actions
+from reach.views.plots.policy import policy_axes, policy_field, shown_actions
 from reach.views.plots.regions import draw_regions
 from reach.views.plots.style import BLUE, INK, RED, Legend, finish, new_figure, plain
 from reach.views.plots.subject import Subject
@@ -44,7 +44,7 @@ def witness_figure(subjects: Sequence[Subject], options: PlotOptions) -> Figure:
     runs = [subject.run for subject in subjects]
     witnesses = [_witness(run) for run in runs]
     paths = [as_rows(state_names(run.problem), w.states) for run, w in zip(runs, witnesses, strict=True)]
-    views = make_views(subjects, options)
+    views = make_views(subjects, policy_axes(runs[0].problem, options))
     views = [view.around(x.min(axis=0), x.max(axis=0), 0.6) for view, x in zip(views, paths, strict=True)]
     if len(runs) == 1:
         figure = new_figure(10.4, 5)
@@ -62,7 +62,7 @@ def witness_figure(subjects: Sequence[Subject], options: PlotOptions) -> Figure:
         captions = [f"policy at {field.caption}" * bool(field.caption) for field in fields]
     for k, title in enumerate(run_titles(runs, options)):
         # The sets that matter are those in force where the run finishes.
-        draw_regions(panels[k], views[k].holding(witnesses[k].states[-1]), legend)
+        draw_regions(panels[k], views[k].holding(witnesses[k].states[-1]), legend, qualified=True)
         _draw_path(panels[k], views[k], witnesses[k], paths[k], legend)
         views[k].mark(panels[k])
         set_title(panels[k], title, summary(runs[k]), captions[k], width=66 if len(runs) == 1 else 48)
@@ -151,14 +151,13 @@ def _draw_series(
         panel.set_axisbelow(True)
         if witness.loop_start is not None:
             panel.axvspan(witness.loop_start, witness.steps, color=RED, alpha=0.1, linewidth=0)
-    panels[-1].set_xlabel(f"step (of {problem.flow.period:g} each)" if problem.flow else "step")
+    panels[-1].set_xlabel(f"step (period {problem.flow.period:g})" if problem.flow else "step")
     figure.align_ylabels(panels)
 
 
 def _draw_action(panel: Axes, problem: Problem, name: str, values: Floats) -> None:
-    if (
-        problem.controller and problem.controller.choose
-    ):  # Evenly spaced, since their values may be mere codes.
+    if problem.controller and problem.controller.choose:
+        # Evenly spaced, since the values may be mere codes.
         levels, places = np.unique(values, return_inverse=True)
         values = places.astype(np.float64)
         panel.set_yticks(range(len(levels)), [plain(value_text(problem, name, x), 14) for x in levels])
