@@ -80,15 +80,15 @@ def _confirm_rows(system: System, witness: Witness, scope: Scope, lo: Array, hi:
         )
         rows, listed = np.array([0, *after]), np.array([state[v.name] for state in witness.states])
         error = np.maximum(listed - lo[axis, rows], hi[axis, rows] - listed)
-        require(error <= CLOSENESS * (v.upper - v.lower), f"{v.name} is not as listed on the loop")
+        require(error <= CLOSENESS * (v.upper - v.lower), f"on the loop, {v.name} is not as listed")
     for axis, item in enumerate(problem.disturbances, len(problem.state)):
         least, most = scope(item.lower).hi, scope(item.upper).lo
-        require((least <= lo[axis]) & (hi[axis] <= most), f"{item.name} leaves its range on the loop")
+        require((least <= lo[axis]) & (hi[axis] <= most), f"on the loop, {item.name} leaves its range")
         listed = np.array([row[item.name] for row in witness.disturbances])
         margin = CLOSENESS * (most - least)
         require(
             (lo[axis] - margin <= listed) & (listed <= hi[axis] + margin),
-            f"{item.name} is not as listed on the loop",
+            f"on the loop, {item.name} is not as listed",
         )
     for table, nodes in ((witness.actions, problem.actions), (witness.disturbances, problem.reported)):
         for name, node in nodes.items():
@@ -98,7 +98,7 @@ def _confirm_rows(system: System, witness: Witness, scope: Scope, lo: Array, hi:
             close = [
                 near(row[name], low, high, max(abs(row[name]), 1)) for row, low, high in ends if name in row
             ]
-            require(all(close), f"{name} is not as listed on the loop")
+            require(all(close), f"on the loop, {name} is not as listed")
     require(scope.holds(negation(system.goal)), "the loop may meet the goal")
     require(scope.holds(negation(system.end)), "the run ends on the loop")
     switches = [x for x in walk(problem.flow.derivatives if problem.flow else ()) if x.op in COMPARISONS]

@@ -156,7 +156,11 @@ def _confirm_state(problem: Problem, replay: Replay, listed: Mapping[str, float]
         # A float at one end of a period may be the nearest to an exact value at the other.
         shifts = (0, v.upper - v.lower, v.lower - v.upper) if v.periodic else (0,)
         value = min((listed[v.name] + shift for shift in shifts), key=lambda x: abs(x - lo))
-        _decide(near(value, lo, hi, v.upper - v.lower), f"{v.name} is as listed in state {i}")
+        close = near(value, lo, hi, v.upper - v.lower)
+        if close and not problem.flow:
+            # Both ends must be close, or more digits are needed. A flow's remainder does not yield to digits.
+            close = near(value, hi, lo, v.upper - v.lower) or None
+        _decide(close, f"{v.name} is as listed in state {i}")
     for item in problem.discrete:
         _certain(
             replay,
