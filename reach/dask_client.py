@@ -209,7 +209,7 @@ def dumps(value: Any, large: list[memoryview] | None = None) -> bytes:
 
     The memory of large arrays is not copied into it, but added to `large` if that is given.
     """
-    import cloudpickle
+    import cloudpickle  # type: ignore[import-untyped]
 
     roots: dict[Expr, int] = {}
 

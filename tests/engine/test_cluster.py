@@ -7,6 +7,7 @@ import sys
 from dataclasses import replace
 
 import numpy as np
+import psutil
 import pytest
 
 import systems
@@ -19,6 +20,7 @@ from reach.engine.verify import verify
 from reach.errors import InputError, MissingExtraError, ProblemError, RunFileError
 from reach.model.expr import apply, const, var
 from reach.model.reader import build_problem
+from reach.networks.network import Network
 from reach.runs.format import load_run
 
 
@@ -28,7 +30,11 @@ def local_cluster(workers, **options):
     settings = {"host": "127.0.0.1", "dashboard_address": None, "threads_per_worker": 1, "memory_limit": 0}
     # Without a dashboard, the scheduler still serves its health page: on a free port of loopback, too.
     http = {"dashboard": False, "dashboard_address": "127.0.0.1:0"}
-    with distributed.LocalCluster(n_workers=workers, scheduler_kwargs=http, **settings | options) as made:
+    # By default, Dask keeps calling a killed worker for half a minute.
+    with (
+        pytest.importorskip("dask").config.set({"distributed.comm.timeouts.connect": "2s"}),
+        distributed.LocalCluster(n_workers=workers, scheduler_kwargs=http, **settings | options) as made,
+    ):
         yield made
 
 
@@ -267,5 +273,19 @@ def test_a_run_killed_and_resumed_gives_the_same_verdict_and_bound(tmp_path, thr
     assert child.returncode == -signal.SIGKILL and saved.cells < whole.cells
     resumed = verify(car(), resume=saved)
     assert (resumed.verdict, resumed.steps, resumed.cells) == ("proved", whole.steps, whole.cells)
-    with pytest.raises(RunFileError, match="another problem"):
-        verify(car(0.2), resume=saved)
+    network = Network.from_arrays([np.ones((3, 2))], [np.zeros(3)])
+    for other in (car(0.2), systems.load("mountain-car", network=network)):
+        with pytest.raises(RunFileError, match="another problem"):
+            verify(other, resume=saved)
+
+
+def test_the_memory_limit_leaves_a_run_that_resumes(tmp_path, threaded):
+    def shrink(progress):
+        if progress.round == 3:
+            taken.append(np.ones(2**25))
+
+    taken, limit = [], psutil.Process().memory_info().rss + 2**27
+    run = verify(car(), max_memory=limit, progress=shrink)
+    assert run.verdict == "unknown" and "memory limit" in run.reason
+    run.save(tmp_path / "car.run")
+    assert verify(car(), resume=load_run(tmp_path / "car.run")).verdict == threaded.verdict == "proved"

@@ -1,0 +1,1 @@
+"""The benchmarks: `python -m benchmarks`. docs/benchmarks.md gives the method and the results."""

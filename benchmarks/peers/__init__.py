@@ -1,0 +1,1 @@
+"""The peers, run by the Python of their own environment. Nothing here imports cellreach."""
