@@ -8,7 +8,6 @@ from dataclasses import replace
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
 from partition import Images
@@ -120,15 +119,8 @@ def _draw_successors(panel: Axes, view: View, answer: Successors, samples: Float
         label = f"image under {action_text(problem, image.action)}" if image.action else "image"
         colour, dashes = looks.setdefault(label, _look(len(looks)))
         shape = "o" if len(ring) == 1 else ""
-        panel.plot(
-            *np.vstack([ring, ring[:1]]).T,
-            color=colour,
-            linestyle=dashes,
-            linewidth=1.6,
-            marker=shape,
-            zorder=3,
-        )
-        legend.setdefault(label, Line2D([], [], color=colour, linestyle=dashes, linewidth=1.6))
+        (line,) = panel.plot(*np.vstack([ring, ring[:1]]).T, shape + dashes, color=colour, zorder=3)
+        legend.setdefault(label, line)
     _draw_samples(panel, view, samples, legend)
     modes = [image.mode or {} for image in answer.images]
     common = {name: x for name, x in (modes or [{}])[0].items() if all(m.get(name) == x for m in modes)}

@@ -53,7 +53,7 @@ def hatch_pixels(panel: Axes, view: View, mask: Mask, look: Look, legend: Legend
 
 
 def _regions(problem: Problem) -> list[tuple[Expr, Look]]:
-    both = ((problem.reach, ("goal", INK, "..")), (problem.avoid, ("bad set", PURPLE, "xxx")))
+    both = ((problem.reach, ("goal", INK, "\\" * 3)), (problem.avoid, ("bad set", PURPLE, "xxx")))
     return [(condition, look) for condition, look in both if condition is not None]
 
 

@@ -23,8 +23,8 @@ from matplotlib.lines import Line2D
 BLUE, SKY, ORANGE, RED, GREEN, PURPLE = "#0072b2", "#9ccfee", "#e69f00", "#d55e00", "#007a59", "#aa3377"
 INK, GREY, BLANK = "#1a1a1a", "#8a8a8a", "#e4e4e4"
 _CATEGORIES = (
-    *("#77aadd", "#eedd88", "#ee8866", "#44bb99", "#ffaabb"),
-    *("#332288", "#aaaa00", "#882255", "#d5f1ff", "#117733"),
+    *("#88ccee", "#ddcc77", "#cc6677", "#117733", "#332288"),  # Ordered so that the first few differ most.
+    *("#44aa99", "#882255", "#999933", "#aa4499"),
 )
 _FONTS = ("DejaVu Sans", "Noto Sans CJK JP", "Hiragino Sans", "Microsoft YaHei", "Arial Unicode MS")
 _SETTINGS = {

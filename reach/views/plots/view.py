@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -88,7 +89,8 @@ class Axis:
             values = self.centres()
             names = [plain(self.labels.get(int(value), f"{value:g}"), 14) for value in values]
             is_crowded = side == "x" and sum(map(len, names)) > 24
-            ticks.set_ticks(values, names, **({"rotation": 40, "ha": "right"} if is_crowded else {}))
+            slant: dict[str, Any] = {"rotation": 40, "ha": "right"} if is_crowded else {}
+            ticks.set_ticks(values, names, **slant)
         else:
             ticks.set_major_locator(_RoomyLocator(self.discrete))
 
@@ -159,7 +161,7 @@ def make_view(problem: Problem, options: PlotOptions, *, point: bool = False) ->
     names = list(dict.fromkeys(known[find_name(name.strip(), known, "--axes")] for name in options.axes))
     fixed = {} if point else read_values(problem, options.at, "--at")
     if not names:
-        wide = [v.name for v in (*problem.state, *problem.discrete) if v.lower < v.upper]
+        wide = [v.name for v in _variables(problem) if v.lower < v.upper]
         names = [name for name in wide if name not in fixed][:2] or known[:1]
     for name in set(names) & set(fixed):
         raise InputError(
@@ -173,7 +175,7 @@ def make_view(problem: Problem, options: PlotOptions, *, point: bool = False) ->
 
 def make_axis(problem: Problem, name: str, window: tuple[float, float] | None = None) -> Axis:
     column = state_names(problem).index(name)
-    variable: Variable | Discrete = [*problem.state, *problem.discrete][column]
+    variable = _variables(problem)[column]
     low, high = window or (variable.lower, variable.upper)
     low, high = max(low, variable.lower), min(high, variable.upper)
     if isinstance(variable, Discrete):
@@ -218,3 +220,7 @@ def make_views(subjects: Sequence[Subject], options: PlotOptions) -> list[View]:
     first = make_view(subjects[0].problem, options)
     options = replace(options, axes=tuple(axis.name for axis in first.axes))
     return [first, *(make_view(subject.problem, options) for subject in subjects[1:])]
+
+
+def _variables(problem: Problem) -> list[Variable | Discrete]:
+    return [*problem.state, *problem.discrete]

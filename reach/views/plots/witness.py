@@ -122,8 +122,9 @@ def _draw_path(panel: Axes, view: View, witness: Witness, path: Floats, legend: 
         if not any(
             axis.chosen and not axis.lower <= path[-k, axis.column] <= axis.upper for axis in view.axes
         ):
-            look = {"markerfacecolor": face, "markeredgecolor": INK, "markersize": 10 - k, "clip_on": False}
-            legend.setdefault(label, panel.plot(x[k], y[k], shape, zorder=5, **look)[0])
+            (dot,) = panel.plot(x[k], y[k], shape, color=face, markeredgecolor=INK, markersize=10 - k)
+            dot.set(zorder=5, clip_on=False)
+            legend.setdefault(label, dot)
 
 
 def _draw_series(
@@ -135,7 +136,7 @@ def _draw_series(
     actions = shown_actions(problem, options.action)[:1] if problem.controller and witness.steps else []
     grid = place.subgridspec(len(names) + len(actions), 1)
     path, steps = as_rows(state_names(problem), witness.states), np.arange(witness.steps + 1)
-    panels = [figure.add_subplot(cell) for cell in grid]
+    panels = [figure.add_subplot(grid[k]) for k in range(grid.nrows)]
     for panel, name in zip(panels, names, strict=False):
         axis = make_axis(problem, name)
         rows = broken_at_seams(problem, replace(view, axes=(axis,)), np.column_stack([path, steps]))
