@@ -14,6 +14,7 @@ import typer
 
 import reach
 import systems
+from reach import queries
 from reach.errors import InputError
 from reach.views import terminal
 from reach.views import terminal_files as files
@@ -21,7 +22,7 @@ from reach.views import terminal_flags as flags
 from reach.views import terminal_results as results
 from reach.views.terminal_exit import Exit, run_command
 from reach.views.terminal_flags import EngineFlags, Json, Text, Texts, argument, flag, switch
-from reach.views.terminal_progress import HeldInterrupt, Rounds, announce_compilation, counting, live_line
+from reach.views.terminal_progress import HeldInterrupt, Rounds, counting, live_line, prepare_kernels
 
 _BY_VERDICT = {"proved": Exit.DONE, "refuted": Exit.REFUTED, "unknown": Exit.UNKNOWN}
 _OUTPUT = ("--output", "--out", "-o")
@@ -170,11 +171,10 @@ def export(
     json: Json = False,
 ) -> None:
     """Write the refined grid, a reachable set or the successor graph."""
-    from reach.queries import write_export
-
     files.check_output(output, run)
     with live_line("Exporting"):
-        found = write_export(_atlas(run), output, step, proved)
+        atlas = _atlas(run)
+        found = queries.write_export(atlas, output, step, proved)
     files.written(output, json, f"{found.cells:,} cell{'s' * (found.cells != 1)}", found.to_json())
 
 
@@ -194,7 +194,7 @@ def simulate(
     """Simulate seeded runs, or replay a witness."""
     from reach.queries.grids import is_saved_run
 
-    announce_compilation()
+    prepare_kernels()
     files.check_output(output, source, *network or ())
     if csv and json:
         raise InputError("the output cannot be both CSV and JSON", remedy="Use --json with --output FILE.")
@@ -243,7 +243,7 @@ def network_bounds(
         reach.read_network(file, output_name),
         (flags.numbers(lower, "--lower"), flags.numbers(upper, "--upper")),
     )
-    announce_compilation()
+    prepare_kernels()
     found = reach.network_bounds(network, *box, exact_depth)
     terminal.as_json(found.to_json()) if json else results.bounds(found)
 
@@ -328,7 +328,7 @@ def plot(
 ) -> None:
     """Draw a figure of one run or several."""
     files.check_output(output, *runs)
-    announce_compilation()
+    prepare_kernels()
     options = dataclasses.replace(given.options(), names=tuple(Path(run).name for run in runs))
     with live_line("Drawing"):
         reach.plot(kind, [reach.load_run(run) for run in runs], output, options)
@@ -344,7 +344,7 @@ def report(
     """Write one self-contained HTML page about a run, for a reviewer."""
     loaded, output = reach.load_run(run), os.path.splitext(run)[0] + ".html" if output is None else output
     files.check_output(output, run)
-    announce_compilation()
+    prepare_kernels()
     with live_line("Drawing"):
         reach.write_report(loaded, output, run)
     files.written(output, json, "the report")
@@ -391,7 +391,7 @@ def _problem(name: str, networks: Texts, settings: Texts) -> "reach.Problem":
 def _problem_for(given: EngineFlags, name: str) -> "reach.Problem":
     files.check_output(given.out, name, *given.network or ())
     problem = _problem(name, given.network, given.settings)
-    announce_compilation()
+    prepare_kernels()
     return problem
 
 
@@ -409,7 +409,7 @@ def _run_engine(entry: str, given: EngineFlags, name: str) -> "reach.Run":
 
 def _atlas(path: str) -> "reach.Atlas":
     run = reach.load_run(path)
-    announce_compilation()
+    prepare_kernels()
     try:
         return reach.Atlas(run)
     except InputError as error:

@@ -53,7 +53,8 @@ def read_grid(path: PathName, problem: Problem) -> Grid:
         if data[1:64].lstrip(bytes(range(64))).startswith(msgpack.packb("format")):
             return _from_arrays(_msgpack_content(data), problem)
         text = decode_text(data, path, RunFileError, comment=None)
-        rows = _geojson_rows(text, problem) if text.lstrip().startswith("{") else _csv_rows(text, problem)
+        is_json = text.lstrip().startswith("{") or '"FeatureCollection"' in text[:1000]
+        rows = _geojson_rows(text, problem) if is_json else _csv_rows(text, problem)
         dims = len(problem.state)
         return _from_boxes(rows[:, 0 : 2 * dims : 2], rows[:, 1 : 2 * dims : 2], rows[:, 2 * dims :], problem)
     except InputError as error:
@@ -117,8 +118,10 @@ def _msgpack_content(data: bytes) -> dict[str, Any]:
 def _check_header(content: Mapping[str, Any], problem: Problem) -> None:
     if str(content.get("content")) == GRAPH_FORMAT:
         raise InputError("this is a successor graph, which holds no boxes", remedy=_AGAIN)
-    if str(content.get("format")) != GRID_FORMAT or type(content.get("version")) is not int:
+    if str(content.get("format")) != GRID_FORMAT:
         raise InputError("this is not an exported grid", remedy=_AGAIN)
+    if type(content.get("version")) not in (int, float):
+        raise InputError("it is not a number", where="version", remedy=_AGAIN)
     if content["version"] > VERSION:
         message = f"the grid is in a newer format (version {content['version']}; we read up to {VERSION})"
         raise InputError(message, remedy="Upgrade cellreach to open it.")
@@ -196,6 +199,8 @@ def _geojson_rows(text: str, problem: Problem) -> Floats:
     except (ValueError, RecursionError) as error:
         where = f"line {error.lineno}" if isinstance(error, json.JSONDecodeError) else None
         raise InputError("this is not whole JSON", where=where, remedy=_AGAIN) from None
+    if not isinstance(content, dict):
+        raise InputError("this JSON is no FeatureCollection", remedy=_AGAIN)
     if "format" in content:  # A map editor drops the members that it does not know.
         _check_header(content, problem)
     names, values = box_columns(problem) + mode_columns(problem), array("d")

@@ -3,16 +3,22 @@ successors of R_t."""
 
 from __future__ import annotations
 
+import itertools
+import math
+
 import numpy as np
 from numpy.typing import NDArray
 
 from partition.jit import lean_kernel
 from reach.engine.graph import Graph
+from reach.engine.space import Space
+from reach.engine.stepper import Flag
 from reach.engine.workers import grown
 from reach.errors import InputError
 from reach.queries.results import Bools, Ids
 
 MAX_SETS = 100_000
+_MAX_MODES = 100_000
 
 
 class ReachableSets:
@@ -57,9 +63,35 @@ class ReachableSets:
 
     def _after(self, cells: Ids) -> Ids:
         self._graph.expand(cells)
+        unbounded = cells[self._graph.flags[cells] & Flag.UNDEFINED != 0]
+        anywhere = _all_that_may_follow(self._graph.space, unbounded) if len(unbounded) else None
         nodes = self._graph.space.partition.node_count
         self._seen, self._next = grown(self._seen, nodes, False), grown(self._next, nodes, 0)
-        return self._next[: _union(*self._graph.rows, cells, self._seen, self._next)]
+        found = self._next[: _union(*self._graph.rows, cells, self._seen, self._next)]
+        return found if anywhere is None else np.union1d(found, anywhere)
+
+
+def _all_that_may_follow(space: Space, cells: Ids) -> Ids:
+    """Every cell of each mode that may follow these cells.
+
+    An image that may be undefined has no bounds and so no edges, yet most of the cell's runs may go on.
+    """
+    modes, partition = space.modes, space.partition
+    if modes.fixed:
+        targets = np.unique(modes.target[np.unique(partition.tree[cells])])
+        rows = modes.table.rows[targets]
+    else:
+        ranges = [range(v.lower, v.upper + 1) for v in space.problem.discrete]
+        if math.prod(map(len, ranges)) > _MAX_MODES:
+            raise InputError(
+                f"a step from cell {cells[0]} may be undefined, so the reachable set after it has no bound",
+                remedy="Ask for an earlier step, or use a run with smaller cells there.",
+            )
+        rows = np.array(list(itertools.product(*ranges)), np.float64)
+    space.plant(rows)
+    return np.flatnonzero((partition.child < 0) & np.isin(partition.tree, modes.trees_of(rows))).astype(
+        np.int32
+    )
 
 
 def _pack(cells: Ids) -> bytes:

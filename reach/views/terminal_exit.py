@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import os
 import traceback
 from enum import IntEnum
@@ -13,6 +14,7 @@ from reach.errors import InputError
 from reach.views import terminal
 
 _UsageError: Any = typer.BadParameter.__base__  # Where it is defined depends on Typer's version.
+_command_of = functools.cache(typer.main.get_command)
 
 
 class Exit(IntEnum):
@@ -32,7 +34,7 @@ def run_command(app: typer.Typer, words: list[str]) -> int:
     json = "--json" in words
     terminal.prepare_streams()
     try:
-        command = typer.main.get_command(app)
+        command = _command_of(app)
         with command.make_context("cellreach", [*words] or ["--help"]) as context:
             return int(command.invoke(context) or Exit.DONE)
     except typer.Exit as stop:

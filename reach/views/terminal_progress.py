@@ -1,8 +1,10 @@
-"""The live line on standard error, and Ctrl-C at moments when the engine is not listening."""
+"""While a command works: the kernels' start, the live line, and Ctrl-C when the engine is not listening."""
 
 from __future__ import annotations
 
 import contextlib
+import gc
+import importlib
 import signal
 import sys
 import threading
@@ -18,13 +20,27 @@ if TYPE_CHECKING:
 
 Show = Callable[[str], None]
 
+_BLAS = "scipy.linalg.cython_blas"
 
-def announce_compilation() -> None:
+
+def prepare_kernels() -> None:
+    """Load Numba as quickly as can be, and have it say when it has to compile."""
+    if "numba" not in sys.modules:
+        # Numba imports all of scipy.linalg only to learn whether there is a BLAS, which no kernel uses; and
+        # the collector would walk its many objects again and again. Together that is half of a start.
+        hidden = _BLAS not in sys.modules
+        gc.disable()
+        try:
+            sys.modules.setdefault(_BLAS, None)  # type: ignore[arg-type]
+            importlib.import_module("numba.core.registry").cpu_target.target_context.refresh()
+        finally:
+            if hidden:
+                del sys.modules[_BLAS]
+            gc.freeze()
+            gc.enable()
     from partition.jit import COMPILATIONS
 
-    COMPILATIONS.on_first = lambda: note(
-        "Compiling kernels. This happens once; later commands start quickly."
-    )
+    COMPILATIONS.on_first = lambda: note("Compiling kernels. They are kept, so later commands start quickly.")
 
 
 @contextlib.contextmanager

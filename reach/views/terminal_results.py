@@ -24,7 +24,7 @@ _FAILURES = {
     "bad": "be in the bad set",
     "domain": "leave the domain",
     "ended": "end the run short of the goal",
-    "undefined": "be undefined",
+    "undefined": "be undefined, so the list of successors is incomplete",
 }
 _OUTCOMES = {
     "goal": "reached the goal",

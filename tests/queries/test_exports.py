@@ -241,6 +241,8 @@ def huge_npz():
         (lambda: exported("thermostat", "csv").replace(b",1,1,", b",7,1,"), "heater = 7"),
         (lambda: exported("thermostat", "csv") + b"3,1", "cut short"),
         (lambda: exported("thermostat", "csv").split()[0], "no cells"),
+        (lambda: b'["FeatureCollection"]', "no FeatureCollection"),
+        (lambda: b"// Cells\n" + exported("thermostat", "geojson"), "line 1: this is not whole JSON"),
         (lambda: b"", "not an exported grid"),
         (lambda: b"<html></html>", "not an exported grid"),
         (lambda: b'{"a":' * 100_000, "not whole JSON"),

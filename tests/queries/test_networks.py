@@ -17,7 +17,7 @@ def test_every_published_network_is_bounded_tightly_on_points_and_soundly_on_box
             point = np.array(case["input"])
             found, outputs = reach.network_bounds(network, point, point), network.evaluate(point)
             assert (found.lower <= outputs).all() and (outputs <= found.upper).all()
-            if (np.subtract(found.upper, found.lower) > 1e-9 * abs(outputs) + 1e-12).any():
+            if (np.subtract(found.upper, found.lower) > 1e-9 * abs(outputs) + 1e-300).any():
                 loose.append((entry["file"], np.subtract(found.upper, found.lower).max(), abs(outputs).min()))
         for share in (1e-6, 0.1):
             radius = share * (abs(point) + 1e-3)

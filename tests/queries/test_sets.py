@@ -113,6 +113,20 @@ def test_each_set_is_the_successors_of_the_one_before(name):
         cells = {after.id for id in cells for after in other.successors(cell=id).successors}
 
 
+@pytest.mark.parametrize("update", ["min(k + 1, 3)", "k + 1 if x > -0.5 and k < 3 else k"])
+def test_runs_are_kept_where_the_bounds_alone_are_undefined(update):
+    document = {
+        "state": {"x": [-4, 4]},
+        "discrete": {"k": [0, 3]},
+        "next": {"x": "x + 0.5 + 0.01 / (x * x - 0.5 * x * x + 0.01)", "k": update},
+        "initial": {"x": [-1, 1], "k": 0},
+        "property": {"avoid": "x > 9"},
+    }
+    atlas = Atlas(reach.refine(reach.build_problem(document), max_rounds=0))
+    assert "undefined" in atlas.successors("x=0").failures
+    assert escapes(atlas, simulated(atlas.problem, 5)) == 0
+
+
 def test_a_huge_step_is_answered_from_the_empty_set_or_the_repeat():
     proof = samples.run("spiral")
     assert len(reach.reachable(proof, 10**30)) == len(reach.reachable(proof, proof.steps + 1)) == 0
