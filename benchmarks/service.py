@@ -21,9 +21,11 @@ from typing import Any
 import numpy as np
 
 import systems
+from reach.runs.format import load_run
 from reach.service import serve
 from reach.service.answers import RunInfo
 from reach.service.client import Client
+from reach.service.limits import MAX_POINTS
 
 CLIENTS = 32
 QUERIES = 1000
@@ -53,8 +55,9 @@ class Wire:
 def measure(seconds: float = 30, cells: int = 300_000) -> dict[str, Any]:
     """The figures, and under "rows" each target with whether it is met. Any failed request is an error."""
     with running() as url, Client(url) as client:
-        small = grown(client, finished(client, client.start("mountain-car", max_cells=cells)), cells)
-        large = grown(client, small, 10 * cells)
+        first = finished(client, client.start("mountain-car", max_cells=cells // 2))
+        base = grown(client, first, 10 * cells // 16)  # A refinement quarters cells, so two more suffice.
+        small, large = grown(client, base, cells), grown(client, base, 10 * cells)
         figures = {"cells": size(small), "large_cells": size(large)}
         figures |= latencies(url, client, small.id, large.id)
         figures |= batches(url, client, small.id)
@@ -91,9 +94,15 @@ def size(run: RunInfo) -> int:
 
 
 def grown(client: Client, run: RunInfo, cells: int) -> RunInfo:
-    """The run with every cell split, again and again up to this many. No time is spent on its bound."""
-    while size(run) < cells:
-        run = finished(client, client.refine(run.id, region={}, max_cells=cells, time_limit=1e-3))
+    """The run refined to this many cells. No time is spent on its bound."""
+    while (missing := cells - size(run)) > 0:
+        chosen: dict[str, Any] = {"region": {}}
+        if missing < size(run):
+            with tempfile.TemporaryDirectory() as folder:
+                client.download(run.id, Path(folder, "a.run"))
+                ids = np.flatnonzero(load_run(Path(folder, "a.run")).grid.child < 0)
+            chosen = {"cells": np.random.default_rng(0).permutation(ids)[: min(missing, MAX_POINTS)]}
+        run = finished(client, client.refine(run.id, **chosen, max_cells=cells, time_limit=1e-3))
     return run
 
 
@@ -106,7 +115,7 @@ def query(id: str, point: np.ndarray) -> str:
 
 
 def latencies(url: str, client: Client, small: str, large: str) -> dict[str, Any]:
-    """Medians, with the three kinds of request taking turns. No cell is asked about twice, so none is cached."""
+    """Medians, with the three kinds of request taking turns. No cell is asked about twice."""
     sample = points(4 * QUERIES, 0)
     firsts = np.unique(client.successors_of_points(small, sample).cells, return_index=True)[1]
     turns = [("/health", query(small, at), query(large, at)) for at in sample[np.sort(firsts)[:QUERIES]]]
@@ -117,7 +126,7 @@ def latencies(url: str, client: Client, small: str, large: str) -> dict[str, Any
 
 
 def batches(url: str, client: Client, id: str) -> dict[str, Any]:
-    """The first batch has to work out most of its cells' successors; the service keeps them for later ones."""
+    """The first batch has to work out most of its successors; the service keeps them for later ones."""
     sample = points(BATCH, 1)
     started = time.perf_counter()
     found = client.successors_of_points(id, sample)
@@ -194,9 +203,7 @@ def main() -> None:
     parser.add_argument("--seconds", type=float, default=30, help="how long the 32 clients keep asking")
     parser.add_argument("--cells", type=int, default=300_000, help="the smaller of the two runs")
     for row in measure(**vars(parser.parse_args()))["rows"]:
-        print(
-            f"{'met   ' if row['met'] else 'MISSED'} {row['what']}: {row['measured']}; target: {row['target']}"
-        )
+        print("met   " if row["met"] else "MISSED", "{what}: {measured}; target: {target}".format(**row))
 
 
 if __name__ == "__main__":

@@ -16,8 +16,8 @@ from starlette.types import ASGIApp
 from reach.errors import InputError
 from reach.service import answers, query_routes, run_routes, view_routes
 from reach.service.guard import Guard
-from reach.service.openapi import documented
 from reach.service.replies import Refusal, reply
+from reach.service.routing import DirectRoute, documented
 from reach.service.state import Service
 from reach.service.store import QueueFullError
 
@@ -40,6 +40,7 @@ def create_app(service: Service, *, loopback: bool = True, token: str | None = N
         generate_unique_id_function=lambda route: route.name,
     )
     app.state.service = service
+    app.router.route_class = DirectRoute
     app.get("/health", **documented(answers.Health))(health)
     for routes in (query_routes, run_routes, view_routes):
         app.router.routes += routes.router.routes

@@ -12,6 +12,7 @@ import subprocess
 import sys
 import threading
 import time
+from collections.abc import Callable
 from typing import Any
 
 import psutil
@@ -22,6 +23,7 @@ from reach.service.store import Record, Store
 
 _LOG = logging.getLogger("cellreach.service")
 _WATCH_SECONDS = 0.1
+_SIGNAL_SECONDS = 0.3
 _MEMORY_SLACK = 1.25
 """The engine stops by itself at the memory limit. A worker is killed only this far beyond it."""
 _REUSE_BELOW = 512 * 2**20
@@ -79,7 +81,7 @@ class Worker:
                 self._messages.put(json.loads(line))
         code = self._process.wait()
         how = f"exit status {code}" if code >= 0 else f"signal {-code}, {signal.strsignal(-code)}"
-        self._messages.put({"error": f"The worker died ({how}). Start the run again.", "fatal": True})
+        self._messages.put({"error": f"The worker died ({how}). Start the run again.", "died": True})
 
 
 class Active:
@@ -97,6 +99,8 @@ class Jobs:
         self._active: dict[str, Active] = {}
         self._changed = threading.Condition()
         self._closing = False
+        self.is_leaving: Callable[[], bool] = lambda: False
+        """Whether the service has been told to stop. `close` follows when its requests are answered."""
         self._threads = [
             threading.Thread(target=self._serve, name="cellreach-jobs", daemon=True)
             for _ in range(limits.jobs)
@@ -155,7 +159,7 @@ class Jobs:
     def _next(self) -> Record | None:
         with self._changed:
             while not self._closing:
-                if record := self._store.claim():
+                if not self.is_leaving() and (record := self._store.claim()):
                     self._active[record.id] = Active()
                     return record
                 self._changed.wait()
@@ -196,6 +200,11 @@ class Jobs:
         deadline = time.monotonic() + options["time_limit"] + limits.grace
         while not (active.stop.is_set() or self._closing):
             message = worker.receive(_WATCH_SECONDS)
+            if message.get("died"):
+                # A shutdown signals the worker and the service together, and is no fault of the run.
+                time.sleep(_SIGNAL_SECONDS)
+                if self.is_leaving():
+                    break
             if "result" in message or "error" in message:
                 return message
             active.progress = message.get("progress", active.progress)

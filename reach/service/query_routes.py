@@ -10,11 +10,12 @@ from starlette.responses import StreamingResponse
 
 from reach.queries.exports import EXTENSIONS, MEDIA_TYPES, export_chunks
 from reach.service import answers, schemas
-from reach.service.openapi import documented
+from reach.service.limits import MAX_SUCCESSORS
 from reach.service.replies import attachment, blaming, body_of, query_of, reply
+from reach.service.routing import DirectRoute, documented
 from reach.service.state import service_of
 
-router = APIRouter()
+router = APIRouter(route_class=DirectRoute)
 
 
 @router.get("/runs/{id}/successors", **documented(answers.Successors, query=schemas.OneCell))
@@ -33,7 +34,7 @@ async def successors_of_points(request: Request, id: str) -> Response:
 
     def answer() -> Response:
         with blaming("points"):
-            found = opened.atlas.successors_of_points(body.points)
+            found = opened.atlas.successors_of_points(body.points, limit=MAX_SUCCESSORS)
         return reply(request.scope, found.to_json())
 
     return await opened.ask(answer)

@@ -13,7 +13,6 @@ import pydantic_core
 from fastapi import APIRouter, Request, Response
 from numpy.typing import NDArray
 from starlette.concurrency import run_in_threadpool
-from starlette.datastructures import FormData
 from starlette.exceptions import HTTPException
 from starlette.responses import FileResponse, StreamingResponse
 
@@ -25,14 +24,14 @@ from reach.service import answers, schemas
 from reach.service.descriptions import describe
 from reach.service.folder import Folder
 from reach.service.limits import Limits
-from reach.service.openapi import FILE, documented
 from reach.service.replies import BINARY, Refusal, attachment, blaming, body_of, query_of, refuse_query, reply
+from reach.service.routing import FILE, DirectRoute, documented
 from reach.service.scene import Scene
 from reach.service.state import Service, service_of
 from reach.service.store import UNFINISHED, Record
-from reach.service.submissions import Submission
+from reach.service.submissions import Submission, Upload
 
-router = APIRouter()
+router = APIRouter(route_class=DirectRoute)
 
 _FORM, _EVENTS = "multipart/form-data", "text/event-stream"
 _EVENT_SECONDS = 0.05
@@ -64,7 +63,7 @@ async def start_run(request: Request) -> Response:
     """Queue a run of a built-in problem, or of an uploaded one with its networks."""
     service = service_of(request)
     if _is_form(request):
-        submission = await run_in_threadpool(Submission.from_form, await _form(request))
+        submission = Submission.from_form(await _form(request))
     else:
         submission = Submission(await body_of(request, schemas.NewRun))
 
@@ -89,10 +88,10 @@ async def upload_run(request: Request) -> Response:
     """Take in a saved run. It is done once the checker has confirmed its verdict, and fails otherwise."""
     service = service_of(request)
     if _is_form(request):
-        files = [item for _, item in (await _form(request)).multi_items() if not isinstance(item, str)]
+        files = [item for _, item in await _form(request) if isinstance(item, Upload)]
         if len(files) != 1:
             raise Refusal(422, "body", "send one saved run, as the body or as a form's only file.")
-        data = await files[0].read()
+        data = files[0].data
     else:
         refuse_query(request)
         data = await request.body()
@@ -155,7 +154,7 @@ async def download_run(request: Request, id: str) -> Response:
     """The saved run, for `cellreach check` and the other commands."""
     opened = await service_of(request).open(id)
     name = await opened.ask(lambda: opened.run.problem.name)
-    return FileResponse(opened.folder.result, media_type=BINARY, headers=attachment(name, ".run"))
+    return FileResponse(opened.file, media_type=BINARY, headers=attachment(name, ".run"))
 
 
 @router.post("/runs/{id}/refine", **documented(answers.RunInfo, 202, body=schemas.Refinement))
@@ -168,12 +167,15 @@ async def refine_run(request: Request, id: str) -> Response:
         problem, options = opened.run.problem, _options(wanted, service.limits)
         if wanted.gap is not None and problem.reach is None:
             raise Refusal(422, "gap", "the problem has no goal, so there is no step bound to tighten.")
-        cells = _cells_to_split(opened.scene, wanted)
+        cells, most = _cells_to_split(opened.scene, wanted), wanted.max_cells or service.limits.max_cells
+        if (needed := opened.cells + len(cells)) > most:
+            message = f"the run would start with {needed:,} cells, and the limit is {most:,}."
+            raise Refusal(422, "max_cells", f"{message} Raise it, or split fewer cells.")
         # Nothing is resumed from an upload: of such a run, only the cells are used.
         options["start"] = "grid" if service.record(id).origin == "upload" else "resume"
 
         def write(folder: Folder) -> None:
-            folder.write_start(opened.folder.result)
+            folder.write_start(opened.file)
             folder.write_split(cells)
 
         return service.submit(problem, write, origin="refinement", parent=id, options=options)
@@ -185,10 +187,17 @@ def _is_form(request: Request) -> bool:
     return request.headers.get("content-type", "").lower().startswith(_FORM)
 
 
-async def _form(request: Request) -> FormData:
+async def _form(request: Request) -> list[tuple[str, str | Upload]]:
     refuse_query(request)
     try:
-        return await request.form()
+        async with request.form() as form:
+            return [
+                (
+                    name,
+                    item if isinstance(item, str) else Upload.named(item.filename or name, await item.read()),
+                )
+                for name, item in form.multi_items()
+            ]
     except (HTTPException, ValueError, LookupError) as error:
         raise Refusal(400, "body", f"the form cannot be read: {getattr(error, 'detail', error)}") from None
 
@@ -243,7 +252,7 @@ async def _events(service: Service, record: Record) -> AsyncIterator[bytes]:
         return b"event: %s\ndata: %s\n\n" % (kind.encode(), pydantic_core.to_json(data, inf_nan_mode="null"))
 
     status, progress, spoke = None, None, time.monotonic()
-    while not service.is_closing():
+    while not service.jobs.is_leaving():
         shown = _shown(service, record)
         if shown["progress"] not in (progress, None):
             progress, spoke = shown["progress"], time.monotonic()

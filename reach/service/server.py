@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import gc
 import re
 import signal
 import socket
@@ -19,6 +20,7 @@ from reach.service.guard import is_loopback
 from reach.service.limits import Limits
 from reach.service.state import Service
 
+_OBJECTS_PER_COLLECTION = 100_000
 _SHUTDOWN_SECONDS = 3
 _KEEP_ALIVE_SECONDS = 75
 """Longer than clients keep an idle connection, so that the client is the one to close it."""
@@ -66,8 +68,8 @@ def serve(
             timeout_graceful_shutdown=_SHUTDOWN_SECONDS,
         )
         server = uvicorn.Server(config)
-        service.is_closing = lambda: server.should_exit
-        with _stopping_on_signals(server):
+        service.jobs.is_leaving = lambda: server.should_exit
+        with _stopping_on_signals(server), _collecting_seldom():
             service.jobs.start()
             if on_ready:
                 address, bound = listener.getsockname()[:2]
@@ -91,6 +93,17 @@ def _listening(host: str, port: int) -> socket.socket:
     # Connections inherit this. Without it, a reply's body waits 40 ms for its headers to be acknowledged.
     listener.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
     return listener
+
+
+@contextlib.contextmanager
+def _collecting_seldom() -> Iterator[None]:
+    """A batch makes a list for each point. At Python's usual pace, collecting takes as long as the answer."""
+    before = gc.get_threshold()
+    gc.set_threshold(_OBJECTS_PER_COLLECTION)
+    try:
+        yield
+    finally:
+        gc.set_threshold(*before)
 
 
 @contextlib.contextmanager

@@ -50,7 +50,7 @@ class OpenRun:
     async def ask_briefly(self, question: Callable[[], T]) -> T:
         """For a question about one cell, which takes less time than the handover to a thread and back.
 
-        The first one builds the index, and any may wait for the atlas's lock while a thread is at work.
+        The first one builds the atlas and loads its kernels; and any may wait for a thread at work on it.
         """
         if self._warm and not self._threads.borrowed_tokens:
             return question()
@@ -64,15 +64,21 @@ class OpenRun:
 
     @property
     def atlas(self) -> Atlas:
-        return self._part("atlas", lambda: Atlas(self.run))
+        return self._part("atlas", lambda: Atlas(self.run, descend=True))
 
     @property
     def scene(self) -> Scene:
         return self._part("scene", lambda: Scene(self.run.problem, self.run.grid, self.run.result))
 
+    @property
+    def file(self) -> Path:
+        if not self.folder.result.is_file():
+            raise Refusal(410, "id", "the run's file is gone. Start it again.")
+        return self.folder.result
+
     def _load(self) -> Run:
         try:
-            return load_run(self.folder.result)
+            return load_run(self.file)
         except RunFileError as error:
             raise Refusal(
                 410, "id", f"the run's file cannot be read: {error.message}. Start it again."
@@ -98,7 +104,6 @@ class Service:
         self.limits = limits
         self.store = Store(data, limits.max_queue)
         self.jobs = Jobs(self.store, limits, scheduler)
-        self.is_closing: Callable[[], bool] = lambda: False
         self._open: dict[str, OpenRun] = {}
         self._lock = threading.Lock()
 

@@ -7,8 +7,6 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from starlette.datastructures import FormData, UploadFile
-
 from reach.errors import suggestion
 from reach.model.document import parse_document
 from reach.model.problem import Problem
@@ -26,6 +24,11 @@ class Upload:
     name: str
     data: bytes
 
+    @classmethod
+    def named(cls, path: str, data: bytes) -> Upload:
+        """The name is for messages and for ordering networks. No file is ever given it."""
+        return cls(_base_name(path) or "upload", data)
+
 
 @dataclass(frozen=True)
 class Submission:
@@ -34,22 +37,22 @@ class Submission:
     networks: Sequence[Upload] = ()
 
     @classmethod
-    def from_form(cls, form: FormData) -> Submission:
+    def from_form(cls, form: Sequence[tuple[str, str | Upload]]) -> Submission:
         fields: dict[str, Any] = {}
         problem_file, networks = None, []
-        for name, item in form.multi_items():
+        for name, item in form:
             if name == "set" and isinstance(item, str):
                 fields["set"] = fields.get("set", {}) | _settings(item)
             elif name in _NETWORK_FIELDS:
-                if not isinstance(item, UploadFile):
+                if isinstance(item, str):
                     raise Refusal(422, name, "it should be a file, not a name. With curl: -F network=@FILE.")
-                networks.append(_upload(item, name))
+                networks.append(item)
             elif name in fields:
                 raise Refusal(422, name, "it is given twice. Give it once.")
             elif isinstance(item, str):
                 fields[name] = item
             elif name == "problem":
-                problem_file, fields[name] = _upload(item, name), name
+                problem_file, fields[name] = item, name
             else:
                 raise Refusal(422, name, "only the fields 'problem' and 'network' take files.")
         return cls(validated(NewRun, fields, strict=False), problem_file, networks)
@@ -101,10 +104,6 @@ class Submission:
                     413, "network", f"together, the networks have more than {MAX_WEIGHTS:,} weights."
                 )
         return networks
-
-
-def _upload(file: UploadFile, field: str) -> Upload:
-    return Upload(_base_name(file.filename or "") or field, file.file.read())
 
 
 def _base_name(path: str) -> str:

@@ -12,12 +12,12 @@ from starlette.concurrency import run_in_threadpool
 from reach.model.simulator import state_names
 from reach.queries.values import find_name, parse_number, parse_numbers, parse_pairs
 from reach.service import schemas
-from reach.service.openapi import documented
 from reach.service.replies import BINARY, Refusal, blaming, query_of
+from reach.service.routing import DirectRoute, documented
 from reach.service.scene import Camera, Scene
 from reach.service.state import service_of
 
-router = APIRouter()
+router = APIRouter(route_class=DirectRoute)
 
 
 @router.get("/runs/{id}/view", **documented((BINARY,), query=schemas.View))

@@ -1,3 +1,5 @@
+import contextlib
+
 import psutil
 import pytest
 
@@ -43,6 +45,18 @@ def test_every_accepted_run_survives_kill_9(tmp_path):
     assert files == {
         id: ["problem.msgpack", "result.run"] for id in (finished.id, interrupted, waiting, refining)
     }
+
+
+def test_a_shutdown_that_signals_the_worker_too_fails_no_run(tmp_path):
+    with Running(tmp_path) as service:
+        id = service.start(ENDLESS)
+        until(lambda: service.client.run(id).status == "running")
+        service.process.terminate()
+        for worker in service.workers():
+            with contextlib.suppress(psutil.NoSuchProcess):
+                worker.terminate()
+    with contextlib.closing(Store(tmp_path, 1)) as store:
+        assert store.get(id).status == "queued"
 
 
 def test_a_dead_worker_fails_its_run_alone(service):

@@ -104,6 +104,7 @@ def test_refining_makes_a_new_run_that_outlives_its_parent(service, saved):
         ({"region": {"x": [1, 0]}}, "region.x"),
         ({"region": {"x": [2, 3]}}, "region"),
         ({"gap": -1}, "gap"),
+        ({"region": {}, "max_cells": 1}, "max_cells"),
     ],
 )
 def test_a_bad_refinement_names_its_field(service, halving, body, field):

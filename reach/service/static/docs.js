@@ -29,16 +29,17 @@ function fieldsOf(schema, isRequest) {
 }
 
 const bodies = (title, content = {}, isRequest = false) =>
-  Object.entries(content).map(([type, { schema = {} }]) =>
+  Object.entries(content).filter(([, { schema }], i) => schema || !i).map(([type, { schema = {} }]) =>
     table(`${title}: ${type}${schema.items ? ", a list" : ""}`, fieldsOf(schema, isRequest)));
 
 function route(path, method, operation) {
+  const [summary, ...more] = operation.description.split("\n\n");
   const [status, success] = Object.entries(operation.responses)[0];
   return html(
     "details",
     {},
-    html("summary", {}, html("code", {}, `${method.toUpperCase()} ${path}`), operation.summary),
-    html("p", {}, operation.description ?? ""),
+    html("summary", {}, html("code", {}, `${method.toUpperCase()} ${path}`), summary),
+    html("p", {}, more.join(" ")),
     ...(operation.parameters ? [table("Parameters", operation.parameters)] : []),
     ...bodies("Body", operation.requestBody?.content, true),
     ...bodies(`Reply ${status}`, success.content),

@@ -88,7 +88,7 @@ export function cellLayer(data, colouring, problem) {
 /** A reachable set over a veil: strong where it is in this mode and slice, and faint where it is in others. */
 export function setLayer(data) {
   const { width, height, here, anywhere } = data;
-  const [strong, faint, veil] = [pixel(REACHABLE, 200), pixel(pale(REACHABLE), 150), pixel(WHITE, 150)];
+  const [strong, faint, veil] = [pixel(REACHABLE, 240), pixel(pale(REACHABLE), 240), pixel(WHITE, 190)];
   const pixels = new Uint32Array(width * height);
   for (let y = 0, k = 0; y < height; y++) {
     for (let x = 0, at = (height - 1 - y) * width; x < width; x++, k++) {

@@ -48,6 +48,7 @@ async function openRun() {
   showAxes();
   plot.setAxes(axes(), view.window);
   const watched = isUnfinished(record);
+  const modeIsFree = !Object.keys(view.at).length;
   showRecord();
   // The service may restart in between, and then takes the run up again.
   while (!signal.aborted && isUnfinished(shown.record)) {
@@ -55,8 +56,8 @@ async function openRun() {
   }
   if (signal.aborted || !shown.record.result) return;
   if (shown.record.result.verdict === "refuted" && (watched || !location.hash.includes("colour="))) view.step ??= 0;
-  if (view.step !== null) stepWitness(view.step, watched || !Object.keys(view.at).length);
-  stepSet(view.t, false);
+  if (view.step !== null) stepWitness(view.step, watched || modeIsFree);
+  stepSet(view.t, modeIsFree && view.t !== null);
   await pick(view.cell);
 }
 

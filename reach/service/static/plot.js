@@ -138,7 +138,8 @@ export class Plot {
     const text = (words, x, y, anchor, more) => svg("text", { x, y, "text-anchor": anchor, ...more }, words);
     const parts = [text(titled(across), width / 2, height + 38, "middle", { class: "title" })];
     let lines = `M-.5 -.5h${width + 1}v${height + 1}H-.5z`;
-    for (const [at, words] of ticks(left, right, width / 90)) {
+    const longest = Math.max(...ticks(left, right, width / 90).map(([, words]) => words.length));
+    for (const [at, words] of ticks(left, right, width / Math.max(90, 13 * longest))) {
       lines += `M${this.screenX(at)} ${height}v5`;
       parts.push(text(words, this.screenX(at), height + 19, this.screenX(at) > width - 8 ? "end" : "middle"));
     }

@@ -1,11 +1,15 @@
-"""The OpenAPI entry of a route whose handler reads its own query and body, in either encoding."""
+"""Routes whose handlers read their own query and body, in either encoding, and their OpenAPI entries."""
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+import inspect
+from collections.abc import Callable, Coroutine, Mapping
 from typing import Any
 
+from fastapi.routing import APIRoute
 from pydantic import BaseModel
+from starlette.concurrency import run_in_threadpool
+from starlette.requests import Request
 from starlette.responses import Response
 
 from reach.service.answers import Error
@@ -13,6 +17,20 @@ from reach.service.replies import JSON, MSGPACK
 
 FILE = {"type": "string", "format": "binary"}
 _AS_MSGPACK: dict[str, Any] = {"content": {MSGPACK: {}}}
+
+
+class DirectRoute(APIRoute):
+    """Calls its handler with the request and the path's parts. FastAPI would first parse the query again."""
+
+    def get_route_handler(self) -> Callable[[Request], Coroutine[Any, Any, Response]]:
+        waits = inspect.iscoroutinefunction(self.endpoint)
+
+        async def handle(request: Request) -> Response:
+            if waits:
+                return await self.endpoint(request, **request.path_params)
+            return await run_in_threadpool(self.endpoint, request, **request.path_params)
+
+        return handle
 
 
 def documented(
