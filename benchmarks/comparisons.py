@@ -46,6 +46,7 @@ def peers(bench: Bench) -> list[Table]:
             masks, exact, rows, timed, pairs = (
                 work[n] for n in ("masks", "exact", "sample", "timed", "pairs")
             )
+            witnessed = work["witnessed"]
         sets, graph, overlap = "action sets", "the cell graph", "bulk overlap"
 
         def ask(what: str, package: str, job: str) -> dict[str, Any] | None:
@@ -63,7 +64,9 @@ def peers(bench: Bench) -> list[Table]:
         for package, job, part in (("maraboupy", "marabou", rows), ("immrax", "crown", slice(None))):
             if found := ask(sets, package, job):
                 theirs, mine = found["answer"], masks[part]
-                table.require(bool((theirs & mine).all()), f"{package} and we share no action in some cell")
+                table.require(
+                    not (witnessed[part] & ~theirs).any(), f"{package} leaves out an action that is taken"
+                )
                 row(
                     sets,
                     found["name"],
@@ -78,7 +81,8 @@ def peers(bench: Bench) -> list[Table]:
                 more, fewer = (np.count_nonzero(a & ~b) for a, b in ((mine, theirs), (theirs, mine)))
                 how = (
                     f"is too slow for the whole grid. Its time is scaled up from {timed} random cells. "
-                    f"Actions are counted on those and on {len(rows) - timed} for which we list several"
+                    f"Actions are counted on those and on {len(rows) - timed} for which we list several. "
+                    f"Unmagnified, it wrongly leaves out an action in {found['lost']} of the latter"
                     if job == "marabou"
                     else f"took {duration(found['setup'])} more to compile"
                 )

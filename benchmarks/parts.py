@@ -90,8 +90,8 @@ def verifiers(side: int, sample: int) -> Result:
         "sampling": entry(*best_of(lambda: grid.flat(sampler, cells), 1)),
         "native": entry(seconds, native),
     }
-    splitting, exact, unwitnessed = grid.exactly(native)
-    results["exact"] = entry(seconds + splitting, exact) | {"unwitnessed": unwitnessed}
+    splitting, exact, witnessed = grid.exactly(native)
+    results["exact"] = entry(seconds + splitting, exact) | {"unwitnessed": _count(exact & ~witnessed)}
     try:
         marabou = MarabouVerifier(problem)
     except MissingExtraError as error:
@@ -107,7 +107,7 @@ def work_for_peers(folder: str, side: int, graph_side: int, sample: int) -> Resu
     """Our times. The work itself and our answers go into work.npz, for the peers and for the comparison."""
     grid = _Grid(side)
     sets, masks = grid.down_the_tree()
-    splitting, exact, _ = grid.exactly(masks)
+    splitting, exact, witnessed = grid.exactly(masks)
     partition = grid.space().partition
     lower, upper = partition.lower[grid.cells], partition.upper[grid.cells]
     images = next_boxes(lower, upper, masks)
@@ -135,6 +135,7 @@ def work_for_peers(folder: str, side: int, graph_side: int, sample: int) -> Resu
         upper=upper,
         masks=masks,
         exact=exact,
+        witnessed=witnessed,
         sample=_sample(masks, sample),
         timed=sample,
         images=images,
@@ -176,13 +177,14 @@ class _Grid:
         seconds, space = best_of(self.narrowed, 7, setup=self.space)
         return seconds, space.actions[self.cells].astype(np.uint64)
 
-    def exactly(self, native: np.ndarray) -> tuple[float, np.ndarray, int]:
-        """The time to split inside cells with several actions, the sets, and the count with no witness."""
+    def exactly(self, native: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
+        """The time to split inside cells with several actions, the sets, and the actions with a witness."""
         several, masks = np.flatnonzero(np.bitwise_count(native) > 1), native.copy()
         verifier, boxes = NativeVerifier(self.problem), self.boxes(self.cells[several])
         seconds, found = best_of(lambda: verifier.exact(*boxes, native[several], EXACT_DEPTH))
-        masks[several] = found.possible
-        return seconds, masks, _count(found.possible & ~found.witnessed)
+        witnessed = masks.copy()
+        masks[several], witnessed[several] = found.possible, found.witnessed
+        return seconds, masks, witnessed
 
     def boxes(self, cells: np.ndarray) -> tuple[Boxes, Boxes]:
         return self._fixed.boxes(cells)

@@ -131,7 +131,7 @@ def start(bench: Bench) -> list[Table]:
 
 
 def cluster(bench: Bench) -> list[Table]:
-    table, found = Table("cluster"), bench.measure("measures.on_cluster", side=bench.side(2000))
+    table, found = Table("cluster"), bench.measure("measures.on_cluster", side=bench.side(1500))
     same, cells = table.require(found["same"], "the cluster's result is not the threads'"), found["cells"]
     table.add(f"judge {cells:,} cells on two threads", duration(found["threads"]))
     table.add("the same on two worker processes", duration(found["cluster"]), "an identical result", same)

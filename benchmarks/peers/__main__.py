@@ -22,12 +22,17 @@ from benchmarks.peers import car
 Work = dict[str, Any]
 Outcome = tuple[dict[str, float], np.ndarray]
 
+_MARABOU_ZOOM = 1000
 _CROWN_BATCHES = (128, 1024, 8192)
 """It gets whichever is fastest."""
 
 
 def marabou(work: Work) -> Outcome:
-    """Three queries a cell, on the network as Marabou reads it."""
+    """Three queries a cell, on the network as Marabou reads it, with every value magnified.
+
+    Unmagnified, a neuron's range on a cell can be under Marabou's tolerance, and it then answers "unsat"
+    wrongly. How often is counted as "lost".
+    """
     from maraboupy import Marabou
 
     network, options = (
@@ -39,21 +44,25 @@ def marabou(work: Work) -> Outcome:
         (work[end] - network.inputMeans[:2]) / network.inputRanges[:2] for end in ("lower", "upper")
     )
 
-    def actions(cell: int) -> int:
+    def actions(cell: int, zoom: float = _MARABOU_ZOOM) -> int:
         mask = 0
         for action, output in enumerate(outputs):
             network.clearProperty()
             for variable, low, high in zip(inputs, lower[cell], upper[cell], strict=True):
-                network.setLowerBound(variable, low)
-                network.setUpperBound(variable, high)
+                network.setLowerBound(variable, zoom * low)
+                network.setUpperBound(variable, zoom * high)
             for rival in set(outputs) - {output}:
                 network.addInequality([rival, output], [1, -1], 0, isProperty=True)
             mask |= (network.solve(verbose=False, options=options)[0] != "unsat") << action
         return mask
 
     timed, others = np.split(work["sample"], [work["timed"]])
+    plain = np.array([actions(cell, 1) for cell in others], np.uint64)
+    lost = np.count_nonzero(work["witnessed"][others] & ~plain)
+    for equation in network.equList:
+        equation.scalar *= _MARABOU_ZOOM
     seconds, masks = best_of(lambda: [actions(cell) for cell in timed], 1)
-    return {"seconds": seconds / len(timed) * len(lower)}, np.array(
+    return {"seconds": seconds / len(timed) * len(lower), "lost": int(lost)}, np.array(
         [*masks, *map(actions, others)], np.uint64
     )
 
