@@ -243,3 +243,10 @@ def test_possible_outputs_include_every_sampled_winner(choose):
         points = lo + 0.1 * rng.random(lo.shape)
         scores = net.evaluate(points.T) + 3 * points[0][:, None] * np.arange(3)
         assert possible[getattr(scores, choose)(axis=1), np.arange(3000)].all()
+
+
+def test_a_layer_allows_for_cancellation():
+    net = Network((Layer(np.array([[1e7 / 3, -1e7 / 3]]), np.zeros(1)),))
+    points = np.random.default_rng(6).uniform(1, 1 + 1e-6, (50, 2))
+    y = network.propagate(net, Affine(None, points, np.zeros((0, 50, 2)), np.zeros((50, 2))))
+    assert all(y.lo[row, 0] <= exact_outputs(net, points[row])[0] <= y.hi[row, 0] for row in range(50))

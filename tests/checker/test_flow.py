@@ -78,3 +78,14 @@ def test_a_flow_can_rest():
     rest = looping([[math.sqrt(2)]], [[1e-10]])
     accepted(refutation(settle(2), rest))
     rejected(refutation(settle(2.00001), rest), "existence")
+
+
+def test_a_step_across_a_kink_holds_the_solution():
+    flow = problem(
+        {"x": [-1, 1], "y": [-1, 1]}, {"x": "abs(y)", "y": "1"}, time={"period": 0.1}, avoid="x > 1"
+    )
+    start = np.array([np.zeros(9), np.linspace(-0.09, -0.01, 9)])
+    with np.errstate(all="ignore"):
+        (x, _), _ = integrate(flow, Scope({}, symbols=2), variables(start, start), 9, 1)
+    exact = (start[1] ** 2 + (start[1] + 0.1) ** 2) / 2
+    assert ((x.lo - 1e-15 <= exact) & (exact <= x.hi + 1e-15) & (x.hi - x.lo < 0.011)).all()

@@ -6,7 +6,12 @@ import numpy as np
 import pytest
 
 from reach.checker import check
+from reach.checker.affine import combine
+from reach.checker.cover import Cover
+from reach.checker.scope import variables
+from reach.checker.system import System
 from reach.checker.tiling import FORBIDDEN, LabelIndex, Tiling
+from reach.model.expr import FALSE, TRUE
 from reach.model.reader import with_parameters
 from reach.networks.network import Network
 from tests.checker.by_hand import (
@@ -308,3 +313,35 @@ def test_the_index_agrees_with_brute_force():
 def test_the_checker_loads_neither_the_engine_nor_numba():
     code = "import sys, reach.checker; print([*{'numba', 'reach.engine', 'reach.bounds'} & {*sys.modules}])"
     assert subprocess.run([sys.executable, "-c", code], capture_output=True, text=True).stdout.strip() == "[]"
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+@pytest.mark.parametrize(("noise", "clear"), [(0.09, True), (0.11, False)])
+def test_a_thick_slanted_image_may_not_clip_a_corner(sign, noise, clear):
+    band = problem({"x": [-2, 2], "y": [-2, 2]}, {"x": "x", "y": "y"}, avoid="x > 2")
+    left = strip(0, 0.1, -1, axis=1) if sign > 0 else strip(-1, -0.1, 0, axis=1)
+    cells = grid(strip(left, 0, 0))
+    tiling = Tiling(band, cells)
+    system = System(band, True)
+    cover = Cover(system, LabelIndex(tiling, np.where(cells.labels < 0, FORBIDDEN, 0)), TRUE, FALSE, FALSE)
+    x, d = variables(np.array([[-1], [-noise]]), np.array([[1], [noise]]))
+    image = [x, combine(None, (sign / 2, x), (1.0, d))]
+    assert cover.covers(image, np.zeros((0, 1)), np.zeros(1, int)).tolist() == [clear]
+
+
+def test_each_mode_meets_its_own_network_and_each_choice_its_own_effect():
+    def steered(second, choices):
+        return problem(
+            {"x": [0, 1]},
+            {"x": "u * c", "m": "m"},
+            [linear([[0], [0]], [0, 1]), linear([[0], [0]], [0, second])],
+            controller=STEER | {"select": "m"},
+            discrete={"m": [0, 1]},
+            choice={"c": choices},
+            avoid="x > 1",
+        )
+
+    trees = {(0,): 0, (1,): 0}
+    accepted(proof(steered(1, [0.5, 1]), trees))
+    rejected(proof(steered(-1, [0.5, 1]), trees), "m = 1")
+    rejected(proof(steered(1, [0.5, 2]), trees), "cell")
