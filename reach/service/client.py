@@ -257,4 +257,9 @@ def _file(path: Path) -> tuple[str | None, bytes]:
 
 
 def _plain(value: Any) -> Any:
-    return dict(value) if isinstance(value, Mapping) else np.asarray(value).tolist()
+    if isinstance(value, Mapping):
+        return dict(value)
+    array = np.asarray(value)
+    if array.ndim == 2 and array.size:  # Rows as tuples, which the garbage collector soon stops visiting.
+        return list(zip(*array.T.tolist(), strict=True))
+    return array.tolist()

@@ -26,7 +26,7 @@ def test_successors_are_the_library_s(service, halving, thermostat, saved):
 
 def test_successors_hold_the_next_state_and_agree_with_batch_and_predecessors(service, halving):
     client, points = service.client, np.random.default_rng(0).uniform(0.11, 1, (24, 2))
-    batch = client.successors_of_points(halving, [*points, (2, 0)])
+    batch = client.successors_of_points(halving, np.vstack([points, (2, 0)]))
     assert batch.cells[-1] == -1 and batch.offsets[-1] == batch.offsets[-2]
     with ThreadPoolExecutor(8) as pool:
         answers = list(pool.map(lambda p: client.successors(halving, {"x": p[0], "y": p[1]}), points))
