@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from functools import reduce
 from typing import NamedTuple
 
-from reach.model.expr import FALSE, Expr, apply, const, substitute, var, walk
+from reach.model.expr import FALSE, TRUE, Expr, apply, const, substitute, var, walk
 from reach.model.problem import Flow, Variable
 
 ORDER = 4
@@ -31,6 +31,7 @@ def enclose_period(flow: Flow, state: Sequence[Variable], substeps: int) -> Peri
     series = _time_derivatives(flow.derivatives, names)
     held = {name: apply("box", var(name)) for f in flow.derivatives for name in f.reads}
     x = [var(name) for name in names]
+    smooth = _off_kinks(flow.derivatives, names)
     period = Period([], [])
     for _ in range(substeps):
         rough = _rough_enclosure(flow.derivatives, names, held, x, h)
@@ -41,6 +42,10 @@ def enclose_period(flow: Flow, state: Sequence[Variable], substeps: int) -> Peri
             terms = substitute(series[k - 2], dict(zip(names, x, strict=True))) if k > 1 else x
             share = apply("div", h, const(k))
             total = [_add(term, _mul(share, rest)) for term, rest in zip(terms, total, strict=True)]
+            if k == 3 and smooth is not TRUE:
+                # Across a kink the slope is still Lipschitz, so the remainder of order 2 holds.
+                test, *bends = substitute([smooth, *series[1]], over_step)
+                total = [apply("if", test, t, bend) for t, bend in zip(total, bends, strict=True)]
         # A product with zero adds nothing, but passes on the failure of the rough enclosure.
         after = [apply("add", t, apply("mul", _ZERO, box)) for t, box in zip(total, rough, strict=True)]
         if len(series) > 1:
@@ -106,10 +111,24 @@ def _rough_enclosure(
     return [apply("inside", apply("add", a, m), b) for a, m, b in zip(start, moves(box), box, strict=True)]
 
 
+def _off_kinks(derivatives: Sequence[Expr], names: list[str]) -> Expr:
+    """The test that the state is on no kink of the equations."""
+    test = TRUE
+    for node in walk(derivatives):
+        if node.op in _KINKS and not node.reads.isdisjoint(names):
+            a, b = (*node.args, _ZERO)[:2]
+            apart = apply("not", apply("eq", a, b))
+            test = apart if test is TRUE else apply("and", test, apart)
+    return test
+
+
 def _time_derivatives(derivatives: Sequence[Expr], names: list[str]) -> list[list[Expr]]:
-    """The state's derivatives of order 1 to ORDER; of order 1 alone if the equations have a kink."""
+    """The state's derivatives of order 1 to ORDER; of order 1 alone if a kink lies under a root.
+
+    That keeps sqrt(max(x, 0)) defined, though its slope is not.
+    """
     series = [list(derivatives)]
-    if any(node.op in _KINKS and not node.reads.isdisjoint(names) for node in walk(derivatives)):
+    if _off_kinks([node for node in walk(derivatives) if _is_root(node)], names) is not TRUE:
         return series
     rate = dict(zip(map(var, names), derivatives, strict=True))
     while len(series) < ORDER:
@@ -119,6 +138,11 @@ def _time_derivatives(derivatives: Sequence[Expr], names: list[str]) -> list[lis
                 rate[node] = _chain_rule(node, [rate[arg] for arg in node.args]) if moving else _ZERO
         series.append([rate[node] for node in series[-1]])
     return series
+
+
+def _is_root(node: Expr) -> bool:
+    exponent = node.args[1] if node.op == "pow" else _ONE
+    return node.op == "sqrt" or exponent.op != "const" or not exponent.value.is_integer()
 
 
 def _chain_rule(node: Expr, rates: list[Expr]) -> Expr:
@@ -152,6 +176,14 @@ def _chain_rule(node: Expr, rates: list[Expr]) -> Expr:
             return apply("div", da, a)
         case "sqrt":
             return apply("div", da, _mul(const(2), node))
+        case "abs":
+            return apply("if", apply("le", _ZERO, a), da, _sub(_ZERO, da))
+        case "min":
+            return apply("if", apply("le", a, b), da, db)
+        case "max":
+            return apply("if", apply("le", a, b), db, da)
+        case "le":  # Only the three cases above make one.
+            return _ZERO
         case "if":
             return apply("if", a, rates[1], rates[2])
     raise AssertionError(f"the reader let '{node.op}' of the state into a derivative")

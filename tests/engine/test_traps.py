@@ -77,6 +77,11 @@ def test_leaving_the_domain_is_reported(step):
     assert (run.verdict, run.witness.outcome) == ("refuted", "domain")
 
 
+@pytest.mark.parametrize("step", ["1 + 1e-13 - abs(x - 0.3)", "abs(x - 0.3) - 1e-13"])
+def test_leaving_the_domain_counts_though_no_search_would_find_the_run(step):
+    assert verdict(system(step, avoid="x > 9", within=1)) != "proved"
+
+
 def test_leaving_the_domain_beside_the_goal_is_reported():
     document = {"state": {"x": [0, 1], "y": [0, 1]}, "next": {"x": "x + 0.5", "y": "y * 1.01"}}
     assert judged(document | {"property": {"reach": "x >= 1 and y <= 1"}}).witness.outcome == "domain"

@@ -28,7 +28,17 @@ SOLVED = {
     "-tan(x)": lambda x, t: M.asin(M.sin(x) * M.exp(-t)),
     "tanh(x)": lambda x, t: M.asinh(M.sinh(x) * M.exp(t)),
     "-abs(x)": lambda x, t: x * M.exp(-t),
+    "sqrt(max(x, 0))": lambda x, t: (M.sqrt(x) + t / 2) ** 2,
+    "1 + abs(x - 0.75)": lambda x, t: across(x, t, lambda x, t: (x + 0.25) * M.exp(t) - 0.25),
+    "max(1.75 - x, 1)": lambda x, t: across(x, t, lambda x, t: x + t),
+    "-min(x - 1.75, -1)": lambda x, t: across(x, t, lambda x, t: x + t),
 }
+
+
+def across(x, t, beyond):
+    """x' = 1.75 - x up to a kink at 0.75, and then as `beyond` says."""
+    arrival = max(M.log(1.75 - x), 0)
+    return 1.75 - (1.75 - x) * M.exp(-t) if t < arrival else beyond(max(x, M.mpf(0.75)), t - arrival)
 
 
 def flow_of(period, avoid="x > 9", state=None, **derivatives):
@@ -57,7 +67,7 @@ def test_the_step_holds_solutions_known_in_closed_form(text, period, width):
                 assert low[n, 1, k, 0] <= exact <= high[n, 1, k, 0]
                 assert share < 4 or low[n, 0, k, 0] <= exact <= high[n, 0, k, 0]
     if period < 0.01:
-        assert (high - low)[:, 0].max() < (1e-5 if "abs" in text else 1e-11)
+        assert (high - low)[:, 0].max() < (1e-5 if text == "sqrt(max(x, 0))" else 1e-11)
 
 
 @pytest.mark.parametrize(
@@ -89,8 +99,14 @@ def test_the_step_holds_numerical_solutions_between_samples_too(derivatives):
                 assert (low[n, 0, k] - 1e-10 <= path[-1]).all() and (path[-1] <= high[n, 0, k] + 1e-10).all()
 
 
-def test_a_stable_flow_contracts_a_box():
-    low, high = enclose(*flow_of(0.2, x="-x"), 2, [[1]], [[1.1]])
+def test_a_root_of_a_kink_is_bounded_where_it_has_no_slope():
+    low, high = enclose(*flow_of(0.1, x="1 - sqrt(max(x, 0))"), 2, [[0]], [[0]])
+    assert 0.05 < low[0, 0, 1, 0] < high[0, 0, 1, 0] < 0.101
+
+
+@pytest.mark.parametrize("text", ["-x", "-clip(x, -2, 2)"])
+def test_a_stable_flow_contracts_a_box(text):
+    low, high = enclose(*flow_of(0.2, x=text), 2, [[1]], [[1.1]])
     assert (high - low)[0, 0, 1, 0] == pytest.approx(0.1 * np.exp(-0.2), rel=1e-3)
 
 
