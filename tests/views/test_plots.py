@@ -214,6 +214,15 @@ def test_sampled_next_states_lie_in_the_drawn_images_and_successors(run, at, axe
         assert shapely.distance(union, shapely.points(samples)).max() < 1e-9
 
 
+@pytest.mark.parametrize(("update", "event"), [("x + 5", "leave the domain"), ("log(x - 2)", "be undefined")])
+def test_a_cell_without_successors_says_why(update, event):
+    document = {"state": {"x": [0, 1]}, "next": {"x": update}, "property": {"avoid": "x < -1"}}
+    run = reach.verify(reach.build_problem(document), max_rounds=0)
+    panel = figure_of("cell", run, at={"x": 0.5}).axes[1]
+    assert event in panel.get_title()
+    assert not (panel.lines[-1].get_xdata() > panel.get_xlim()[1]).any()
+
+
 def test_the_witness_is_drawn_and_broken_where_it_wraps():
     run = spinner()
     figure = figure_of("witness", run)
@@ -274,6 +283,7 @@ def test_an_animation_has_a_frame_for_each_step(tmp_path):
     plot("animation", countdown(), tmp_path / "a.gif", PlotOptions(dpi=50, axes=("x",)))
     with Image.open(tmp_path / "a.gif") as gif:
         assert gif.n_frames == 5
+        assert gif.convert("RGB").getpixel((0, 0)) == (255, 255, 255)
 
 
 def test_names_stay_text_whatever_the_users_settings(tmp_path):

@@ -26,6 +26,12 @@ from reach.views.plots.view import View, assignment, make_view
 
 _LINES = ((RED, "-"), (INK, "--"), (PURPLE, "-."), (GREEN, ":"))
 _MAX_SHAPES = 5000
+_FAILURES = {
+    "bad": "enter the bad set",
+    "domain": "leave the domain",
+    "ended": "end short of the goal",
+    "undefined": "be undefined",
+}
 
 
 def cell_figure(subjects: Sequence[Subject], options: PlotOptions) -> Figure:
@@ -100,12 +106,9 @@ def _draw_cell(
 
 
 def _draw_successors(panel: Axes, view: View, answer: Successors, samples: Floats, legend: Legend) -> None:
-    problem, dims = view.problem, len(view.problem.state)
+    problem = view.problem
     outlines = [(image, ring) for image in answer.images if len(ring := image_outline(view, image))]
-    ends = [np.array([cell.lower, cell.upper]) for cell in answer.successors]
-    ends += [np.clip([image.lower, image.upper], *_domain(problem)) for image, _ in outlines]
-    corners = np.vstack([*ends, samples[:, :dims]] if ends else [answer.cell.lower, answer.cell.upper])
-    view = view.around(np.nanmin(corners, axis=0), np.nanmax(corners, axis=0), margin=0.12)
+    view = _framing(view, answer)
     if answer.successors:
         boxes = _boxes(answer.successors)
         if len(boxes) <= _MAX_SHAPES:
@@ -130,7 +133,8 @@ def _draw_successors(panel: Axes, view: View, answer: Successors, samples: Float
     words = f"one step later: {count:,} successor{'s' * (count != 1)}" + f" in {spanned} modes" * (
         spanned > 1
     )
-    set_title(panel, words + ", and it may reach the goal" * answer.reaches_goal)
+    events = ["reach the goal"] * answer.reaches_goal + [_FAILURES[name] for name in answer.failures]
+    set_title(panel, words, f"it may {' or '.join(events)}" * bool(events))
 
 
 def _look(number: int) -> tuple[str, str]:
@@ -138,8 +142,20 @@ def _look(number: int) -> tuple[str, str]:
     return _LINES[number % 4][0], _LINES[(number + number // 4) % 4][1]
 
 
-def _domain(problem: Problem) -> tuple[list[float], list[float]]:
-    return [v.lower for v in problem.state], [v.upper for v in problem.state]
+def _framing(view: View, answer: Successors) -> View:
+    """The view of the images and the successors, past the edge of the domain if an image lies there."""
+    shapes: list[Cell | Image] = [*answer.successors, *answer.images]
+    axes = []
+    for axis in view.axes:
+        ends = [end[axis.column] for shape in shapes for end in (shape.lower, shape.upper)]
+        ends = [end for end in ends if abs(end) < 1e300]
+        if ends and not axis.chosen:
+            low, high = min(ends), max(ends)
+            room = 0.05 * (high - low)
+            axis = replace(axis, lower=min(axis.lower, low - room), upper=max(axis.upper, high + room))
+            axis = axis.around(low, high, margin=0.12)
+        axes.append(axis)
+    return replace(view, axes=tuple(axes))
 
 
 def _draw_samples(panel: Axes, view: View, samples: Floats, legend: Legend) -> None:

@@ -56,8 +56,15 @@ def _save_gif(figures: Iterable[Figure], stream: io.BytesIO, dpi: int) -> None:
         pixels, size = FigureCanvasAgg(figure).print_to_buffer()
         picture = Image.frombytes("RGBA", size, pixels).convert("RGB")
         # The first frame has the legend, and so every colour. One palette keeps them from flickering.
-        palette = frames[0] if frames else picture.quantize(96, Image.Quantize.MAXCOVERAGE)
+        palette = frames[0] if frames else _palette(picture)
         frames.append(picture.quantize(palette=palette, dither=Image.Dither.NONE))
     pause = min(max(8000 // len(frames), 80), 500)
     durations = [pause] * (len(frames) - 1) + [1500]
     frames[0].save(stream, "GIF", save_all=True, append_images=frames[1:], duration=durations, loop=0)
+
+
+def _palette(picture: Image.Image) -> Image.Image:
+    """Pillow matches colours to six bits, which would turn white into the nearest off-white."""
+    reduced = picture.quantize(96, Image.Quantize.MAXCOVERAGE)
+    reduced.putpalette([255 if level > 246 else level for level in reduced.getpalette() or ()])
+    return reduced
