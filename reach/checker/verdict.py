@@ -7,6 +7,7 @@ from dataclasses import asdict, dataclass
 from typing import Any
 
 import numpy as np
+from threadpoolctl import threadpool_limits  # type: ignore[import-untyped]
 
 from reach.checker.loops import confirm_loop
 from reach.checker.proof import confirm_invariant, confirm_ranks, confirm_trap
@@ -54,7 +55,8 @@ def check(run: Run, progress: Progress | None = None, scheduler: str | None = No
     has_verdict = run.verdict in ("proved", "refuted")
     try:
         require(has_verdict, "the run has no verdict to check")
-        with np.errstate(all="ignore"), using(scheduler):
+        # Our matrices are small, so the threads of a matrix library would only wait for each other.
+        with np.errstate(all="ignore"), threadpool_limits(1), using(scheduler):
             confirm = _confirm_proof if run.verdict == "proved" else _confirm_refutation
             reason = confirm(run, Tiling(run.problem, run.grid), progress or (lambda done, total: None))
         valid = True

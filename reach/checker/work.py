@@ -8,7 +8,6 @@ from concurrent.futures import ThreadPoolExecutor
 from typing import TypeVar
 
 import numpy as np
-from threadpoolctl import threadpool_limits  # type: ignore[import-untyped]
 
 from reach.checker.intervals import Array
 
@@ -37,8 +36,7 @@ def in_chunks(function: Callable[[slice], Result], rows: int, size: int) -> list
 
     if rows <= size:
         return [quietly(0)] if rows else []
-    # The threads of a matrix library would only fight with ours.
-    with threadpool_limits(1), ThreadPoolExecutor(_THREADS) as pool:
+    with ThreadPoolExecutor(_THREADS) as pool:
         return list(pool.map(quietly, range(0, rows, size)))
 
 
