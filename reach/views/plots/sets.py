@@ -160,11 +160,18 @@ def _titles(view: View, shot: Snapshot) -> tuple[str, str]:
 
 def _fitted(views: Sequence[View], sets: Iterable[Boxes]) -> list[View]:
     """The views, narrowed alike to what the sets occupy."""
-    ends = [(boxes.lower.min(axis=0), boxes.upper.max(axis=0)) for boxes in sets if len(boxes)]
-    if not ends or len({tuple(state_names(view.problem)) for view in views}) > 1:
-        return list(views)
-    lower, upper = np.min([low for low, _ in ends], axis=0), np.max([high for _, high in ends], axis=0)
-    return [view.around(lower, upper) for view in views]
+    fitted = list(views)
+    if len({tuple(state_names(view.problem)) for view in views}) > 1:
+        return fitted
+    lower = np.full(len(state_names(views[0].problem)), np.inf)
+    upper = -lower
+    for boxes in filter(len, sets):
+        lower, upper = np.minimum(lower, boxes.lower.min(axis=0)), np.maximum(upper, boxes.upper.max(axis=0))
+        fitted = [view.around(lower, upper) for view in views]
+        has_width = all(lower[axis.column] < upper[axis.column] for axis in views[0].axes)
+        if has_width and all(new.axes == old.axes for new, old in zip(fitted, views, strict=True)):
+            break  # They fill the view already, so the later sets need not be fetched.
+    return fitted
 
 
 def _grid(runs: int, times: int) -> tuple[Figure, list[list[Axes]]]:
