@@ -23,6 +23,9 @@ class Verifier(Protocol):
     sound: bool
     """Whether it never leaves out an action that is taken. Without that, nothing is proved."""
 
+    largest_piece: int
+    """The most boxes to ask about at once: limits and Ctrl-C are heeded only between calls."""
+
     def actions(self, boxes: Boxes, modes: Boxes, candidates: Masks) -> Masks:
         """Those of each box's candidates that may be chosen in it, with that row of discrete values."""
 
@@ -40,6 +43,7 @@ class NativeVerifier:
     """Zonotope bounds; with a depth, also splitting inside each box."""
 
     sound = True
+    largest_piece = 1 << 20
 
     def __init__(self, problem: Problem, depth: int = 0) -> None:
         self._bounds = ControlBounds(problem)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 from numpy.typing import NDArray
@@ -18,6 +18,10 @@ Ids = NDArray[np.int32]
 
 Guide = Callable[[Ids, Floats], Floats]
 """How promising each state is, given its cell too; -inf drops it."""
+
+Style = Literal["keen", "plain", "apart"]
+"""In a `plain` search disturbances take the ends of their ranges alone, and the guide drops nothing while there
+is room. `apart` is plain, but each run keeps its own best step, so a misleading guide cannot crowd it out."""
 
 _MAX_BRANCHES = 12
 _CANDIDATES = 4
@@ -44,8 +48,9 @@ class Beam:
         """For each step and run: the run that it came from, its state, and its control, choices and disturbances."""
         self._starts = np.empty(0)
 
-    def search(self, starts: Floats, guide: Guide, width: int, horizon: int, varied: bool = True) -> Findings:
-        """Without `varied`, disturbances take the ends of their ranges alone."""
+    def search(
+        self, starts: Floats, guide: Guide, width: int, horizon: int, style: Style = "keen"
+    ) -> Findings:
         simulator, found = self._simulator, Findings()
         failing = [Status.BAD, Status.OUTSIDE] + [Status.ENDED] * (simulator.problem.reach is not None)
         is_failing = np.isin(np.arange(len(Status)), failing)
@@ -58,7 +63,7 @@ class Beam:
                 found.failing = [self._trace(k) for k in self._random.permutation(broken)[:_CANDIDATES]]
                 return found
             running = np.flatnonzero(status == Status.RUNNING)
-            kept = running[self._select(states[running], guide, width)]
+            kept = running[self._select(states, running, guide, width, style)]
             if not len(kept) or found.steps >= horizon:
                 last = (
                     kept
@@ -73,7 +78,7 @@ class Beam:
                 self._history[-1] = [part[kept] for part in self._history[-1]]
             else:
                 self._starts = starts[kept]
-            states, crossed = self._branch(states[kept], varied)
+            states, crossed = self._branch(states[kept], varied=style == "keen")
             found.steps, found.states = found.steps + 1, found.states + len(kept)
             self._space.budget.check()
 
@@ -98,10 +103,20 @@ class Beam:
         self._history.append([parent, after, control, chosen, drawn])
         return after, crossed
 
-    def _select(self, states: Floats, guide: Guide, width: int) -> NDArray[np.intp]:
+    def _select(
+        self, states: Floats, running: NDArray[np.intp], guide: Guide, width: int, style: Style
+    ) -> NDArray[np.intp]:
+        """The places in `running` of the runs to go on with."""
+        parents = self._history[-1][0][running] if self._history else running
+        if style != "keen" and len(running) <= width and (style == "plain" or np.diff(parents).all()):
+            return np.arange(len(running))
+        states = states[running]
         cells = self._space.locate(states)
         promise = guide(cells, states)
         alive = np.flatnonzero(promise > -np.inf)
+        if style == "apart":
+            order = alive[np.lexsort((-promise[alive] - self._random.random(len(alive)), parents[alive]))]
+            return order[np.diff(parents[order], prepend=-1) != 0]
         if len(alive) <= width:
             return alive
         # Each further state in a cell is worth one step less than the one before it.
@@ -116,13 +131,8 @@ class Beam:
         for parent, *parts in reversed(self._history):
             rows.append([part[index] for part in parts])
             index = parent[index]
-        simulator, start = self._simulator, self._starts[index]
+        start = self._starts[index]
         if not rows:
-            widths = (
-                simulator.control(start[None]).shape[1],
-                simulator.choices.shape[1],
-                len(simulator.problem.disturbances),
-            )
-            return Trajectory(start[None], *(np.empty((0, width)) for width in widths))
+            return Trajectory.at(start, self._simulator)
         after, control, chosen, drawn = map(np.array, zip(*reversed(rows), strict=True))
         return Trajectory(np.vstack([start, after]), control, chosen, drawn)

@@ -62,6 +62,12 @@ class Shooting:
         )
         return control.reshape(*z.shape[:-1], -1)
 
+    def keeps_outputs(self, z: Floats) -> Bools:
+        """For each guess, whether the network chooses at z what it chose in the guess."""
+        return (self.control(z) == self._given[1]).all(axis=(1, 2)) | (
+            self.replayer.problem.action_count == 1
+        )
+
     def residual(self, z: Floats, targets: Floats) -> Floats:
         """next(z) less the following state of `targets`, as a share of the domain. z may have leading axes."""
         given = [np.broadcast_to(part, (*z.shape[:-1], part.shape[-1])) for part in self._given]
@@ -91,7 +97,7 @@ class Shooting:
         for turn in range(_NEWTON_STEPS):
             residual, jacobian = self.linearise(z)
             miss = np.abs(residual).max(axis=1)
-            if miss.max() < 1e-16 or (turn > 4 and miss.min() > 1e-4):
+            if miss.max() < 1e-16 or (turn > 4 and not (miss > 1e-16)[miss < 1e-4].any()):
                 break
             weighted = jacobian * weights.reshape(len(z), 1, -1)
             normal = weighted @ weighted.transpose(0, 2, 1)
@@ -126,7 +132,8 @@ def find_loop(
         try:
             z, miss = shooting.solve(np.clip(shooting.start, shooting.lower, shooting.upper), weights)
             z[np.abs(z) < 1e-14 * shooting.scale] = 0.0
-            runs = (shooting.trajectory(k, z) for k in np.flatnonzero(miss < 1e-12))
+            solved = np.flatnonzero((miss < 1e-12) & shooting.keeps_outputs(z))
+            runs = (shooting.trajectory(k, z) for k in solved)
             plausible = (run for run in runs if _closes(replayer, run))
             for _, run in zip(range(_TRIES), plausible, strict=False):
                 if witness := _certify(Shooting(replayer, [run], loop_start)):

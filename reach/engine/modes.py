@@ -122,12 +122,14 @@ class Modes:
         self.table = RowTable(len(names))
         self.in_domain = np.empty(0, np.bool_)
         self.ends = np.empty(0, np.bool_)
+        self.undefined = np.empty(0, np.bool_)
         self.tree = np.empty(0, np.int32)
         """By mode: its tree, or -1."""
         self.trees = 0
         self.of_tree = np.empty(0, np.int32)
-        self.settings = RowTable(2 * len(setting))
-        """Lower values, then upper values."""
+        self._settings = RowTable(2 * len(setting))
+        self.setting_bounds = [np.empty((0, len(setting)))] * 2
+        """By setting: the lower values, and the upper ones."""
         # By tree and branch: the setting, the next mode if it is fixed, and the first branch with both the same.
         self.setting, self.target, self.first_alike = (np.empty((0, branches), np.int32) for _ in range(3))
 
@@ -145,7 +147,8 @@ class Modes:
         ids = self.table.add(rows)
         new, size = self.table.rows[known : len(self.table)], len(self.table)
         self.in_domain, self.ends = grown(self.in_domain, size, 0), grown(self.ends, size, 0)
-        self.tree = grown(self.tree, size, -1)
+        self.tree, self.undefined = grown(self.tree, size, -1), grown(self.undefined, size, 0)
+        self.undefined[known:size] = np.isnan(new).any(axis=1)
         whole = (self._range[0] <= new) & (new <= self._range[1]) & (new == np.floor(new))
         end = self._end(Boxes.of(new))
         self.ends[known:size] = end.lower[:, 0] == 1
@@ -177,9 +180,10 @@ class Modes:
         lower, upper, _ = self._setting(
             self.values(np.repeat(trees, branches)), Boxes(self._branches, self._branches, every)
         )
-        setting = self.settings.add(np.hstack([lower[:, :size], upper[:, :size]]))
+        setting = self._settings.add(np.hstack([lower[:, :size], upper[:, :size]]))
+        self.setting_bounds = [np.ascontiguousarray(half) for half in np.hsplit(self._settings.rows, 2)]
         target = np.full(len(every), -1, np.int32)
-        if self.fixed:  # An update that is not exactly one number leads out of the domain.
+        if self.fixed:  # An update that is not exactly one number is undefined.
             target = self.add(np.where(lower[:, size:] == upper[:, size:], lower[:, size:], np.nan))
         pairs = (setting.astype(np.int64) << 32 | target.astype(np.uint32)).reshape(-1, branches)
         order = np.argsort(pairs, axis=1, kind="stable")

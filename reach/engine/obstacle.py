@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from reach.bounds.affine import Boxes
 from reach.engine.budget import Stopped
 from reach.engine.space import Space
-from reach.engine.survey import initial_parts
+from reach.engine.survey import initial_parts, may_be_bad
 from reach.runs.run import Obstacle
 
 Ids = NDArray[np.int32]
@@ -38,7 +38,8 @@ def find_obstacle(space: Space, blocking: Ids, stop: Stopped) -> Obstacle:
         for column, discrete in zip(modes.T, problem.discrete, strict=True):
             region[discrete.name] = (float(column.min()), float(column.max()))
         cause = _cause(space, sample, stuck=not stop.args[1])
-    advice = " ".join(filter(None, (_ADVICE.get(cause), stop.args[1])))
+    finer = "If the equations change fast, raise time.substeps." if problem.flow else ""
+    advice = " ".join(filter(None, (_ADVICE.get(cause), stop.args[1], finer)))
     return Obstacle(cause, region, len(blocking), proved_share(space), advice)
 
 
@@ -51,7 +52,7 @@ def proved_cells(space: Space) -> Ids:
         labels = space.labels[piece]
         most = 0 if problem.reach is None else np.inf if problem.within is None else problem.within
         settled = ((labels >= 0) & (labels <= most)) | (tests.lower[:, 1] == 1)
-        kept.append(piece[settled & (tests.upper[:, 0] == 0)])
+        kept.append(piece[settled & ~may_be_bad(tests)])
     return np.concatenate(kept)
 
 

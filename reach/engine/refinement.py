@@ -35,7 +35,9 @@ _DEFAULT_GROWTH = 1.5
 _ROUND_COST = 1000
 """What a round costs whatever its size, in cells."""
 _FIRST_SEARCH = 40_000
+_FIRST_CLIMB = 180_000
 _REFINEMENT_PER_SEARCH = 3
+_CLOSEST_EFFORT = 300_000
 _SMALL_ROUND = 512
 
 
@@ -53,114 +55,94 @@ class Refinement:
         self.holds = False
         """Whether the property is proved, any horizon of `reach` aside."""
         self.steps: int | None = None
-        self.counters = {"round": 0, "work": 0, "next_search": _FIRST_SEARCH, "proof_cells": 0}
+        self.counters = dict.fromkeys(("round", "work", "proof_cells", "blocking"), 0)
+        self.counters |= {"next_search": _FIRST_SEARCH, "next_climb": _FIRST_CLIMB}
         self._saved = time.monotonic()
         self._earlier_seconds = 0.0
         if resumed := options.resume:
             self._take_up(resumed)
 
-    def run(self, tighten: bool = True) -> Run:
+    def run(self, tighten: bool = True, split_first: Ids | None = None) -> Run:
         try:
-            witness = self._prove() or self._tighten(tighten)
+            if split_first is not None:
+                self.counters["proof_cells"] = 0
+                self.splitter.split(split_first, self.space.partition.dims)
+            witness = self._prove()
+            if witness is None and self.problem.reach is not None:
+                witness = self._tighten(tighten)
+            self.blocking = self.blocking if witness else self.blocking[:0]
+            if witness is None and self.problem.reach is None and tighten:
+                self.witnesses.reseed(0)
+                witness = self.witnesses.closest(min(self.counters["work"], _CLOSEST_EFFORT))
         except Stopped as stop:
             return self.result(stop=stop)
         except MemoryError:
             return self.result(stop=Stopped("memory ran out", "Set --max-memory, or use a larger machine."))
         return self.result(counterexample=witness)
 
-    def split_first(self, cells: Ids) -> None:
-        """Split cells that the user chose."""
-        self.splitter.split(
-            cells[: max(self.options.max_cells - len(self.space.partition), 0)], self.space.partition.dims
-        )
-        self.counters["proof_cells"] = 0
-
     def _prove(self) -> Witness | None:
         """Refine until every initial cell is settled, or return a counterexample."""
-        while True:
-            found = survey(self.graph)
-            if found.proved:
-                self.holds = True
-                return None
+        while not (found := survey(self.graph)).proved:
             self.blocking = found.blocking
             cells = self._to_split(found)
-            if (
-                self._search_is_due(found.explored)
-                or not len(cells)
-                or self._is_last_round()
-                or self.out_of_work
-            ):
+            if self._search_is_due(found.explored, last=not len(cells)):
                 if witness := self.witnesses.refute(found, self._effort()):
                     return witness
                 self._pace_searches()
-            if not len(cells):
-                raise Stopped("the cells in the way cannot be split further", "")
-            self._report("proving", len(self.blocking))
+            if len(found.doomed) and (witness := self._climb_if_due()):
+                return witness
+            self._report("proving")
             keep = self.graph.by_node(self.problem.reach is not None)
             keep[found.unsettled] = True
             self._split(cells, found.explored, keep)
+        self.holds = True
+        return None
 
     def _tighten(self, wanted: bool) -> Witness | None:
         """Refine along the longest paths until the bound meets its target, or a run outlasts the horizon."""
-        space, counters = self.space, self.counters
-        if self.problem.reach is None:
-            self.blocking = self.blocking[:0]
-            if wanted:
-                self.witnesses.closest()
-            return None
-        if not counters["proof_cells"]:
+        space, witnesses = self.space, self.witnesses
+        if not self.counters["proof_cells"]:
             cells = space.partition.cells()
             self.blocking = cells[space.labels[cells] > 0]
-            counters["proof_cells"], counters["next_search"] = len(cells), 0
-        starts = starting_cells(space)[0]
-        self.steps = int(space.labels[starts].max(initial=0))
-        while wanted or not self._in_time:
+            witnesses.best = witnesses.best if witnesses.best and witnesses.best.outcome == "goal" else None
+            self.counters |= {"proof_cells": len(cells), "next_search": 0, "blocking": 0}
+        while True:
+            starts = starting_cells(space)[0]
             paths.lower_ranks(self.graph, self.blocking)
             self.steps = int(space.labels[starts].max(initial=0))
-            searched = self._search_is_due(len(self.blocking))
-            if searched:
-                if witness := self.witnesses.slowest(starts, max(self._effort() // max(self.steps, 1), 64)):
+            # The last search is the best steered. It is spared only where the default gap is met already.
+            done = self.steps <= self._target(wanted)
+            near = self.options.gap is None and self.steps <= self._near_enough()
+            if (
+                (wanted or not done)
+                and not (near and wanted and done)
+                and self._search_is_due(len(self.blocking), done)
+            ):
+                if witness := witnesses.slowest(starts, max(self._effort() // max(self.steps, 1), 64)):
                     return witness
                 self._pace_searches()
-            target = self._target(wanted)
-            if self.steps <= target:
-                break
+            if self.steps <= (target := self._target(wanted)):
+                return None
             long = paths.long_paths(self.graph, starts, self.blocking, target)
             self.blocking = long.cells
-            self._report("tightening", len(long.cells))
-            cells = self.splitter.largest(long.cells, self._share(long), self._urgency(long, target))
-            if not len(cells):
-                raise Stopped("the cells on the longest paths cannot be split further", "")
+            self._report("tightening")
+            urgency = (long.lengths - target) * np.maximum(long.drops, 1.0)
             keep = self.graph.by_node(False)
             keep[long.cells] = True
-            self._split(cells, len(long.cells), keep)
-            starts = starting_cells(space)[0]
-        self.blocking = self.blocking[:0]
-        if (wanted and self.witnesses.best is None) or (wanted and self.witnesses.best.outcome != "goal"):
-            self.witnesses.best = None
-            self.witnesses.slowest(starts, 64)
-        return None
-
-    def _share(self, long: paths.LongPaths) -> int:
-        import os
-
-        return max(int(len(long.cells) * float(os.environ.get("SHARE", 0.5))), 64)
-
-    def _urgency(self, long: paths.LongPaths, target: int) -> NDArray[np.float64]:
-        import os
-
-        a, b = float(os.environ.get("EA", 1)), float(os.environ.get("EB", 1))
-        return (long.lengths - target) ** a * np.maximum(long.drops, 1) ** b
+            self._split(
+                self.splitter.largest(long.cells, len(long.cells) // 2 + 64, urgency), len(long.cells), keep
+            )
 
     def _target(self, wanted: bool) -> int:
         """The step bound at which tightening is done."""
-        gap, best = self.options.gap, self.witnesses.best
         enough = max(_DEFAULT_CELLS, _DEFAULT_GROWTH * self.counters["proof_cells"])
-        if not wanted or (gap is None and len(self.space.partition) >= enough):
-            target = self.steps or 0
-        else:
-            target = allowed_steps(best.steps if best else 0, DEFAULT_GAP if gap is None else gap)
+        spent = not wanted or (self.options.gap is None and len(self.space.partition) >= enough)
+        target = (self.steps or 0) if spent else self._near_enough()
         return target if self.problem.within is None else min(target, self.problem.within)
+
+    def _near_enough(self) -> int:
+        gap, best = self.options.gap, self.witnesses.best
+        return allowed_steps(best.steps if best else 0, DEFAULT_GAP if gap is None else gap)
 
     def _to_split(self, found: Survey) -> Ids:
         """The cells on cycles or on paths to a failure; and those before a cycle, which may be real and yet
@@ -171,17 +153,18 @@ class Refinement:
         if len(found.cyclic) and not (starts_anywhere(self.space) and len(cyclic)):
             before = found.unsettled[~chosen[found.unsettled] & (marks[found.unsettled] & Mark.ON_CYCLE == 0)]
             chosen[self.splitter.largest(before, max(len(cyclic), len(before) // 2, _SMALL_ROUND))] = True
+        if self.problem.end is not None:  # No run goes on from these, so their size is of no account.
+            modes = self.space.modes
+            chosen &= ~modes.ends[modes.of_tree[: modes.trees]][self.space.partition.tree]
+            chosen[found.bad_starts] = True
         cells = np.flatnonzero(chosen).astype(np.int32)
-        modes = self.space.modes
-        if self.problem.end is not None:
-            cells = np.union1d(
-                cells[~modes.ends[modes.of_tree[self.space.partition.tree[cells]]]], found.bad_starts
-            )
         cells = self.splitter.largest(cells, len(cells))
         return cells if len(cells) or not len(found.cyclic) else self.splitter.largest(found.cyclic, 4096)
 
     def _split(self, cells: Ids, explored: int, keep: NDArray[np.bool_]) -> None:
         """Split, more than once if the cells are few beside the work of a round, and forget what that touches."""
+        if not len(cells):
+            raise Stopped("the cells in the way cannot be split further", "")
         if self._is_last_round():
             raise Stopped(f"the limit of {self.options.max_rounds} rounds was met", "Raise --max-rounds.")
         if self.out_of_work:
@@ -199,12 +182,24 @@ class Refinement:
     def _is_last_round(self) -> bool:
         return self.options.max_rounds is not None and self.counters["round"] >= self.options.max_rounds
 
-    def _search_is_due(self, work: int) -> bool:
-        self.counters["work"] += work + _ROUND_COST
-        self.witnesses.reseed(self.counters["round"])
-        self.witnesses.spent = 0
-        full = len(self.space.partition) >= self.options.max_cells
-        return full or self.counters["work"] >= self.counters["next_search"]
+    def _search_is_due(self, work: int, last: bool) -> bool:
+        """Count a round's work. Searches take a fixed share of it, and wait while refinement is winning."""
+        counters = self.counters
+        winning = len(self.blocking) < 0.5 * counters["blocking"]
+        counters["work"], counters["blocking"] = counters["work"] + work + _ROUND_COST, len(self.blocking)
+        self.witnesses.reseed(counters["round"])
+        last |= (
+            len(self.space.partition) >= self.options.max_cells or self._is_last_round() or self.out_of_work
+        )
+        return last or (counters["work"] >= counters["next_search"] and not winning)
+
+    def _climb_if_due(self) -> Witness | None:
+        """A climb learns nothing from the cells and pays only when it is long, so it comes seldom."""
+        work = self.counters["work"]
+        if self.problem.avoid is None or work < self.counters["next_climb"]:
+            return None
+        self.counters["next_climb"] = 8 * work
+        return self.witnesses.closest(3 * work)
 
     def _effort(self) -> int:
         return max(self.counters["work"], _FIRST_SEARCH) // 12
@@ -225,8 +220,9 @@ class Refinement:
         elif not len(self.blocking):
             self.counters["proof_cells"] = 0
 
-    def _report(self, phase: Literal["proving", "tightening"], blocking: int) -> None:
+    def _report(self, phase: Literal["proving", "tightening"]) -> None:
         if self._progress:
+            blocking = len(self.blocking)
             cells, seconds = len(self.space.partition), self.space.budget.seconds
             try:
                 self._progress(

@@ -15,7 +15,7 @@ from reach.engine.stepper import must_be_defined
 from reach.model import taylor
 from reach.model.expr import Expr, var, walk
 from reach.model.problem import OUTPUT, Problem
-from reach.model.simulator import Simulator, Status, state_names, status_of
+from reach.model.simulator import Simulator, Status, control_names, state_names, status_of
 from reach.runs.run import Outcome, Witness
 
 Floats = NDArray[np.float64]
@@ -41,6 +41,13 @@ class Trajectory:
     control: Floats
     choices: Floats
     disturbances: Floats
+
+    @classmethod
+    def at(cls, start: Floats, simulator: Simulator) -> Trajectory:
+        """The run of no steps."""
+        problem = simulator.problem
+        widths = len(control_names(problem)), len(problem.choices), len(problem.disturbances)
+        return cls(start[None], *(np.empty((0, width)) for width in widths))
 
     @property
     def steps(self) -> int:

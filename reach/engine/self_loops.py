@@ -35,7 +35,7 @@ def remove_self_loops(space: Space, options: Options, progress: OnProgress | Non
         grid = space.grid(left)
         if space.verifier and not space.verifier.sound:
             grid.actions[:] = 2**space.problem.action_count - 1
-        return Run(space.problem, grid, verdict, options.verifier, {"stopped": bool(stop)})
+        return Run(space.problem, grid, verdict, options.verifier, {"stopped": int(bool(stop))})
 
     try:
         while judged < partition.node_count:

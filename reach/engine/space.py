@@ -12,13 +12,14 @@ from partition import Images, Partition, PartitionError
 from partition.descent import cover
 from reach.bounds.affine import Boxes
 from reach.engine.actions import Verifier
-from reach.engine.budget import Budget
+from reach.engine.budget import Budget, Stopped
 from reach.engine.landmarks import given_cuts, initial_cuts, property_cuts
+from reach.engine.modes import distinct_rows
 from reach.engine.options import Options
 from reach.engine.stepper import Flags, MissingModes, Stepper, Steps
 from reach.engine.verifiers import make_verifier
-from reach.engine.workers import Threads, Workers, grown
-from reach.errors import InputError, RunFileError
+from reach.engine.workers import Threads, Workers, even_slices, grown
+from reach.errors import InputError, ProblemError, RunFileError
 from reach.model.problem import Problem
 from reach.model.simulator import initial_modes
 from reach.runs.run import NO_LABEL, Grid, Run
@@ -28,6 +29,8 @@ Ids = NDArray[np.int32]
 
 _BYTES_PER_NODE = 48
 """What the engine keeps or needs in passing for a node, beside its box and its successors."""
+
+_SHARED_AT_ONCE = 1 << 20
 
 _TOP_DOWN_FROM = 4096
 """Below this many new cells at once, bounding each cell is cheaper than a pass down the tree."""
@@ -40,6 +43,10 @@ class Space:
         self.problem, self.workers, self.budget = problem, workers, budget
         self.verifier = make_verifier(options.verifier, problem, options.exact_depth)
         self._all_actions = 2**problem.action_count - 1
+        wired = (c.select, *c.inputs, *c.costs) if (c := problem.controller) else ()
+        self._controller_reads = [
+            k for k, v in enumerate(problem.discrete) if any(v.name in e.reads for e in wired)
+        ]
         self._cuts = None if options.cuts is None else given_cuts(problem, options.cuts)
         grid = options.resume.grid if options.resume else options.grid
         self.partition = _partition_of(problem, grid)
@@ -53,6 +60,13 @@ class Space:
             self._adopt(grid, trusted=options.resume is not None)
         self.plant(initial_modes(problem))
         self.initial_trees = self.modes.trees_of(initial_modes(problem))
+        if (self.initial_trees < 0).any():
+            raise ProblemError(
+                "it is undefined in an initial mode, or rests there on a comparison that rounding could tip",
+                problem.name,
+                "property.end",
+                "Write it with whole numbers.",
+            )
         self.initial_box = np.array([v.initial for v in problem.state], np.float64).T
         if grid is None and self._cuts is None:
             cells = np.flatnonzero(
@@ -135,19 +149,43 @@ class Space:
             return
         nodes = nodes[(np.bitwise_count(self.actions[nodes]) > 1) & ~self._narrowed[nodes]]
         nodes = nodes[~self.modes.ends[self.modes.of_tree[self.partition.tree[nodes]]]]
-        pieces = [nodes[piece] for piece in self.workers.pieces(len(nodes))]
-        work = [
-            (*map(_gathered, self.boxes(piece)), self.actions[piece].astype(np.uint64)) for piece in pieces
-        ]
-        for piece, masks in zip(pieces, self.workers.map(_actions, self.verifier, work), strict=True):
-            self.actions[piece], self._narrowed[piece] = masks, True
-            self.budget.check()
+        for first in range(0, len(nodes), _SHARED_AT_ONCE):
+            batch = nodes[first : first + _SHARED_AT_ONCE]
+            distinct, source = self._distinct_questions(batch)
+            slices, largest = self.workers.pieces(len(distinct)), self.verifier.largest_piece
+            if largest * len(slices) < len(distinct):
+                slices = even_slices(len(distinct), -(-len(distinct) // largest))
+            pieces = [distinct[piece] for piece in slices]
+            work = [(*map(_gathered, self.boxes(p)), self.actions[p].astype(np.uint64)) for p in pieces]
+            for piece, masks in zip(pieces, self.workers.map(_actions, self.verifier, work), strict=True):
+                self.actions[piece] = masks
+                self.budget.check()
+            self.actions[batch], self._narrowed[batch] = self.actions[source], True
+
+    def _distinct_questions(self, nodes: Ids) -> tuple[Ids, Ids]:
+        """Modes that differ only in what the controller does not read share their action sets.
+
+        Returns a node for each distinct question to the network, and for every node the one that answers it.
+        """
+        if len(self._controller_reads) == len(self.problem.discrete):
+            return nodes, nodes
+        partition, modes = self.partition, self.boxes(nodes)[1]
+        columns = [partition.lower.take(nodes, axis=0), partition.upper.take(nodes, axis=0)]
+        columns.append(modes.lower[:, self._controller_reads].take(modes.rows, axis=0))
+        columns.append(self.actions[nodes].astype(np.uint64).view(np.uint32).reshape(-1, 2))
+        questions, inverse = distinct_rows(np.hstack(columns))
+        chosen = np.empty(len(questions), np.int32)
+        chosen[inverse] = nodes
+        return np.sort(chosen), chosen[inverse]
 
     def narrow_trees(self, roots: Ids) -> None:
         """Narrow every cell below these nodes, from the top: a node with one action hands it down."""
         child, level = self.partition.child, roots
         while len(level):
-            self.narrow(level)
+            try:
+                self.narrow(level)
+            except Stopped:  # Wider action sets still hold, and the next check of the limits stops the run.
+                return
             parents = level[child[level] >= 0]
             lower, inherited = child[parents], self.actions[parents]
             self.actions[lower] &= inherited

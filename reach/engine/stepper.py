@@ -15,10 +15,11 @@ from partition.jit import lean_kernel
 from reach.bounds.affine import Bounds, Boxes, BoxFunction
 from reach.bounds.control import ControlBounds
 from reach.bounds.images import images_of, wrap
+from reach.engine.cases import CaseFunction
 from reach.engine.modes import Modes, discrete_names, hoist
 from reach.model import taylor
-from reach.model.expr import FALSE, Expr, apply, const, substitute, walk
-from reach.model.problem import Problem
+from reach.model.expr import FALSE, TRUE, Expr, apply, const, substitute, var, walk
+from reach.model.problem import Problem, Variable
 from reach.model.simulator import state_names
 
 Floats = NDArray[np.float64]
@@ -41,6 +42,7 @@ class Flag(IntEnum):
 
 
 FAILS = Flag.BAD | Flag.LEAVES | Flag.ENDS | Flag.UNDEFINED
+_IN_GOAL, _MEETS_GOAL, _ENDS = map(np.uint8, (Flag.IN_GOAL, Flag.MEETS_GOAL, Flag.ENDS))
 
 
 class Steps(NamedTuple):
@@ -68,6 +70,16 @@ def must_be_defined(problem: Problem) -> Expr:
     return reduce(lambda total, e: apply("mul", total, e), risky, const(0))
 
 
+def _goal_beyond(problem: Problem, variable: Variable, above: bool) -> BoxFunction:
+    """The test of the goal on boxes past one end of a variable's range, the end itself left out."""
+    edge, x = const(variable.upper if above else variable.lower), var(variable.name)
+    inner, outer = (edge, x) if above else (x, edge)
+    new = {apply("lt", inner, outer): TRUE, apply("le", outer, inner): FALSE}
+    for node in walk([goal := problem.reach or FALSE]):
+        new.setdefault(node, Expr(node.op, tuple(new[arg] for arg in node.args), node.value))
+    return BoxFunction([new[goal]], state_names(problem), [v.name for v in problem.state])
+
+
 class Stepper:
     """Its methods change nothing, so any number of threads may call them between changes to the modes."""
 
@@ -91,7 +103,11 @@ class Stepper:
             self._control = ControlBounds(problem)
             roots, inputs = self._control.close_loop(roots), inputs + self._control.columns
             varying = [*names, *problem.controller.outputs]
-        self._step = BoxFunction(roots, inputs, varying, forms=len(names))
+        self._step = CaseFunction(roots, inputs, varying, len(names), split=problem.flow is None)
+        self._domain = partition.domain_lower.copy(), partition.domain_upper.copy()
+        self._goal_beyond = [
+            [_goal_beyond(problem, v, above) for above in (False, True)] for v in problem.state
+        ]
         self.tests = BoxFunction(
             [problem.avoid or FALSE, problem.reach or FALSE], state_names(problem), names
         )
@@ -114,8 +130,15 @@ class Stepper:
         owner, branch, setting, target = self._branches(trees, np.where(stepping, actions, np.uint64(0)))
         if modes.fixed and len(missing := target[modes.in_domain[target] & (modes.tree[target] < 0)]):
             return MissingModes(modes.table.rows[np.unique(missing)])
-        bounds = self._bound(cells[owner], trees[owner], setting)
+        bounds, case = self._bound(cells[owner], trees[owner], setting)
+        if len(case) > len(owner):
+            owner, branch, target = owner[case], branch[case], target[case]
         images, source = images_of(bounds), np.arange(len(owner))
+        # A discrete update that is undefined spoils the step even if the image is in the goal.
+        mishap = bounds.upper[:, partition.dims]
+        if self.problem.discrete:
+            undefined = modes.undefined[target] if modes.fixed else np.isnan(bounds.upper).any(axis=1)
+            mishap = np.where(undefined, np.nan, mishap)
         if not modes.fixed:
             source, rows = self._next_modes(bounds)
             images, target = images.take(source), modes.table.find(rows)
@@ -126,7 +149,7 @@ class Stepper:
             if variable.periodic:
                 images, copied = wrap(images, axis, variable.lower, variable.upper)
                 source, target = source[copied], target[copied]
-        owner, mishap = owner[source], bounds.upper[source, partition.dims]
+        owner, mishap = owner[source], mishap[source]
         return Steps(images, owner, branch[source], self._judge(images, owner, target, mishap, flags), flags)
 
     def _standing(self, cells: Ids, trees: Ids) -> tuple[Flags, NDArray[np.bool_]]:
@@ -136,8 +159,7 @@ class Stepper:
             return np.zeros(len(cells), np.uint8), ~ends
         tests = self.tests(Boxes(self.partition.lower, self.partition.upper, cells), self.modes.values(trees))
         inside, meets = tests.lower[:, 1] == 1, tests.upper[:, 1] != 0
-        flags = inside * np.uint8(Flag.IN_GOAL) | meets * np.uint8(Flag.MEETS_GOAL)
-        return flags | (ends & ~inside) * np.uint8(Flag.ENDS), ~(ends | inside)
+        return inside * _IN_GOAL | meets * _MEETS_GOAL | (ends & ~inside) * _ENDS, ~(ends | inside)
 
     def _branches(self, trees: Ids, actions: NDArray[np.uint64]) -> Ids:
         modes = self.modes
@@ -148,9 +170,9 @@ class Stepper:
         )
         return out[:, :count]
 
-    def _bound(self, cells: Ids, trees: Ids, setting: Ids) -> Bounds:
+    def _bound(self, cells: Ids, trees: Ids, setting: Ids) -> tuple[Bounds, NDArray[np.intp]]:
         boxes = Boxes(self.partition.lower, self.partition.upper, cells)
-        lower, upper = (np.ascontiguousarray(half) for half in np.hsplit(self.modes.settings.rows, 2))
+        lower, upper = self.modes.setting_bounds
         if self._control is None:
             return self._step(boxes, Boxes(lower, upper, setting))
         low, high = self._control.outputs(boxes, self.modes.values(trees))
@@ -178,11 +200,10 @@ class Stepper:
 
     def _judge(self, images: Images, owner: Ids, target: Ids, mishap: Floats, flags: Flags) -> Ids:
         """Add each image's flags to its owner's, and return the images' trees."""
-        partition, modes = self.partition, self.modes
+        modes, domain = self.modes, self._domain
         values = Boxes(modes.table.rows, modes.table.rows, target)
         tests = self.tests(Boxes.of(images.lower, images.upper), values)
         trees, pokes = np.empty(len(owner), np.int32), np.empty(len(owner), np.bool_)
-        domain = partition.domain_lower.copy(), partition.domain_upper.copy()
         ends = modes.ends if self.problem.reach is not None else np.zeros_like(modes.ends)
         _judge(*images[:2], *domain, *tests[:2], mishap, target, modes.tree, ends, owner, flags, trees, pokes)
         if pokes.any():
@@ -200,7 +221,9 @@ class Stepper:
                 low, high = lower[past], upper[past]
                 near = (low if above else high)[:, axis]
                 near[:] = np.maximum(near, edge) if above else np.minimum(near, edge)
-                goal = self.tests(Boxes.of(low, high), Boxes(rows, rows, target[past])).lower[:, 1]
+                goal = self._goal_beyond[axis][above](
+                    Boxes.of(low, high), Boxes(rows, rows, target[past])
+                ).lower[:, 0]
                 leaves[past[goal != 1]] = True
         return leaves
 

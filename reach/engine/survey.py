@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from reach.bounds.affine import Boxes
+from reach.bounds.affine import Bounds, Boxes
 from reach.engine.graph import Graph
 from reach.engine.passes import Mark
 from reach.engine.space import Space
@@ -40,7 +40,9 @@ class Survey:
 
     @property
     def blocking(self) -> Ids:
-        return np.unique(np.concatenate([self.bad_starts, self.doomed, self.cyclic]))
+        marked = np.zeros(len(self.marks), np.bool_)
+        marked[self.bad_starts] = marked[self.doomed] = marked[self.cyclic] = True
+        return np.flatnonzero(marked).astype(np.int32)
 
 
 def survey(graph: Graph) -> Survey:
@@ -72,11 +74,16 @@ def starting_cells(space: Space) -> tuple[Ids, Ids]:
     cells, (lower, upper) = space.initial_cells(), space.initial_box
     trees = space.initial_trees
     whole = Boxes(lower[None].copy(), upper[None].copy(), np.zeros(len(trees), np.int32))
-    may = space.stepper.tests(whole, space.modes.values(trees)).upper != 0
-    if not may[:, 0].any() and (not may[:, 1].any() or starts_anywhere(space)):
+    may = space.stepper.tests(whole, space.modes.values(trees)).upper
+    if (may[:, 0] == 0).all() and (may[:, 1] <= starts_anywhere(space)).all():
         return cells, cells[:0]
     tests = space.stepper.tests(Boxes.of(*initial_parts(space, cells)), space.boxes(cells)[1])
-    return cells[tests.lower[:, 1] != 1], cells[tests.upper[:, 0] != 0]
+    return cells[tests.lower[:, 1] != 1], cells[may_be_bad(tests)]
+
+
+def may_be_bad(tests: Bounds) -> NDArray[np.bool_]:
+    """Whether each box may hold a state that is bad, or at which the property is undefined."""
+    return (tests.upper[:, 0] != 0) | np.isnan(tests.upper[:, 1])
 
 
 def initial_parts(space: Space, cells: Ids) -> tuple[NDArray[np.float64], NDArray[np.float64]]:

@@ -17,6 +17,7 @@ class SamplingVerifier:
     """The actions seen at some points of each box. It misses thin regions, so it proves nothing."""
 
     sound = False
+    largest_piece = 8192
 
     def __init__(self, problem: Problem, samples: int = 100) -> None:
         self._simulator = Simulator(problem)

@@ -29,10 +29,8 @@ def verify(
     """Refine until there is a proof or a counterexample, or a limit is met. Keywords override the options."""
     options = replace(options or Options(), **changes)
     with working(problem, options) as space:
-        refinement = Refinement(space, options, progress)
-        if len(options.split):
-            refinement.split_first(_chosen_cells(space, options))
-        return refinement.run()
+        chosen = _chosen_cells(space, options) if len(options.split) else None
+        return Refinement(space, options, progress).run(split_first=chosen)
 
 
 def refine(
@@ -49,7 +47,7 @@ def working(problem: Problem, options: Options) -> Iterator[Space]:
     """A problem's space, with workers and limits for as long as the block lasts."""
     if options.checkpoint:
         check_writable(options.checkpoint)
-    if options.resume and problem_digest(options.resume.problem) != problem_digest(problem):
+    if options.resume and _identity(options.resume.problem) != _identity(problem):
         raise RunFileError(
             f"the run to resume is of another problem ('{options.resume.problem.name}', or other parameters "
             "or networks)",
@@ -70,6 +68,10 @@ def make_workers(options: Options) -> Workers:
     from reach.engine.cluster import Cluster  # An optional extra.
 
     return Cluster(options.scheduler)
+
+
+def _identity(problem: Problem) -> list[str]:
+    return [problem_digest(problem), *(network.digest for network in problem.networks)]
 
 
 def _chosen_cells(space: Space, options: Options) -> np.ndarray:

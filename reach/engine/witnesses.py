@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
 
@@ -11,13 +12,12 @@ from numpy.typing import NDArray
 from partition import Images
 from partition.descent import cover
 from reach.engine import loops
-from reach.engine.beam import Beam, Findings, Guide
-from reach.engine.clearance import clearance
+from reach.engine.beam import Beam, Findings, Guide, Style
+from reach.engine.climb import Climb
 from reach.engine.graph import Graph
 from reach.engine.passes import Mark
 from reach.engine.replay import Replayer, Trajectory
 from reach.engine.survey import Survey, initial_parts
-from reach.model.points import PointFunction
 from reach.model.simulator import Simulator
 from reach.runs.run import NO_LABEL, Witness
 
@@ -28,6 +28,8 @@ _STEP_COST = 150
 """What one step of a beam costs whatever its width, in cells of refinement."""
 
 _NEWTON_COST = 4000
+_GENERATION_COST = 10_000
+_CLIMB_HORIZON = 100
 _REST_POINTS = 96
 _CYCLES = 2
 _LONGEST_SEARCH = 20_000
@@ -47,6 +49,7 @@ class Witnesses:
 
     def reseed(self, round_: int) -> None:
         self._random = np.random.default_rng([self._seed, round_])
+        self.spent = 0
 
     def breaks(self, witness: Witness) -> bool:
         must_arrive = self._problem.reach is not None
@@ -72,37 +75,30 @@ class Witnesses:
         """Look for a longer run, steered by the ranks. Returns it if it outlasts the problem's horizon."""
         labels, within = self._space.labels, self._problem.within
         top = starts[np.argsort(-labels[starts] - self._random.random(len(starts)))[: 2 * width]]
-        points = self._points_in(top, 4 * width, corners=True)
-        if self.best is not None:
-            points[-1] = list(self.best.states[0].values())
+        points = np.vstack([self._points_in(top, 2 * width, corners=True), self._points_near_best(2 * width)])
         horizon = int(labels[top].max(initial=0)) if within is None else within
 
         def by_rank(cells: Ids, _: Floats) -> Floats:
             return np.where(cells >= 0, labels[cells], -np.inf)
 
-        return self._keep_longest(self._search(points, by_rank, width, horizon, varied=False).longest)
+        runs = self._search(points, by_rank, 4 * width, horizon, "apart").longest
+        if runs and (self._simulator.is_disturbed or len(self._simulator.choices) > 1):
+            points = np.vstack([points[: 2 * width], *[run.states[:1] for run in runs] * (width // 8)])
+            runs = self._search(points, by_rank, width, horizon, "plain").longest + runs
+        return self._keep_longest(sorted(runs, key=lambda run: -run.steps))
 
-    def closest(self) -> None:
-        """Look for the run that comes closest to the bad set."""
-        problem, width = self._problem, 128
-        assert problem.avoid is not None
-        room = PointFunction(clearance(problem), self._simulator.names)
-
-        def by_room(_: Ids, states: Floats) -> Floats:
-            distance = np.nan_to_num(room(states)[:, 0])
-            return -distance.argsort().argsort() * (16 / max(len(states), 1))
-
-        horizon = problem.within if problem.within is not None else 1000 if problem.end else 100
-        found = self._search(
-            self._simulator.starts(8 * width, self._random), by_room, width, min(horizon, 1000)
+    def closest(self, effort: int) -> Witness | None:
+        """Look for the run that comes closest to the bad set, and return it if it breaks the property."""
+        problem, climb = self._problem, Climb(self._simulator, self._space.budget)
+        horizon = min(
+            _CLIMB_HORIZON * (2 if problem.end else 1), math.inf if problem.within is None else problem.within
         )
-
-        def least_room(run: Trajectory) -> float:
-            distance, counts = room(run.states).T
-            return float(np.where(counts == 1, distance, np.inf).min())
-
-        confirmed = (self._replayer.confirm(run) for run in sorted(found.longest, key=least_room))
-        self.best = next((run.witness for run in confirmed if run), None)
+        runs = climb.closest(int(horizon), int(np.clip(effort // _GENERATION_COST, 2, 200)), self._random)
+        for witness in self._confirmed(runs):
+            if problem.reach is None:
+                self.best = witness
+            return witness if self.breaks(witness) else None
+        return None
 
     def _fail(self, survey: Survey, effort: int) -> Witness | None:
         """Steer toward the cells whose step may fail."""
@@ -117,10 +113,11 @@ class Witnesses:
         horizon = min(max(4 * depth, effort // _STEP_COST), _LONGEST_SEARCH)
         horizon = horizon if problem.within is None else min(problem.within, horizon)
         width = width if problem.end is not None else int(np.clip(effort // max(horizon, 1), 64, width))
-        found = self._search(
-            self._points_in(starts, 2 * width, corners=True), _by_cell(promise), width, horizon
-        )
-        return self._first_breaking(found.failing)
+        nearest = starts[promise[starts] == promise[starts].max(initial=-np.inf)]
+        points = np.vstack([self._points_in(cells, width, corners=True) for cells in (starts, nearest)])
+        found = self._search(points, _by_cell(promise), width, horizon)
+        late = problem.reach is not None and found.steps == problem.within
+        return self._first_breaking(found.failing + found.longest * late)
 
     def _linger(self, survey: Survey, effort: int) -> Witness | None:
         """Steer toward cycles and stay on them: past the horizon, into a trap, or round a loop."""
@@ -230,9 +227,9 @@ class Witnesses:
         return loops.find_loop(self._replayer, guesses, loop_start, freedom)
 
     def _search(
-        self, starts: Floats, guide: Guide, width: int, horizon: int, varied: bool = True
+        self, starts: Floats, guide: Guide, width: int, horizon: int, style: Style = "keen"
     ) -> Findings:
-        found = Beam(self._space, self._simulator, self._random).search(starts, guide, width, horizon, varied)
+        found = Beam(self._space, self._simulator, self._random).search(starts, guide, width, horizon, style)
         self.spent += found.steps * _STEP_COST + found.states
         return found
 
@@ -242,8 +239,7 @@ class Witnesses:
     def _keep_longest(self, runs: list[Trajectory]) -> Witness | None:
         """Keep a run that is longer than the best so far, and return it if it breaks the property."""
         known = -1 if self.best is None else self.best.steps
-        finishing = self.best is not None and self.best.outcome == "open"
-        for witness in self._confirmed(run for run in runs if run.steps > known - finishing):
+        for witness in self._confirmed(run for run in runs if run.steps > known):
             self.best = witness
             return witness if self.breaks(witness) else None
         return None
@@ -265,6 +261,18 @@ class Witnesses:
         for face, edge in zip((lower, upper), self._space.initial_box, strict=True) if corners else ():
             points = np.where((face == edge) & (self._random.random(lower.shape) < 0.2), face, points)
         return np.hstack([points, self._modes_of(cells)])
+
+    def _points_near_best(self, count: int) -> Floats:
+        """Initial states: half of them at all distances from the best run's start, if there is one."""
+        points, dims = self._simulator.starts(count, self._random), self._space.partition.dims
+        if self.best is not None:
+            near, (lower, upper) = points[::2], self._space.initial_box
+            near[:] = [self.best.states[0][name] for name in self._simulator.names]
+            reach = 10 ** self._random.uniform(-6, -1.5, (len(near), 1)) * (upper - lower)
+            near[:, :dims] = np.clip(
+                near[:, :dims] + reach * self._random.normal(size=reach.shape), lower, upper
+            )
+        return points
 
     def _modes_of(self, cells: Ids) -> Floats:
         modes = self._space.boxes(cells)[1]
