@@ -276,7 +276,7 @@ def test_a_run_killed_and_resumed_gives_the_same_verdict_and_bound(tmp_path, thr
     network = Network.from_arrays([np.ones((3, 2))], [np.zeros(3)])
     for other in (car(0.2), systems.load("mountain-car", network=network)):
         with pytest.raises(RunFileError, match="another problem"):
-            verify(other, resume=saved)
+            verify(other, resume=saved, max_rounds=0)
 
 
 def test_the_memory_limit_leaves_a_run_that_resumes(tmp_path, threaded):
