@@ -11,7 +11,11 @@ class InputError(Exception):
     """Input that cannot be used: what is wrong, in which file, at which key or line, and what to do."""
 
     def __init__(
-        self, message: str, file: str | PathLike[str] | None = None, where: str | None = None, remedy: str = ""
+        self,
+        message: str,
+        file: str | PathLike[str] | None = None,
+        where: str | None = None,
+        remedy: str = "",
     ) -> None:
         super().__init__(message, file, where, remedy)
         self.message = message
