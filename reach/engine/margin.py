@@ -21,7 +21,7 @@ from reach.model.reader import with_parameters
 from reach.runs.run import NO_LABEL, Grid, Run
 
 _FIRST_WORK = 1_000_000
-"""The work, in cells, that a value gets at first. Near the flip a verdict can cost any amount, so a value
+"""The least work, in cells, that a value gets. Near the flip a verdict can cost any amount, so a value
 that needs more is left for others, and the allowance grows only when none of them closes the bracket."""
 
 _GROWTH = 4
@@ -112,7 +112,9 @@ class _Search:
             undecided: list[float] = []
             cut_short = False
             while values := self._next_values(low, high, tolerance, undecided):
-                for value, (run, stop) in zip(values, self._judge(values, work), strict=False):
+                proof = self._nearest.get("proved")
+                allowed = max(work, 2 * proof[1].counters["work"]) if proof else _GROWTH**2 * work
+                for value, (run, stop) in zip(values, self._judge(values, allowed), strict=False):
                     self._record(value, run)
                     if stop == "interrupted":
                         return "It was interrupted."

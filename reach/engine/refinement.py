@@ -94,7 +94,7 @@ class Refinement:
             self._report("proving")
             keep = self.graph.by_node(self.problem.reach is not None)
             keep[found.unsettled] = True
-            self._split(cells, found.explored, keep)
+            self._split(cells, self._times(cells, found), keep)
         self.holds = True
         return None
 
@@ -129,9 +129,8 @@ class Refinement:
             urgency = (long.lengths - target) * np.maximum(long.drops, 1.0)
             keep = self.graph.by_node(False)
             keep[long.cells] = True
-            self._split(
-                self.splitter.largest(long.cells, len(long.cells) // 2 + 64, urgency), len(long.cells), keep
-            )
+            cells = self.splitter.largest(long.cells, len(long.cells) // 2 + 64, urgency)
+            self._split(cells, self._repeats(cells, len(long.cells)), keep)
 
     def _target(self, wanted: bool) -> int:
         """The step bound at which tightening is done."""
@@ -161,17 +160,29 @@ class Refinement:
         cells = self.splitter.largest(cells, len(cells))
         return cells if len(cells) or not len(found.cyclic) else self.splitter.largest(found.cyclic, 4096)
 
-    def _split(self, cells: Ids, explored: int, keep: NDArray[np.bool_]) -> None:
-        """Split, more than once if the cells are few beside the work of a round, and forget what that touches."""
+    def _times(self, cells: Ids, found: Survey) -> int | Ids:
+        """How often to halve each of the cells."""
+        if len(found.cyclic) or not len(cells) or self.options.max_rounds is not None:
+            return self._repeats(cells, found.explored)
+        layers = self.graph.distances_from(found.starts)[0][cells].clip(0)
+        new_cells = max(len(cells) * 7 // 10, found.explored // 4, _SMALL_ROUND)
+        return self.splitter.share_out(cells, layers, new_cells)
+
+    def _repeats(self, cells: Ids, explored: int) -> int:
+        """More than one halving, if the cells are few beside the work of a round."""
+        room = max(explored // 4, _SMALL_ROUND) / max(len(cells), 1)
+        most = 1 if self.options.max_rounds is not None else 2 * self.space.partition.dims
+        return int(np.clip(math.log2(max(room, 1)), 1, most))
+
+    def _split(self, cells: Ids, times: int | Ids, keep: NDArray[np.bool_]) -> None:
+        """Split, and forget what that touches."""
         if not len(cells):
             raise Stopped("the cells in the way cannot be split further", "")
         if self._is_last_round():
             raise Stopped(f"the limit of {self.options.max_rounds} rounds was met", "Raise --max-rounds.")
         if self.out_of_work:
             raise Stopped("its share of the work was used up", "Run verify on this value.")
-        room = max(explored // 4, _SMALL_ROUND) / len(cells)
-        times = int(np.clip(math.log2(max(room, 1)), 1, self.space.partition.dims * 2))
-        new = self.splitter.split(cells, 1 if self.options.max_rounds else times)
+        new = self.splitter.split(cells, times)
         self.blocking = np.concatenate([self.blocking[self.space.partition.child[self.blocking] < 0], new])
         self.graph.retain(keep)
         self.counters["round"] += 1

@@ -46,18 +46,41 @@ class Splitter:
         queue.push(cells[sizes > 0], np.floor(4 * np.log2(sizes[sizes > 0])).clip(-999, 999).astype(np.int16))
         return np.sort(queue.pop(count))
 
-    def split(self, cells: Ids, times: int = 1) -> Ids:
+    def share_out(self, cells: Ids, layers: Ids, new_cells: int) -> Ids:
+        """How often to halve each of the cells, so as to make about this many new ones.
+
+        A run crosses every layer, and each adds its cells' width to the error. So a split goes where it buys
+        the most width for its cost: to the layer with the widest cells for their number. Where the cells in
+        the way form a thin tube, it is refined far ahead of the broad regions that lead to it.
+        """
+        dims, counts = self._space.partition.dims, np.bincount(layers)
+        widths = np.bincount(layers, self.sizes(cells)[1]) / np.maximum(counts, 1)
+        turns = np.arange(2 * dims)
+        costs = counts[:, None] * 2.0**turns
+        worth = widths[:, None] * 2.0 ** (-turns / dims) / np.maximum(costs, 1)
+        order = np.argsort(-worth, axis=None, kind="stable")
+        taken = order[: np.searchsorted(costs.ravel()[order].cumsum(), new_cells) + 1]
+        return np.bincount(taken // len(turns), minlength=len(counts)).astype(np.int32)[layers]
+
+    def split(self, cells: Ids, times: int | Ids = 1) -> Ids:
         """Halve the cells, then their halves, and so on, within the limit on cells. Returns the new cells."""
-        space, new = self._space, cells[:0]
-        for turn in range(times):
-            if turn and len(space.partition) + len(cells) > space.budget.max_cells:
+        space, first = self._space, self._space.partition.node_count
+        left = np.broadcast_to(times, len(cells))
+        while len(cells := cells[wanted := left > 0]):
+            if (
+                space.partition.node_count > first
+                and len(space.partition) + len(cells) > space.budget.max_cells
+            ):
                 break
-            room = space.budget.room(len(space.partition))
-            cells = self.largest(cells, room) if len(cells) > room else cells
+            if len(cells) > (room := space.budget.room(len(space.partition))):
+                cells = self.largest(cells, room)
+                left, wanted = np.ones(len(cells), np.int32), np.ones(len(cells), np.bool_)
             axes, sizes = self.sizes(cells)
-            cells = space.split(cells[sizes > 0], axes[sizes > 0])
-            new = np.concatenate([new[space.partition.child[new] < 0], cells])
-        return new
+            cells, left = (
+                space.split(cells[sizes > 0], axes[sizes > 0]),
+                (left[wanted][sizes > 0] - 1).repeat(2),
+            )
+        return (np.flatnonzero(space.partition.child[first:] < 0) + first).astype(np.int32)
 
 
 def _weights(simulator: Simulator, spans: Floats) -> Floats:
