@@ -1,0 +1,167 @@
+"""What the fuzzer feeds, and with what. A reader may raise a `reach.errors` type, and nothing else."""
+
+import math
+import random
+import tomllib
+from pathlib import Path
+
+import msgpack
+
+from reach.errors import InputError
+from reach.model.reader import build_problem, parse_problem, problem_warnings
+from reach.networks import Network, parse_network, read_network
+from reach.runs.format import decode_run, encode_run, seal, unseal
+
+ROOT = Path(__file__).parents[2]
+THERMOSTAT = ROOT / "examples" / "thermostat.toml"
+NETWORK = ROOT / "examples" / "thermostat.nnet"
+
+# Each has the thermostat's network or none, so that a mutation gets past the wiring.
+_PROBLEMS = [
+    """
+    parameters = { w = 0.1 }
+    state = { x = [-1, 1], psi = { range = ["-pi", "pi"], periodic = true } }
+    disturbance = { d = ["-w", "w"] }
+    controller = { inputs = ["x", "sin(psi)"], outputs = ["u", "r"], tolerance = 1e-6 }
+    time = { period = 0.05, substeps = 2 }
+    derivative = { x = "clip(u, -1, 1) + d - x ** 3", psi = "tanh(r) / (2 + abs(x))" }
+    initial = { x = [0, "w"], psi = 0 }
+    property = { avoid = "not -0.9 < x < 0.9", during = [0.1, 0.5] }
+    """,
+    """
+    state = { x = { range = [0, 4], unit = "m", also = { unit = "cm", factor = 100 } } }
+    discrete = { k = [0, 2] }
+    tables = { gain = [[1, 2], [3, "1 / 4"], [5, 6]] }
+    let = { root = "sqrt(x) if x > 0 else exp(log(2))" }
+    controller = { inputs = ["x", "k"], choose = "argmin", actions = { u = [0, 1] }, costs = "u * k" }
+    rule = [{ when = "k == 2 and u == 1", then = { u = 0 } }]
+    next = { x = "root * gain[k][u] / 6", k = "min(k + 1, 2)" }
+    initial = { k = { values = [0, 2] } }
+    property = { reach = "x < 0.1 or x >= 3", within = 5, by_time = true, end = "k > 2" }
+    """,
+]
+_ODD_VALUES = [
+    *(None, True, "", "x", "\0", b"", b"\xff" * 8, [], [[]], [0, 0], [1, 0], {}, {"": 0}, {b"x": 0}),
+    *(0, 1, -1, 2, 64, 2**31, 2**63 - 1, 2**64 - 1, -(2**63)),
+    *(0.5, -0.0, 5e-324, 1e308, -1e308, math.inf, math.nan),
+]
+_NETWORK = read_network(NETWORK)
+
+
+def _read_nnet(data):
+    return parse_network(data, "fuzz.nnet")
+
+
+def _confirm_network(network):
+    assert Network.from_plain(network.to_plain()).digest == network.digest
+
+
+def _read_problem(data):
+    """A problem file, or after a zero byte the same tables as msgpack, which mutates by value."""
+    network = _NETWORK if b"controller" in data else None
+    if data.startswith(b"\0"):
+        return build_problem(_unpacked(data[1:]), networks=network)
+    return parse_problem(data, networks=network)
+
+
+def _confirm_problem(problem):
+    problem_warnings(problem)
+    assert build_problem(problem.document, networks=problem.networks).claim == problem.claim
+
+
+def _read_run(data):
+    """A run's body is sealed again, since a wrong checksum would stop every mutation at the header."""
+    return decode_run(seal(_unpacked(data[1:])) if data.startswith(b"\0") else data)
+
+
+def _confirm_run(run):
+    saved = encode_run(run)
+    assert encode_run(decode_run(saved)) == saved
+
+
+TARGETS = {
+    "nnet": (_read_nnet, _confirm_network),
+    "problem": (_read_problem, _confirm_problem),
+    "run": (_read_run, _confirm_run),
+}
+
+
+def feed(target, data):
+    """Whether the reader accepts the data. What it accepts must survive being saved and read again."""
+    read, confirm = TARGETS[target]
+    try:
+        loaded = read(data)
+    except InputError:
+        return False
+    confirm(loaded)
+    return True
+
+
+def seeds(target):
+    if target == "nnet":
+        return [NETWORK.read_bytes(), NETWORK.read_text("utf-8").encode("utf-16")]
+    if target == "problem":
+        texts = [THERMOSTAT.read_text("utf-8"), *_PROBLEMS]
+        return [text.encode() for text in texts] + [_packed(tomllib.loads(text)) for text in texts]
+    files = [path.read_bytes() for path in sorted((ROOT / "tests" / "runs" / "data").glob("*.run"))]
+    return files + [_packed(body) for file in files for body in _with_each_result(unseal(file))]
+
+
+def _with_each_result(body):
+    """The fixture's own verdict, and the records that a proof lacks."""
+    state, boxes = {"temperature": 20.0, "heater": 0, "age": 2, "setting_1": 0}, [[20.0], [20.0]]
+    witness = {
+        **{"kind": "loop", "outcome": "bad", "loop_start": 0, "moment": 0.5, "outputs": [0]},
+        **{"states": [state, state], "actions": [{"setting": 0}], "disturbances": [{"outside": 1.0}]},
+        "enclosure": {f"{a}_{b}": boxes for a in ("state", "disturbance") for b in ("lower", "upper")},
+    }
+    obstacle = {"cause": "limits", "region": {"x": [0, 1]}, "cells": 1, "proved_share": 0.5, "advice": ""}
+    for change in ({}, {"verdict": "refuted", "witness": witness}, {"obstacle": obstacle}):
+        yield {**body, "result": {**body["result"], **change}}
+
+
+def mutate(data, size, seed, mutate_bytes):
+    """Changes bytes, or one value of packed tables, whose lengths a change of bytes would mostly break."""
+    tree = _unpacked(data[1:]) if data.startswith(b"\0") else None
+    places = list(_places(tree))
+    if not places:
+        return mutate_bytes(data, size)
+    chance = random.Random(seed)
+    (parent, key), (other, other_key) = chance.choice(places), chance.choice(places)
+    value, borrowed = parent[key], _unpacked(msgpack.packb(other[other_key]))
+    way = chance.randrange(8)
+    if way == 0:
+        del parent[key]
+    elif way == 1:
+        parent[key] = borrowed
+    elif way == 2 and isinstance(parent, list):
+        parent.append(borrowed)
+    elif way == 2:
+        parent[str(other_key)] = borrowed
+    elif way > 3 and isinstance(value, str):
+        parent[key] = mutate_bytes(value.encode(), len(value.encode()) + 32).decode(errors="replace")
+    elif way > 3 and isinstance(value, bytes) and value:
+        parent[key] = mutate_bytes(value, len(value)).ljust(len(value), b"\0")
+    else:
+        parent[key] = chance.choice(_ODD_VALUES)
+    return _packed(tree)[:size]
+
+
+def _places(tree, depth=20):
+    if depth and isinstance(tree, dict | list):
+        for key in tree if isinstance(tree, dict) else range(len(tree)):
+            yield tree, key
+            yield from _places(tree[key], depth - 1)
+
+
+def _packed(tree):
+    return b"\0" + msgpack.packb(tree)
+
+
+def _unpacked(data):
+    try:
+        tree = msgpack.unpackb(data)
+        msgpack.packb([tree])  # The packer nests less deeply than the unpacker.
+    except (ValueError, msgpack.UnpackException):
+        return None
+    return tree
