@@ -14,6 +14,7 @@ import reach
 import systems
 from benchmarks.clock import best_of, peak_bytes
 from benchmarks.harness import CAR_NETWORK, NETWORKS, ROOT
+from benchmarks.plain import REPLAYS
 from partition.jit import COMPILATIONS
 from reach.engine.margin import judge
 from reach.engine.options import Options
@@ -66,6 +67,8 @@ def proof(
         seconds, run = best_of(work, repeats, seconds=0.5 * repeats)
     result = _summary(run) | {"seconds": seconds, "peak": peak_bytes(), "idle": idle}
     if check and run.verdict != "unknown":
+        if name in REPLAYS and run.witness:
+            result["replays"] = REPLAYS[name](run)
         checked = reach.check(run)
         result["check"] = {"valid": checked.valid, "seconds": checked.seconds, "reason": checked.reason}
     return result

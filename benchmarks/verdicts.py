@@ -135,7 +135,7 @@ def margins(bench: Bench) -> list[Table]:
         with table.attempt(name):
             search = {"parameter": parameter, "low": low, "high": high, "tolerance": tolerance}
             found = bench.measure(
-                "measures.margin", name=name, parameters=parameters, time_limit=120, **search
+                "measures.margin", name=name, parameters=parameters, time_limit=300, timeout=400, **search
             )
             proved, refuted, what = found["proved"], found["refuted"], f"{name} {_settings(parameters)}"
             least, most = _TRUE_W if parameter == "w" else (low, _closest_run(parameters))
@@ -179,6 +179,7 @@ def _verify(
         verdict != "proved" or (run["steps"] or 0) >= at_least,
         f"{what}: the bound of {run['steps']} steps is below a known run of {at_least}",
     )
+    right &= table.require(run.get("replays", True), f"{what}: plain Python does not replay the witness")
     right &= table.require(checked.get("valid", True), f"{what}: `check` says: {checked.get('reason')}")
     return run | {"right": right and verdict != "unknown"}
 

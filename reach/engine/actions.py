@@ -76,7 +76,8 @@ class NativeVerifier:
                 np.bitwise_or.at(possible, owner, masks)
                 return ExactActions(possible, witnessed, points)
             twice = np.repeat(doubtful, 2)
-            owner, lower, upper, masks, centres = (x[twice] for x in (owner, lower, upper, masks, centres))
+            owner, masks = owner[twice], masks[twice]
+            lower, upper, centres = lower[twice], upper[twice], centres[twice]
             axes = ((upper - lower) / self._spans).argmax(axis=1)
             for half, face in enumerate((upper, lower)):
                 rows = np.arange(half, len(owner), 2)

@@ -20,8 +20,8 @@ Guide = Callable[[Ids, Floats], Floats]
 """How promising each state is, given its cell too; -inf drops it."""
 
 Style = Literal["keen", "plain", "apart"]
-"""In a `plain` search disturbances take the ends of their ranges alone, and the guide drops nothing while there
-is room. `apart` is plain, but each run keeps its own best step, so a misleading guide cannot crowd it out."""
+"""In a `plain` search disturbances take the ends of their ranges alone, and nothing is dropped while there
+is room. `apart` is plain, but each run keeps its own best step, so that a poor guide cannot crowd it out."""
 
 _MAX_BRANCHES = 12
 _CANDIDATES = 4
@@ -45,7 +45,7 @@ class Beam:
     def __init__(self, space: Space, simulator: Simulator, random: np.random.Generator) -> None:
         self._space, self._simulator, self._random = space, simulator, random
         self._history: list[list[NDArray[Any]]] = []
-        """For each step and run: the run that it came from, its state, and its control, choices and disturbances."""
+        """For each step and run: its parent run, state, control, choices and disturbances."""
         self._starts = np.empty(0)
 
     def search(

@@ -30,11 +30,11 @@ class Plans(NamedTuple):
     """(runs, steps): the row of choices."""
 
     def take(self, rows: NDArray[np.intp]) -> Plans:
-        return Plans(*(part[rows] for part in self))
+        return Plans(self.starts[rows], self.shares[rows], self.picks[rows])
 
 
 class Climb:
-    """Several climbers each keep the best of their trials, and now and then the worst restart from the best."""
+    """Several climbers each keep the best of their trials, and at times the worst restart from the best."""
 
     def __init__(self, simulator: Simulator, budget: Budget) -> None:
         self._simulator, self._budget, self._problem = simulator, budget, simulator.problem
@@ -66,7 +66,7 @@ class Climb:
 
     def _varied(self, plans: Plans, random: np.random.Generator) -> Plans:
         """Each plan with its start moved, or a stretch of its steps made alike, or both."""
-        starts, shares, picks = (part.copy() for part in plans)
+        starts, shares, picks = plans.starts.copy(), plans.shares.copy(), plans.picks.copy()
         count, horizon, disturbances = shares.shape
         dims, kind = len(self._lower), random.integers(3, size=count)
         move = (
@@ -120,4 +120,6 @@ class Climb:
         if not keep or not steps:
             return room, [Trajectory.at(start, simulator) for start in plans.starts[: len(states) * keep]]
         parts = [np.stack(part, axis=1) for part in (visited, *zip(*steps, strict=True))]
-        return room, [Trajectory(*(part[k] for part in parts)).part(0, n) for k, n in enumerate(lengths)]
+        return room, [
+            Trajectory(*(part[k] for part in parts)).part(0, n) for k, n in enumerate(lengths.tolist())
+        ]

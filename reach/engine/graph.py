@@ -7,11 +7,14 @@ from numpy.typing import NDArray
 
 from partition.descent import full_subtrees
 from reach.engine import passes
+from reach.engine.budget import Stopped
 from reach.engine.space import Space
 from reach.engine.workers import grown
 
 Ids = NDArray[np.int32]
 Bools = NDArray[np.bool_]
+
+_MAX_EDGES = 2**32 - 1
 
 
 class Graph:
@@ -20,7 +23,7 @@ class Graph:
     def __init__(self, space: Space) -> None:
         self.space = space
         self.flags = np.empty(0, np.uint8)
-        self._start = np.empty(0, np.int64)
+        self._start = np.empty(0, np.uint32)
         self._degree = np.empty(0, np.int32)
         self._edges = np.empty(1024, np.int32)
         self._used = 0
@@ -29,7 +32,7 @@ class Graph:
         self._make_room()
 
     @property
-    def rows(self) -> tuple[NDArray[np.int64], Ids, Ids]:
+    def rows(self) -> tuple[passes.Starts, Ids, Ids]:
         """The arguments that every pass starts with."""
         self._make_room()
         return self._start, self._degree, self._edges
@@ -40,11 +43,10 @@ class Graph:
     def edge_count(self, nodes: Ids) -> int:
         return int(self._degree[nodes].clip(0).sum())
 
-    def skip_settled(self) -> Bools:
-        """From now on, leave the cells that are settled at this moment out of new rows. Returns their subtrees."""
+    def skip_settled(self) -> None:
+        """Leave the cells that are settled at this moment out of the rows computed from now on."""
         partition = self.space.partition
         self._skip = full_subtrees(partition, self.space.labels[: partition.node_count] >= 0)
-        return self._skip
 
     def expand(self, cells: Ids) -> None:
         """Compute the rows that these cells lack."""
@@ -53,7 +55,9 @@ class Graph:
             cells[self._degree[cells] < 0], self._skipped
         ):
             if (used := self._used + len(found)) > len(self._edges):
-                size = used + used // 8
+                if used > _MAX_EDGES:
+                    raise Stopped(f"the graph has over {_MAX_EDGES:,} edges", "Try a smaller initial set.")
+                size = min(used + used // 16, _MAX_EDGES)
                 self.space.budget.check_memory(4 * (size - len(self._edges)))
                 self._edges.resize(size, refcheck=False)  # In place, so that the edges are never held twice.
             self._edges[self._used : used] = found
@@ -93,7 +97,7 @@ class Graph:
         """By node: the fewest steps to a target along the rows of these nodes, or -1."""
         edges = self.edge_count(nodes)
         self.space.budget.check_memory(4 * edges + 24 * self.space.partition.node_count)
-        back = self.by_node(np.int64(0)), self.by_node(np.int32(0)), np.empty(edges, np.int32)
+        back = self.by_node(np.uint32(0)), self.by_node(np.int32(0)), np.empty(edges, np.int32)
         passes.reverse(*self.rows, nodes, *back)
         return self._search(back, targets)[0]
 
@@ -104,11 +108,20 @@ class Graph:
         self._held = [held[:count].copy()]
         self._edges.resize(self._used + 1024, refcheck=False)
 
+    def clear(self) -> None:
+        """Forget every row, and give the memory back."""
+        self._start, self._degree, self.flags = (
+            self._start[:0].copy(),
+            self._degree[:0].copy(),
+            self.flags[:0].copy(),
+        )
+        self._edges, self._used, self._held, self._skip = np.empty(1024, np.int32), 0, [], None
+
     def by_node(self, fill: bool | np.generic) -> NDArray:
         nodes = self.space.partition.node_count
         return np.full(nodes, fill) if fill else np.zeros(nodes, type(fill))
 
-    def _search(self, rows: tuple[NDArray[np.int64], Ids, Ids], seeds: Ids) -> tuple[Ids, Ids]:
+    def _search(self, rows: tuple[passes.Starts, Ids, Ids], seeds: Ids) -> tuple[Ids, Ids]:
         distance, before = self.by_node(np.int32(-1)), self.by_node(np.int32(0))
         passes.distances(*rows, seeds, distance, before, self.by_node(np.int32(0)))
         return distance, before

@@ -69,7 +69,7 @@ class Shooting:
         )
 
     def residual(self, z: Floats, targets: Floats) -> Floats:
-        """next(z) less the following state of `targets`, as a share of the domain. z may have leading axes."""
+        """next(z) less the following state of `targets`, as a share of the domain. z may be a stack."""
         given = [np.broadcast_to(part, (*z.shape[:-1], part.shape[-1])) for part in self._given]
         controller = self.replayer.problem.controller
         control = self.control(z) if controller and controller.outputs else given[1]
@@ -124,16 +124,16 @@ class Shooting:
 def find_loop(
     replayer: Replayer, guesses: list[Trajectory], loop_start: int, freedom: float
 ) -> Witness | None:
-    """A certified loop near one of the guesses. States move about `freedom` times as readily as disturbances."""
+    """A certified loop near a guess. States move about `freedom` times as readily as disturbances."""
     with np.errstate(all="ignore"):
         shooting = Shooting(replayer, guesses, loop_start)
-        weights = (shooting.lower < shooting.upper) * 1.0
+        weights = (shooting.lower < shooting.upper).astype(np.float64)
         weights[..., : shooting.dims] *= freedom
         try:
             z, miss = shooting.solve(np.clip(shooting.start, shooting.lower, shooting.upper), weights)
             z[np.abs(z) < 1e-14 * shooting.scale] = 0.0
             solved = np.flatnonzero((miss < 1e-12) & shooting.keeps_outputs(z))
-            runs = (shooting.trajectory(k, z) for k in solved)
+            runs = (shooting.trajectory(k, z) for k in solved.tolist())
             plausible = (run for run in runs if _closes(replayer, run))
             for _, run in zip(range(_TRIES), plausible, strict=False):
                 if witness := _certify(Shooting(replayer, [run], loop_start)):
@@ -154,7 +154,7 @@ def _closes(replayer: Replayer, run: Trajectory) -> bool:
 
 def _certify(shooting: Shooting) -> Witness | None:
     for equations, unknowns in _square_systems(shooting):
-        z, _ = shooting.solve(shooting.start, unknowns[None] * 1.0)
+        z, _ = shooting.solve(shooting.start, unknowns[None].astype(np.float64))
         run = shooting.trajectory(0, z)
         for radius in _RADII:
             reach = radius * shooting.scale[0] * unknowns

@@ -126,7 +126,7 @@ class _Search:
                 return ""
             decided = [p for p in self._probes if p.verdict != "unknown"]
             if len(self._nearest) == 1 and {low, high} <= {p.value for p in decided}:
-                return f"The property is {decided[0].verdict} at both ends, so the range holds no flip. Widen it."
+                return f"It is {decided[0].verdict} at both ends, so the range holds no flip. Widen it."
             if not undecided:
                 return "The parameter takes no value between these."
             if not cut_short and self._seconds < self._options.time_limit:
@@ -161,9 +161,9 @@ class _Search:
     def _next_values(self, low: float, high: float, tolerance: float, undecided: list[float]) -> list[float]:
         """The ends, then the middle of the widest stretch that borders on a verdict."""
         known = {p.value for p in self._probes if p.verdict != "unknown"}
-        if ends := [end for end in (low, high) if end not in known and end not in undecided]:
-            if len(self._nearest) < 2:
-                return ends
+        ends = [end for end in (low, high) if end not in known and end not in undecided]
+        if ends and len(self._nearest) < 2:
+            return ends
         if len(self._nearest) == 2:
             low, high = sorted(value for value, _ in self._nearest.values())
         elif {low, high} <= known:

@@ -104,7 +104,7 @@ class Modes:
         branches = problem.action_count * self.choices
         if branches > _MAX_BRANCHES:
             raise ProblemError(
-                f"a step has {branches:,} combinations of action and choices, and the limit is {_MAX_BRANCHES:,}",
+                f"a step has {branches:,} combinations of action and choices; the limit is {_MAX_BRANCHES:,}",
                 problem.name,
                 remedy="Use fewer choices, or a disturbance in place of one.",
             )
@@ -130,7 +130,7 @@ class Modes:
         self._settings = RowTable(2 * len(setting))
         self.setting_bounds = [np.empty((0, len(setting)))] * 2
         """By setting: the lower values, and the upper ones."""
-        # By tree and branch: the setting, the next mode if it is fixed, and the first branch with both the same.
+        # By tree and branch: the setting, the next mode if it is fixed, and the first branch alike in both.
         self.setting, self.target, self.first_alike = (np.empty((0, branches), np.int32) for _ in range(3))
 
     def values(self, trees: Ids) -> Boxes:

@@ -14,13 +14,14 @@ from reach.engine.survey import initial_parts, may_be_bad
 from reach.runs.run import Obstacle
 
 Ids = NDArray[np.int32]
+Cause = Literal["network", "dynamics", "limits"]
 
 _PIECE = 1 << 18
 _FINE = 1e-5
 """Once the cells in the way are this small a share of the domain, more splitting is not the answer."""
 
 _ADVICE = {
-    "network": "The network's choice is in doubt there: scores tie or nearly do, or a tolerance covers the gap.",
+    "network": "The network's choice is in doubt there: scores nearly tie, or a tolerance spans them.",
     "dynamics": "The property may hold there with no room to spare, or an equation may be undefined or jump. "
     "Try a smaller disturbance, a larger goal or a smaller initial set.",
 }
@@ -28,7 +29,8 @@ _ADVICE = {
 
 def find_obstacle(space: Space, blocking: Ids, stop: Stopped) -> Obstacle:
     problem, partition = space.problem, space.partition
-    region, cause = {}, "limits"
+    region: dict[str, tuple[float, float]] = {}
+    cause: Cause = "limits"
     if len(blocking):
         sample = blocking[:: len(blocking) // _PIECE + 1]
         for axis, variable in enumerate(problem.state):
@@ -66,7 +68,7 @@ def proved_share(space: Space) -> float:
     return min(total / len(space.initial_trees), 1.0)
 
 
-def _cause(space: Space, cells: Ids, stuck: bool) -> Literal["network", "dynamics", "limits"]:
+def _cause(space: Space, cells: Ids, stuck: bool) -> Cause:
     partition = space.partition
     spans = np.maximum(partition.domain_upper - partition.domain_lower, 1e-300)
     sizes = ((partition.upper[cells] - partition.lower[cells]) / spans).max(axis=1)

@@ -28,7 +28,7 @@ class Options:
     """Tighten a step bound to within this share of the slowest run found; by default, a modest amount."""
     verifier: str = "native"
     exact_depth: int = 0
-    """Split inside a cell, up to this often, until each of its actions is ruled out or has a witness point."""
+    """Split inside a cell, up to this often, until each action is ruled out or has a witness point."""
     cuts: Mapping[str, Sequence[float]] | None = None
     """Start every mode from the grid with these cut points, by variable."""
     grid: Grid | None = None

@@ -15,7 +15,7 @@ from partition.jit import device, lean_kernel
 from reach.engine.stepper import FAILS, Flag
 
 Ids = NDArray[np.int32]
-Starts = NDArray[np.int64]
+Starts = NDArray[np.uint32]
 Bytes = NDArray[np.uint8]
 Bools = NDArray[np.bool_]
 
@@ -35,7 +35,8 @@ class Mark(IntEnum):
 
 @device
 def _row(start: Starts, degree: Ids, node: int) -> slice:
-    return slice(start[node], start[node] + max(degree[node], 0))
+    first = np.int64(start[node])
+    return slice(first, first + max(degree[node], 0))
 
 
 @lean_kernel

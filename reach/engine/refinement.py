@@ -34,6 +34,8 @@ _DEFAULT_GROWTH = 1.5
 
 _ROUND_COST = 1000
 """What a round costs whatever its size, in cells."""
+_EDGES_PER_CELL = 32
+"""How many edges cost as much as one cell."""
 _FIRST_SEARCH = 40_000
 _FIRST_CLIMB = 180_000
 _REFINEMENT_PER_SEARCH = 3
@@ -63,6 +65,7 @@ class Refinement:
             self._take_up(resumed)
 
     def run(self, tighten: bool = True, split_first: Ids | None = None) -> Run:
+        witness = stop = None
         try:
             if split_first is not None:
                 self.counters["proof_cells"] = 0
@@ -74,18 +77,22 @@ class Refinement:
             if witness is None and self.problem.reach is None and tighten:
                 self.witnesses.reseed(0)
                 witness = self.witnesses.closest(min(self.counters["work"], _CLOSEST_EFFORT))
-        except Stopped as stop:
-            return self.result(stop=stop)
+        except Stopped as error:
+            stop = Stopped(*error.args)  # Without the traceback, whose frames hold large arrays.
         except MemoryError:
-            return self.result(stop=Stopped("memory ran out", "Set --max-memory, or use a larger machine."))
-        return self.result(counterexample=witness)
+            stop = Stopped("memory ran out", "Set --max-memory, or use a larger machine.")
+        self.graph.clear()
+        return self.result(witness, stop)
 
     def _prove(self) -> Witness | None:
         """Refine until every initial cell is settled, or return a counterexample."""
         while not (found := survey(self.graph)).proved:
             self.blocking = found.blocking
             cells = self._to_split(found)
-            if self._search_is_due(found.explored, last=not len(cells)):
+            if self._search_is_due(
+                max(found.explored, self.graph.edge_count(found.unsettled) // _EDGES_PER_CELL),
+                last=not len(cells),
+            ):
                 if witness := self.witnesses.refute(found, self._effort()):
                     return witness
                 self._pace_searches()
@@ -126,7 +133,7 @@ class Refinement:
             long = paths.long_paths(self.graph, starts, self.blocking, target)
             self.blocking = long.cells
             self._report("tightening")
-            urgency = (long.lengths - target) * np.maximum(long.drops, 1.0)
+            urgency = (long.lengths - target) * long.drops.clip(1).astype(np.float64)
             keep = self.graph.by_node(False)
             keep[long.cells] = True
             cells = self.splitter.largest(long.cells, len(long.cells) // 2 + 64, urgency)
@@ -164,9 +171,14 @@ class Refinement:
         """How often to halve each of the cells."""
         if len(found.cyclic) or not len(cells) or self.options.max_rounds is not None:
             return self._repeats(cells, found.explored)
-        layers = self.graph.distances_from(found.starts)[0][cells].clip(0)
         new_cells = max(len(cells) * 7 // 10, found.explored // 4, _SMALL_ROUND)
-        return self.splitter.share_out(cells, layers, new_cells)
+        if not (found.marks[cells] & Mark.ON_CYCLE).any():
+            return self.splitter.share_out(
+                cells, self.graph.distances_from(found.starts)[0][cells].clip(0), new_cells
+            )
+        # Round cycles every cell is soon reached, and whatever can hold runs back lies near the failure.
+        layers = self.graph.distances_to(found.failing, found.doomed)[cells].clip(0)
+        return self.splitter.share_out(cells, layers, new_cells, 1.0 + layers)
 
     def _repeats(self, cells: Ids, explored: int) -> int:
         """More than one halving, if the cells are few beside the work of a round."""

@@ -75,9 +75,8 @@ class Replayer:
         controller = problem.controller
         self._continuous = bool(controller and controller.outputs)
         neurons = sum(layer.bias.size for network in problem.networks[:1] for layer in network.layers)
-        self._control = controller and ControlBounds(
-            problem, tolerant=False, precise=neurons <= _PRECISE_UP_TO
-        )
+        precise = neurons <= _PRECISE_UP_TO
+        self._control = ControlBounds(problem, tolerant=False, precise=precise) if controller else None
         self._discrete = [*(v.name for v in problem.discrete), OUTPUT, *(c.name for c in problem.choices)]
         self._drawn = [v.name for v in problem.state] + [d.name for d in problem.disturbances]
         ends = [end for d in problem.disturbances for end in (d.lower, d.upper)]
@@ -137,9 +136,8 @@ class Replayer:
         and how it finishes is certain."""
         dims, fixed = self.dims, self.fixed_values(run)
         least, most = self.ranges(fixed)
-        if not (least <= most).all() or not self.is_initial(
-            *[run.states[0, :dims]] * 2, run.states[0, dims:]
-        ):
+        start, mode = np.split(run.states[0], [dims])
+        if not (least <= most).all() or not self.is_initial(start, start, mode):
             return None
         run = replace(run, disturbances=np.clip(run.disturbances, least, most))
         enclosed = self._enclose(run, fixed)
@@ -189,10 +187,10 @@ class Replayer:
         centre, offset, spread = lower[0].copy(), np.zeros(dims), np.zeros((dims, dims * run.steps))
         rest, moment = np.empty((run.steps, modes + 1)), None
         for t in range(run.steps):
-            drawn = run.disturbances[t]
-            low, high, forms = self.step(
-                *(np.append(x[t], drawn)[None] for x in (lower, upper)), fixed[t : t + 1]
+            box = np.concatenate([lower[t], run.disturbances[t], upper[t], run.disturbances[t]]).reshape(
+                2, -1
             )
+            low, high, forms = self.step(box[:1], box[1:], fixed[t : t + 1])
             after, own = forms[0, :dims], forms[0, dims:]
             radius = own[:, FORM_SYMBOLS:].diagonal()
             slope = after[:, FORM_SYMBOLS : FORM_SYMBOLS + dims] / np.where(radius > 0, radius, np.inf)

@@ -10,11 +10,11 @@ from numpy.typing import NDArray
 
 from partition import Images, Partition, PartitionError
 from partition.descent import cover
-from reach.bounds.affine import Boxes
+from reach.bounds.affine import Boxes, BoxFunction
 from reach.engine.actions import Verifier
 from reach.engine.budget import Budget, Stopped
 from reach.engine.landmarks import given_cuts, initial_cuts, property_cuts
-from reach.engine.modes import distinct_rows
+from reach.engine.modes import distinct_rows, hoist
 from reach.engine.options import Options
 from reach.engine.stepper import Flags, MissingModes, Stepper, Steps
 from reach.engine.verifiers import make_verifier
@@ -37,16 +37,17 @@ _TOP_DOWN_FROM = 4096
 
 
 class Space:
-    """`actions` and `labels` are indexed by node, and may be longer than the partition. Halves inherit both."""
+    """`actions` and `labels` are by node, and may be longer than the partition. Halves inherit both."""
 
     def __init__(self, problem: Problem, options: Options, workers: Workers, budget: Budget) -> None:
         self.problem, self.workers, self.budget = problem, workers, budget
         self.verifier = make_verifier(options.verifier, problem, options.exact_depth)
         self._all_actions = 2**problem.action_count - 1
         wired = (c.select, *c.inputs, *c.costs) if (c := problem.controller) else ()
-        self._controller_reads = [
-            k for k, v in enumerate(problem.discrete) if any(v.name in e.reads for e in wired)
-        ]
+        names = [v.name for v in problem.discrete]
+        parts = hoist(wired, set(names))[1]
+        self._context = None if {part.value for part in parts} >= set(names) else BoxFunction(parts, names)
+        """All that the controller takes from a mode, where two modes can give it the same."""
         self._cuts = None if options.cuts is None else given_cuts(problem, options.cuts)
         grid = options.resume.grid if options.resume else options.grid
         self.partition = _partition_of(problem, grid)
@@ -87,7 +88,10 @@ class Space:
         marked[[] if blocking is None else blocking] = True
         return Grid(
             self.modes.table.rows[self.modes.of_tree[: self.modes.trees]].astype(np.int64),
-            *(array.copy() for array in (partition.roots, partition.child, partition.axis, partition.cut)),
+            partition.roots.copy(),
+            partition.child.copy(),
+            partition.axis.copy(),
+            partition.cut.copy(),
             self.actions[:nodes].copy(),
             self.labels[:nodes].copy(),
             marked,
@@ -145,7 +149,7 @@ class Space:
 
     def narrow(self, nodes: Ids) -> None:
         """Bound the network on those of the nodes that still have several actions, once for each node."""
-        if self.verifier is None:
+        if self.verifier is None or not len(nodes):
             return
         nodes = nodes[(np.bitwise_count(self.actions[nodes]) > 1) & ~self._narrowed[nodes]]
         nodes = nodes[~self.modes.ends[self.modes.of_tree[self.partition.tree[nodes]]]]
@@ -167,11 +171,15 @@ class Space:
 
         Returns a node for each distinct question to the network, and for every node the one that answers it.
         """
-        if len(self._controller_reads) == len(self.problem.discrete):
+        if self._context is None:
             return nodes, nodes
-        partition, modes = self.partition, self.boxes(nodes)[1]
+        partition = self.partition
+        context = self._context(self.modes.values(np.arange(self.modes.trees, dtype=np.int32)))
+        # Bounds that are not one number do not tell which number it is, so such a mode shares nothing.
+        vague = (context.lower != context.upper).any(axis=1) * np.arange(1, self.modes.trees + 1)
+        kinds = distinct_rows(np.column_stack([context.lower, vague]))[1]
         columns = [partition.lower.take(nodes, axis=0), partition.upper.take(nodes, axis=0)]
-        columns.append(modes.lower[:, self._controller_reads].take(modes.rows, axis=0))
+        columns.append(kinds[partition.tree[nodes], None])
         columns.append(self.actions[nodes].astype(np.uint64).view(np.uint32).reshape(-1, 2))
         questions, inverse = distinct_rows(np.hstack(columns))
         chosen = np.empty(len(questions), np.int32)
@@ -220,7 +228,8 @@ class Space:
                     waiting.append(piece)
                     missing.append(result.rows)
                 else:
-                    yield piece, *result
+                    flags, offsets, found = result
+                    yield piece, flags, offsets, found
                 self.budget.check()
             if missing:
                 self.plant(np.concatenate(missing))

@@ -46,21 +46,24 @@ class Splitter:
         queue.push(cells[sizes > 0], np.floor(4 * np.log2(sizes[sizes > 0])).clip(-999, 999).astype(np.int16))
         return np.sort(queue.pop(count))
 
-    def share_out(self, cells: Ids, layers: Ids, new_cells: int) -> Ids:
+    def share_out(self, cells: Ids, layers: Ids, new_cells: int, handicap: Floats | float = 1.0) -> Ids:
         """How often to halve each of the cells, so as to make about this many new ones.
 
         A run crosses every layer, and each adds its cells' width to the error. So a split goes where it buys
-        the most width for its cost: to the layer with the widest cells for their number. Where the cells in
-        the way form a thin tube, it is refined far ahead of the broad regions that lead to it.
+        the most width for its cost: to the cells that are widest for the number in their layer. Where the
+        cells in the way form a thin tube, it is refined far ahead of the broad regions that lead to it.
+        A handicap counts a cell's layer as that many times larger.
         """
-        dims, counts = self._space.partition.dims, np.bincount(layers)
-        widths = np.bincount(layers, self.sizes(cells)[1]) / np.maximum(counts, 1)
-        turns = np.arange(2 * dims)
-        costs = counts[:, None] * 2.0**turns
-        worth = widths[:, None] * 2.0 ** (-turns / dims) / np.maximum(costs, 1)
-        order = np.argsort(-worth, axis=None, kind="stable")
-        taken = order[: np.searchsorted(costs.ravel()[order].cumsum(), new_cells) + 1]
-        return np.bincount(taken // len(turns), minlength=len(counts)).astype(np.int32)[layers]
+        dims, sizes = self._space.partition.dims, self.sizes(cells)[1]
+        # Each halving doubles the cost and narrows the cell a little; a level is a quarter of that change.
+        worth = np.log2(sizes.clip(1e-300) / (np.bincount(layers)[layers] * handicap)) * (4 / (1 + 1 / dims))
+        levels = (worth.max() - worth).clip(0, 999).astype(np.int32)
+        counts = np.bincount(levels)
+        for last in range(len(counts) + 4 * 2 * dims):
+            times = ((last - np.arange(len(counts))) // 4 + 1).clip(0, 2 * dims).astype(np.int32)
+            if counts @ (2.0**times - 1) >= new_cells:
+                break
+        return times[levels]
 
     def split(self, cells: Ids, times: int | Ids = 1) -> Ids:
         """Halve the cells, then their halves, and so on, within the limit on cells. Returns the new cells."""

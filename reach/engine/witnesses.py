@@ -163,14 +163,12 @@ class Witnesses:
             apart = (apart[..., :dims] / self._spans).max(axis=2) + 1e9 * apart[..., dims:].any(axis=2)
             length = np.arange(len(apart))[None] - np.arange(len(apart))[:, None]
             cost = np.where(length > 0, (apart + 1e-9) * length, np.inf)
-            first, last = np.unravel_index(cost.argmin(), cost.shape)
+            first, last = divmod(int(cost.argmin()), len(cost))
             if self._is_initial(part.states[first]):
                 witness = self._loop([part.part(first, last)], 0, 1.0)
             else:
                 witness = (
-                    self._loop([part.part(0, last)], int(first), 1.0)
-                    if self._is_initial(part.states[0])
-                    else None
+                    self._loop([part.part(0, last)], first, 1.0) if self._is_initial(part.states[0]) else None
                 )
             if witness:
                 return witness

@@ -30,8 +30,8 @@ def proved(problem: Problem, steps: int | None, slowest: Witness | None, stop: S
 def refuted(problem: Problem, witness: Witness) -> str:
     if witness.kind == "trap":
         finish = (
-            f"is, after {_steps(witness.steps)}, in a set of cells that is closed under successors and misses "
-            "the goal, so it never arrives"
+            f"is, after {_steps(witness.steps)}, in a set of cells that is closed under successors and "
+            "misses the goal, so it never arrives"
         )
     elif witness.loop_start is not None:
         period = witness.steps - witness.loop_start

@@ -75,6 +75,6 @@ def grown(array: NDArray[Any], size: int, fill: float) -> NDArray[Any]:
     """The array with at least this many rows; new ones hold `fill`. It grows in steps, to copy seldom."""
     if size <= len(array):
         return array
-    larger = np.full((size + size // 8, *array.shape[1:]), fill, array.dtype)
+    larger = np.full((max(size, len(array) + len(array) // 8), *array.shape[1:]), fill, array.dtype)
     larger[: len(array)] = array
     return larger

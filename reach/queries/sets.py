@@ -111,7 +111,7 @@ def _unpack(packed: bytes) -> Ids:
 
 
 @lean_kernel
-def _union(start: NDArray[np.int64], degree: Ids, edges: Ids, cells: Ids, seen: Bools, out: Ids) -> int:
+def _union(start: NDArray[np.uint32], degree: Ids, edges: Ids, cells: Ids, seen: Bools, out: Ids) -> int:
     """List each successor of the cells once in `out`, and return how many. `seen` starts and ends clear."""
     count = 0
     for cell in cells:

@@ -1,0 +1,51 @@
+"""The graph passes against SciPy's, on random graphs."""
+
+import numpy as np
+import pytest
+from scipy.sparse import csr_array
+from scipy.sparse.csgraph import connected_components, shortest_path
+
+from reach.engine import passes
+from reach.engine.passes import Mark
+from reach.engine.stepper import Flag
+
+
+def random_graph(seed):
+    random = np.random.default_rng(seed)
+    count = int(random.integers(1, 60))
+    dense = np.triu(random.random((count, count)) < 0.08, 1) | (random.random((count, count)) < 0.006)
+    matrix = csr_array(dense)
+    start, degree = matrix.indptr[:-1].astype(np.uint32), np.diff(matrix.indptr).astype(np.int32)
+    return dense, (start, degree, matrix.indices.astype(np.int32)), random.random(count) < 0.05
+
+
+@pytest.mark.parametrize("ranked", [False, True])
+@pytest.mark.parametrize("seed", range(40))
+def test_classify(seed, ranked):
+    dense, rows, failing = random_graph(seed)
+    count = len(dense)
+    labels, marks = np.full(count, -1, np.int32), np.zeros(count, np.uint8)
+    work = np.zeros(count, np.int32), np.empty(count, np.int32), np.empty((count, 3), np.int32)
+    flags = (failing * int(Flag.BAD)).astype(np.uint8)
+    passes.classify(*rows, flags, np.arange(count, dtype=np.int32), ranked, labels, marks, *work)
+
+    component = connected_components(csr_array(dense), connection="strong")[1]
+    cyclic = (np.bincount(component)[component] > 1) | dense.diagonal()
+    leads_to = np.isfinite(shortest_path(csr_array(dense), unweighted=True))
+    assert np.array_equal(marks & Mark.ON_CYCLE != 0, cyclic)
+    assert np.array_equal(marks & Mark.SELF_LOOP != 0, dense.diagonal())
+    assert np.array_equal(labels < 0, leads_to[:, failing | (cyclic & ranked)].any(axis=1))
+    for node in np.flatnonzero(labels >= 0):
+        assert labels[node] == (1 + labels[dense[node]].max(initial=0) if ranked else 0)
+
+
+@pytest.mark.parametrize("seed", range(20))
+def test_distances_along_reversed_edges(seed):
+    dense, rows, _ = random_graph(seed)
+    count = len(dense)
+    back = np.zeros(count, np.uint32), np.zeros(count, np.int32), np.empty(len(rows[2]), np.int32)
+    passes.reverse(*rows, np.arange(count, dtype=np.int32), *back)
+    distance, work = np.full(count, -1, np.int32), np.empty((2, count), np.int32)
+    passes.distances(*back, np.array([count - 1], np.int32), distance, *work)
+    expected = shortest_path(csr_array(dense), unweighted=True)[:, -1]
+    assert np.array_equal(distance, np.where(np.isfinite(expected), expected, -1))
