@@ -133,7 +133,7 @@ class Refinement:
             long = paths.long_paths(self.graph, starts, self.blocking, target)
             self.blocking = long.cells
             self._report("tightening")
-            urgency = (long.lengths - target) * long.drops.clip(1).astype(np.float64)
+            urgency = (long.lengths - target).astype(np.float64) * long.drops.clip(1)
             keep = self.graph.by_node(False)
             keep[long.cells] = True
             cells = self.splitter.largest(long.cells, len(long.cells) // 2 + 64, urgency)
