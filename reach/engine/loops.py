@@ -8,9 +8,11 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import cache
 
 import numpy as np
 from numpy.typing import NDArray
+from threadpoolctl import ThreadpoolController
 
 from reach.bounds.affine import FORM_CENTRE, FORM_ERROR, FORM_SYMBOLS
 from reach.bounds.rounding import TINY, UNIT
@@ -125,7 +127,8 @@ def find_loop(
     replayer: Replayer, guesses: list[Trajectory], loop_start: int, freedom: float
 ) -> Witness | None:
     """A certified loop near a guess. States move about `freedom` times as readily as disturbances."""
-    with np.errstate(all="ignore"):
+    # One thread: more would cost time on systems this small, and could change the last digits.
+    with np.errstate(all="ignore"), _blas().limit(limits=1):
         shooting = Shooting(replayer, guesses, loop_start)
         weights = (shooting.lower < shooting.upper).astype(np.float64)
         weights[..., : shooting.dims] *= freedom
@@ -141,6 +144,11 @@ def find_loop(
         except np.linalg.LinAlgError:
             pass
     return None
+
+
+@cache
+def _blas() -> ThreadpoolController:
+    return ThreadpoolController()
 
 
 def _closes(replayer: Replayer, run: Trajectory) -> bool:

@@ -86,7 +86,7 @@ class Refinement:
 
     def _prove(self) -> Witness | None:
         """Refine until every initial cell is settled, or return a counterexample."""
-        while not (found := survey(self.graph)).proved:
+        while not (found := survey(self.graph, self.blocking)).proved:
             self.blocking = found.blocking
             cells = self._to_split(found)
             if self._search_is_due(

@@ -48,6 +48,7 @@ class Space:
         parts = hoist(wired, set(names))[1]
         self._context = None if {part.value for part in parts} >= set(names) else BoxFunction(parts, names)
         """All that the controller takes from a mode, where two modes can give it the same."""
+        self._kinds = np.empty(0, np.intp)
         self._cuts = None if options.cuts is None else given_cuts(problem, options.cuts)
         grid = options.resume.grid if options.resume else options.grid
         self.partition = _partition_of(problem, grid)
@@ -174,12 +175,14 @@ class Space:
         if self._context is None:
             return nodes, nodes
         partition = self.partition
-        context = self._context(self.modes.values(np.arange(self.modes.trees, dtype=np.int32)))
-        # Bounds that are not one number do not tell which number it is, so such a mode shares nothing.
-        vague = (context.lower != context.upper).any(axis=1) * np.arange(1, self.modes.trees + 1)
-        kinds = distinct_rows(np.column_stack([context.lower, vague]))[1]
+        if len(self._kinds) < self.modes.trees:
+            trees = np.arange(self.modes.trees, dtype=np.int32)
+            context = self._context(self.modes.values(trees))
+            # Bounds that are not one number do not tell which number it is, so such a mode shares nothing.
+            vague = (context.lower != context.upper).any(axis=1) * (trees + 1)
+            self._kinds = distinct_rows(np.column_stack([context.lower, vague]))[1]
         columns = [partition.lower.take(nodes, axis=0), partition.upper.take(nodes, axis=0)]
-        columns.append(kinds[partition.tree[nodes], None])
+        columns.append(self._kinds[partition.tree[nodes], None])
         columns.append(self.actions[nodes].astype(np.uint64).view(np.uint32).reshape(-1, 2))
         questions, inverse = distinct_rows(np.hstack(columns))
         chosen = np.empty(len(questions), np.int32)

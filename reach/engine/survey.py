@@ -15,6 +15,8 @@ from reach.engine.stepper import FAILS
 
 Ids = NDArray[np.int32]
 
+_FEW_CELLS = 80_000
+
 
 @dataclass(frozen=True)
 class Survey:
@@ -45,12 +47,17 @@ class Survey:
         return np.flatnonzero(marked).astype(np.int32)
 
 
-def survey(graph: Graph) -> Survey:
-    """Explore from the initial cells, and settle every cell that can be."""
+def survey(graph: Graph, likely: Ids) -> Survey:
+    """Explore from the initial cells, and settle every cell that can be.
+
+    A search meets new cells a layer at a time. If the `likely` ones are few, one batch of all is faster.
+    """
     space, problem = graph.space, graph.space.problem
     if problem.reach is None:
         graph.skip_settled()
     starts, bad_starts = starting_cells(space)
+    if len(likely) < _FEW_CELLS:
+        graph.expand(likely[space.labels[likely] < 0])
     explored = graph.explore(starts)
     marks = graph.classify(explored)
     unsettled = explored[space.labels[explored] < 0]
