@@ -49,13 +49,17 @@ def yardstick(name: str, points: int) -> float:
     lower, upper = networks[0].input_limits or (-1, 1)
     inputs = random.uniform(lower, upper, (points // len(networks), networks[0].input_size))
     stacks = [plain_layers(network) for network in networks]
+    # Fresh arrays for each batch would time the allocator too, which can double the yardstick and flatter us.
+    buffers = [np.empty((_BATCH, len(bias))) for _, bias in stacks[0][:-1]]
 
     def forward() -> np.ndarray:
         for *hidden, (last_weights, last_bias) in stacks:
             for start in range(0, len(inputs), _BATCH):
                 values = inputs[start : start + _BATCH]
-                for weights, bias in hidden:
-                    values = np.maximum(values @ weights + bias, 0)
+                for (weights, bias), buffer in zip(hidden, buffers, strict=True):
+                    values = np.matmul(values, weights, out=buffer[: len(values)])
+                    values += bias
+                    np.maximum(values, 0, out=values)
                 scores = values @ last_weights + last_bias
         return scores
 

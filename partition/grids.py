@@ -55,6 +55,7 @@ def split_at(
     if total - len(cells) > room:
         raise PartitionError(f"these cut points would make {total:.3g} cells, too many to number; use fewer")
 
+    partition.make_room(2 * (int(total) - len(cells)))
     done = []
     while True:
         busy = inside.any(axis=0)

@@ -281,13 +281,17 @@ class Partition:
         self._upper.reshape(-1)[flat] = cuts
         self._lower.reshape(-1)[flat + self.dims] = cuts
 
+    def make_room(self, count: int) -> None:
+        """Allocate for this many more nodes at once, which saves copying as a series of splits adds them."""
+        if (needed := self.node_count + count) > MAX_NODES:
+            raise PartitionError(f"a partition holds at most {MAX_NODES:,} nodes; use a coarser one")
+        for name in _NODE_ARRAYS:  # One at a time, so that only one array is ever held twice.
+            setattr(self, name, _with_room(getattr(self, name), self.node_count, needed))
+
     def _reserve(self, count: int) -> slice:
         """The rows of the next `count` nodes, marked as cells. They exist once `node_count` is raised."""
         new = slice(self.node_count, self.node_count + count)
-        if new.stop > MAX_NODES:
-            raise PartitionError(f"a partition holds at most {MAX_NODES:,} nodes; use a coarser one")
-        for name in _NODE_ARRAYS:  # One at a time, so that only one array is ever held twice.
-            setattr(self, name, _with_room(getattr(self, name), new.start, new.stop))
+        self.make_room(count)
         self._child[new], self._axis[new], self._cut[new] = -1, 0, 0.0
         return new
 

@@ -108,6 +108,8 @@ class Refinement:
     def _tighten(self, wanted: bool) -> Witness | None:
         """Refine along the longest paths until the bound meets its target, or a run outlasts the horizon."""
         space, witnesses = self.space, self.witnesses
+        if not wanted and self.problem.within is None:
+            return None
         if not self.counters["proof_cells"]:
             cells = space.partition.cells()
             self.blocking = cells[space.labels[cells] > 0]

@@ -109,10 +109,16 @@ class Space:
         trees = self.modes.trees_of(states[:, dims:])
         return np.where(trees >= 0, self.partition.locate(states[:, :dims], np.maximum(trees, 0)), -1)
 
-    def initial_cells(self, skip: NDArray[np.bool_] | None = None) -> Ids:
-        """The cells that cover the initial set, less the subtrees in `skip`."""
+    def initial_cells(self) -> Ids:
+        """The cells that cover the initial set."""
+        partition = self.partition
+        if np.array_equal(self.initial_box, [partition.domain_lower, partition.domain_upper]):
+            cells = partition.child < 0
+            if len(self.initial_trees) < self.modes.trees:
+                cells &= np.isin(np.arange(self.modes.trees), self.initial_trees)[partition.tree]
+            return np.flatnonzero(cells).astype(np.int32)
         lower, upper = (np.tile(corner, (len(self.initial_trees), 1)) for corner in self.initial_box)
-        return cover(self.partition, Images.boxes(lower, upper), self.initial_trees, skip=skip)[1]
+        return cover(partition, Images.boxes(lower, upper), self.initial_trees)[1]
 
     def plant(self, rows: Floats) -> None:
         """Give a tree to each row of discrete values that is in the domain and has none."""
