@@ -7,7 +7,7 @@ from dataclasses import asdict, dataclass
 from typing import Any
 
 import numpy as np
-from threadpoolctl import threadpool_limits  # type: ignore[import-untyped]
+from threadpoolctl import threadpool_limits
 
 from reach.checker.loops import confirm_loop
 from reach.checker.proof import confirm_invariant, confirm_ranks, confirm_trap
