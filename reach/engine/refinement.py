@@ -63,6 +63,8 @@ class Refinement:
         self._earlier_seconds = 0.0
         if resumed := options.resume:
             self._take_up(resumed)
+        self._counted = dict(self.counters)
+        """The counters after the last whole round: a resumed run does an unfinished one again."""
 
     def run(self, tighten: bool = True, split_first: Ids | None = None) -> Run:
         witness = stop = None
@@ -171,7 +173,7 @@ class Refinement:
 
     def _times(self, cells: Ids, found: Survey) -> int | Ids:
         """How often to halve each of the cells."""
-        if len(found.cyclic) or not len(cells) or self.options.max_rounds is not None:
+        if len(found.cyclic) or not len(cells):
             return self._repeats(cells, found.explored)
         new_cells = max(len(cells) * 7 // 10, found.explored // 4, _SMALL_ROUND)
         if not (found.marks[cells] & Mark.ON_CYCLE).any():
@@ -185,8 +187,7 @@ class Refinement:
     def _repeats(self, cells: Ids, explored: int) -> int:
         """More than one halving, if the cells are few beside the work of a round."""
         room = max(explored // 4, _SMALL_ROUND) / max(len(cells), 1)
-        most = 1 if self.options.max_rounds is not None else 2 * self.space.partition.dims
-        return int(np.clip(math.log2(max(room, 1)), 1, most))
+        return int(np.clip(math.log2(max(room, 1)), 1, 2 * self.space.partition.dims))
 
     def _split(self, cells: Ids, times: int | Ids, keep: NDArray[np.bool_]) -> None:
         """Split, and forget what that touches."""
@@ -200,6 +201,7 @@ class Refinement:
         self.blocking = np.concatenate([self.blocking[self.space.partition.child[self.blocking] < 0], new])
         self.graph.retain(keep)
         self.counters["round"] += 1
+        self._counted = dict(self.counters)
         if self.options.checkpoint and time.monotonic() - self._saved >= self.options.checkpoint_seconds:
             self.snapshot().save(self.options.checkpoint)
             self._saved = time.monotonic()
@@ -307,7 +309,9 @@ class Refinement:
                 else replace(verdict, obstacle=replace(verdict.obstacle, proved_share=0.0))
             )
         verdict = replace(verdict, seconds=self._earlier_seconds + space.budget.seconds)
-        return Run(problem, grid, verdict, self.options.verifier, dict(self.counters))
+        return Run(
+            problem, grid, verdict, self.options.verifier, dict(self._counted if stop else self.counters)
+        )
 
 
 def allowed_steps(run_steps: int, gap: float) -> int:
