@@ -53,6 +53,11 @@ def working(problem: Problem, options: Options) -> Iterator[Space]:
             "or networks)",
             remedy="Give the same problem, --network and --set as before, or start afresh with --grid.",
         )
+    if options.resume and options.resume.verifier not in ("native", options.verifier):
+        raise RunFileError(
+            f"the run to resume rests on the verifier '{options.resume.verifier}'",
+            remedy="Give the same --verifier, or start afresh with --grid.",
+        )
     budget = Budget(options)
     with contextlib.closing(make_workers(options)) as workers, budget.catching_interrupts():
         try:

@@ -1,5 +1,7 @@
 """Limits, threads, jumps, margins and the self-loop rule, on systems whose truth is known by hand."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
@@ -45,6 +47,12 @@ def test_a_limit_gives_unknown_and_a_run_that_can_be_taken_up(limit, named):
     assert named in run.reason
     assert run.cells <= limit.get("max_cells", 1000)
     assert reach.verify(car, resume=run, max_cells=60_000).verdict == "proved"
+
+
+def test_another_verifier_s_work_does_not_pass_for_ours():
+    run = replace(reach.verify(systems.load("mountain-car"), max_cells=100), verifier="marabou")
+    with pytest.raises(InputError, match="verifier 'marabou'"):
+        reach.verify(run.problem, resume=run)
 
 
 def test_a_limit_met_while_tightening_leaves_the_proof():
@@ -116,7 +124,9 @@ def test_a_range_with_no_flip_does_not_close():
 
 
 def test_an_interrupted_margin_keeps_its_bracket():
-    def stop_after_three(probe, seen=[]):  # noqa: B006
+    seen = []
+
+    def stop_after_three(probe):
         seen.append(probe)
         if len(seen) == 3:
             raise KeyboardInterrupt
