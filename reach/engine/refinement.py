@@ -91,10 +91,8 @@ class Refinement:
         while not (found := survey(self.graph, self.blocking)).proved:
             self.blocking = found.blocking
             cells = self._to_split(found)
-            if self._search_is_due(
-                max(found.explored, self.graph.edge_count(found.unsettled) // _EDGES_PER_CELL),
-                last=not len(cells),
-            ):
+            work = max(found.explored, self.graph.edge_count(found.unsettled) // _EDGES_PER_CELL)
+            if self._search_is_due(work, last=not len(cells)):
                 if witness := self.witnesses.refute(found, self._effort()):
                     return witness
                 self._pace_searches()
@@ -124,11 +122,7 @@ class Refinement:
             # The last search is the best steered. It is spared only where the default gap is met already.
             done = self.steps <= self._target(wanted)
             near = self.options.gap is None and self.steps <= self._near_enough()
-            if (
-                (wanted or not done)
-                and not (near and wanted and done)
-                and self._search_is_due(len(self.blocking), done)
-            ):
+            if (not done or (wanted and not near)) and self._search_is_due(len(self.blocking), done):
                 if witness := witnesses.slowest(starts, max(self._effort() // max(self.steps, 1), 64)):
                     return witness
                 self._pace_searches()
