@@ -2,20 +2,27 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Sequence
 
 import numpy as np
 from numpy.typing import NDArray
 
 from reach.bounds.affine import FORM_CENTRE, FORM_ERROR, FORM_SYMBOLS, Boxes, BoxFunction
+from reach.bounds.descents import Roots
+from reach.bounds.folding import Plain, plain_folds
 from reach.bounds.rounding import UNIT
 from reach.bounds.zonotope import NetworkBounds
-from reach.model.expr import Expr, apply, substitute, var
+from reach.model.dense import pack
+from reach.model.expr import Expr, apply, substitute, var, walk
 from reach.model.problem import Problem
 from reach.model.simulator import state_names
 
 Floats = NDArray[np.float64]
 Masks = NDArray[np.uint64]
+
+_MOST_NEURONS = 640
+"""A fold takes memory and time by the square of this."""
 
 
 class ControlBounds:
@@ -31,14 +38,33 @@ class ControlBounds:
         self._state = [variable.name for variable in problem.state]
         wired = [*controller.inputs, *controller.costs]
         self._wiring = BoxFunction([*wired, controller.select], state_names(problem), self._state, len(wired))
+        self._variables = BoxFunction([*map(var, self._state)], self._state, self._state, len(self._state))
+        self._sign = 1.0 if controller.choose == "argmax" else -1.0
         self._networks = NetworkBounds(controller.networks, precise)
         self._tolerance = np.array(controller.tolerance, np.float64) * tolerant
         self._input_tolerance = np.array(controller.input_tolerance, np.float64) * tolerant
 
     def actions(self, boxes: Boxes, modes: Boxes, candidates: Masks) -> Masks:
         """The candidates that may have the best score somewhere in each box."""
-        sign = 1.0 if self._controller.choose == "argmax" else -1.0
-        return self._networks.best(*self._inputs(boxes, modes), candidates, sign, self._tolerance)
+        return self._networks.best(*self._inputs(boxes, modes), candidates, self._sign, self._tolerance)
+
+    @functools.cached_property
+    def plain(self) -> Plain | None:
+        """The networks as descents take them, or None where a descent would be looser or slower."""
+        controller = self._controller
+        if (
+            self._input_tolerance.any()
+            or not _affine([*controller.inputs, *controller.costs], set(self._state))
+            or any(layer.activation in ("tanh", "sigmoid") for n in controller.networks for layer in n.layers)
+            or any(sum(layer.output_size for layer in n.layers) > _MOST_NEURONS for n in controller.networks)
+        ):
+            return None
+        packed = pack(controller.networks)
+        return plain_folds(packed, len(self._state), bool(controller.costs), self._sign, self._tolerance)
+
+    def roots(self, boxes: Boxes, modes: Boxes) -> Roots:
+        """What a descent needs to start from each of the boxes."""
+        return Roots(*self._inputs(boxes, modes), self._variables(boxes).forms)
 
     @property
     def columns(self) -> list[str]:
@@ -75,3 +101,17 @@ class ControlBounds:
         if not known.all() or np.isnan(lower).any():
             forms[~known | np.isnan(lower).any(axis=1)] = np.nan
         return np.where(known, which, 0).astype(np.int64), forms
+
+
+def _affine(roots: Sequence[Expr], state: set[str]) -> bool:
+    """Whether the expressions are affine in these variables, whatever the values of the others."""
+    for node in walk(roots):
+        moves = [bool(arg.reads & state) for arg in node.args]
+        if any(moves) and not (
+            node.op in ("add", "sub", "neg")
+            or (node.op == "mul" and not all(moves))
+            or (node.op == "div" and not moves[1])
+            or (node.op == "if" and not moves[0])
+        ):
+            return False
+    return True

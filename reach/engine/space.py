@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -11,10 +12,11 @@ from numpy.typing import NDArray
 from partition import Images, Partition, PartitionError
 from partition.descent import cover
 from reach.bounds.affine import Boxes, BoxFunction
-from reach.engine.actions import Verifier
+from reach.engine.actions import NativeVerifier, Verifier
 from reach.engine.budget import Budget, Stopped
 from reach.engine.landmarks import given_cuts, initial_cuts, property_cuts
 from reach.engine.modes import distinct_rows, hoist
+from reach.engine.narrowing import descend, hand_down
 from reach.engine.options import Options
 from reach.engine.stepper import Flags, MissingModes, Stepper, Steps
 from reach.engine.verifiers import make_verifier
@@ -34,6 +36,9 @@ _SHARED_AT_ONCE = 1 << 20
 
 _TOP_DOWN_FROM = 4096
 """Below this many new cells at once, bounding each cell is cheaper than a pass down the tree."""
+
+_MOST_ALIKE = 8
+"""With more modes than this to a question, sharing the answers saves more than a descent of each tree."""
 
 
 class Space:
@@ -181,28 +186,56 @@ class Space:
         if self._context is None:
             return nodes, nodes
         partition = self.partition
-        if len(self._kinds) < self.modes.trees:
-            trees = np.arange(self.modes.trees, dtype=np.int32)
-            context = self._context(self.modes.values(trees))
-            # Bounds that are not one number do not tell which number it is, so such a mode shares nothing.
-            vague = (context.lower != context.upper).any(axis=1) * (trees + 1)
-            self._kinds = distinct_rows(np.column_stack([context.lower, vague]))[1]
         columns = [partition.lower.take(nodes, axis=0), partition.upper.take(nodes, axis=0)]
-        columns.append(self._kinds[partition.tree[nodes], None])
+        columns.append(self._kinds_of(nodes)[:, None])
         columns.append(self.actions[nodes].astype(np.uint64).view(np.uint32).reshape(-1, 2))
         questions, inverse = distinct_rows(np.hstack(columns))
         chosen = np.empty(len(questions), np.int32)
         chosen[inverse] = nodes
         return np.sort(chosen), chosen[inverse]
 
+    def _kinds_of(self, nodes: Ids) -> NDArray[np.integer]:
+        """A number for each node, which is the same where their modes give the controller the same."""
+        if self._context is None:
+            return self.partition.tree[nodes]
+        if len(self._kinds) < self.modes.trees:
+            trees = np.arange(self.modes.trees, dtype=np.int32)
+            context = self._context(self.modes.values(trees))
+            # Bounds that are not one number do not tell which number it is, so such a mode shares nothing.
+            vague = (context.lower != context.upper).any(axis=1) * (trees + 1)
+            self._kinds = distinct_rows(np.column_stack([context.lower, vague]))[1]
+        return self._kinds[self.partition.tree[nodes]]
+
     def narrow_trees(self, roots: Ids) -> None:
         """Narrow every cell below these nodes, from the top: a node with one action hands it down."""
+        partition, verifier = self.partition, self.verifier
+        roots = roots[~self.modes.ends[self.modes.of_tree[partition.tree[roots]]]]
+        with contextlib.suppress(Stopped):  # Wider sets still hold, and the next check stops the run.
+            if (
+                isinstance(verifier, NativeVerifier)
+                and (partition.child[roots] >= 0).any()
+                and len(roots) <= _MOST_ALIKE * len(np.unique(self._kinds_of(roots)))
+                and verifier.descends
+            ):
+                self._narrow_depth_first(verifier, roots)
+            else:
+                self._narrow_by_levels(roots)
+
+    def _narrow_depth_first(self, verifier: NativeVerifier, roots: Ids) -> None:
+        """Cells with several actions stay open to `narrow`, as they would be after a run is resumed."""
+        partition = self.partition
+        for nodes, masks in descend(verifier, self.workers, partition, roots, self.boxes(roots)[1]):
+            self.actions[nodes] &= masks.astype(self.actions.dtype)
+            self.budget.check()
+        hand_down(partition.child, self.actions, int(roots.min()))
+        if verifier.depth:
+            cells = partition.cells()
+            self.narrow(cells[np.isin(partition.tree[cells], partition.tree[roots])])
+
+    def _narrow_by_levels(self, roots: Ids) -> None:
         child, level = self.partition.child, roots
         while len(level):
-            try:
-                self.narrow(level)
-            except Stopped:  # Wider action sets still hold, and the next check of the limits stops the run.
-                return
+            self.narrow(level)
             parents = level[child[level] >= 0]
             lower, inherited = child[parents], self.actions[parents]
             self.actions[lower] &= inherited
