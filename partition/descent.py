@@ -13,21 +13,23 @@ from partition.blocks import (
     NODE,
     ONE,
     SHIFT,
+    TEST_SIZE,
     Array,
     Int,
     clamp,
     drop_separated,
     drop_skipped,
     first_pairs,
-    greater,
     lesser,
+    make_single,
     next_level,
     widen_strips,
     write_rows,
 )
 from partition.errors import PartitionError, as_count, as_floats, as_integers, one_each
 from partition.images import ABSOLUTE_ALLOWANCE, RELATIVE_ALLOWANCE, Images
-from partition.jit import kernel
+from partition.jit import device, kernel, routine
+from partition.vectors import WIDTH, aligned_start
 
 if TYPE_CHECKING:
     from partition.tree import Partition
@@ -58,31 +60,53 @@ def cover(
     """
     images = images.checked(partition.dims)
     total = len(images.lower)
-    starts = _start_nodes(partition, trees, total)
-    marks = _NO_SKIP if skip is None else _node_marks(partition, skip, "skip")
+    index = _tree_index(partition, trees, total)
     if owners is None and count is not None and count != total:
         raise PartitionError(f"count is {count} for {total} images; give owners to say which row each joins")
+    rows, count = (
+        (np.arange(total, dtype=np.int32), total) if owners is None else _owners(owners, count, total)
+    )
+    return cover_unchecked(partition, images, index, rows, count, skip)
 
+
+def cover_unchecked(
+    partition: Partition, images: Images, trees: Array, owners: Array, count: int, skip: ArrayLike | None
+) -> tuple[Array, Array]:
+    """`cover` for a caller that made the arrays itself: valid, and with an int32 tree and owner an image."""
+    total = len(trees)
+    marks = _NO_SKIP if skip is None else _node_marks(partition, skip, "skip")
     forest = (partition.lower, partition.upper, partition.child, partition.axis, partition.cut)
-    domain = (partition.domain_lower, partition.domain_upper)
-    offsets, cells = np.zeros(total + 1, np.int64), np.empty(12 * total + 64, np.int32)
+    outline = (partition.roots, partition.domain_lower, partition.domain_upper)
+    offsets, cells = np.empty(total + 1, np.int64), np.empty(12 * total + 64, np.int32)
+    merged = np.empty(count + 1, np.int64)
     done, block, room = 0, BLOCK, _FIRST_ROOM
-    while done < total:
+    while True:
         # The kernel stops when it runs out of space: arrays that grow inside it would slow every loop.
         done, needed = _cover(
-            *forest, *domain, marks, *images, starts, _ROUNDING, done, block, room, offsets, cells
+            *forest,
+            *outline,
+            marks,
+            *images,
+            trees,
+            owners,
+            _ROUNDING,
+            done,
+            block,
+            room,
+            offsets,
+            cells,
+            merged,
         )
-        if needed < 0 and room >= _AMPLE_ROOM and block > 1:
-            block //= 2
-        elif needed < 0:
-            room *= 4
-        elif needed:
+        if not needed:
+            return merged, cells[: merged[-1]].copy()
+        if needed > 0:
             grown = np.empty(max(needed, 2 * len(cells)), np.int32)
             grown[: offsets[done]] = cells[: offsets[done]]
             cells = grown
-    if owners is not None:
-        offsets = _merge(offsets, cells, *_owners(owners, count, total))
-    return offsets, cells[: offsets[-1]].copy()
+        elif room >= _AMPLE_ROOM and block > 1:
+            block //= 2
+        else:
+            room *= 4
 
 
 def locate(partition: Partition, points: ArrayLike, trees: ArrayLike | None = None) -> Array:
@@ -105,10 +129,14 @@ def full_subtrees(partition: Partition, marked_leaves: ArrayLike) -> Array:
     return full
 
 
+def _tree_index(partition: Partition, trees: ArrayLike | None, total: int) -> Array:
+    index = as_integers(0 if trees is None else trees, "trees", -1, len(partition.roots))
+    return one_each(index, total, "trees")
+
+
 def _start_nodes(partition: Partition, trees: ArrayLike | None, total: int) -> Array:
     """The root of each item's tree, or -1."""
-    roots = partition.roots
-    index = one_each(as_integers(0 if trees is None else trees, "trees", -1, len(roots)), total, "trees")
+    roots, index = partition.roots, _tree_index(partition, trees, total)
     return np.where(index < 0, np.int32(-1), roots.take(index)) if len(roots) else index.copy()
 
 
@@ -132,20 +160,26 @@ def _owners(owners: ArrayLike, count: int | None, total: int) -> tuple[Array, in
 
 @kernel
 def _cover(
-    lower: Array, upper: Array, child: Array, axis: Array, cut: Array, bottom: Array, top: Array, skip: Array,
-    image_lower: Array, image_upper: Array, strip_axes: Array, strips: Array, starts: Array,
-    rounding: tuple[float, float], done: int, block: int, room: int, offsets: Array, cells: Array,
+    lower: Array, upper: Array, child: Array, axis: Array, cut: Array, roots: Array,
+    bottom: Array, top: Array, skip: Array, image_lower: Array, image_upper: Array, strip_axes: Array,
+    strips: Array, trees: Array, owners: Array, rounding: tuple[float, float],
+    done: int, block: int, room: int, offsets: Array, cells: Array, merged: Array,
 ) -> tuple[int, int]:  # fmt: skip
-    """Write a row for each image from `done` on, taking `block` images at a time.
+    """Write a row for each image from `done` on, taking `block` images at a time; then merge the rows.
 
     Returns how many images are done, and 0 if that is all of them, -1 if `room` is too small, or else the
     length that `cells` needs for the next block.
     """
-    box, hull = np.empty(len(top) * BLOCK * 2), np.empty((2, len(top)))
-    tests, axes = np.empty(strips.shape[1] * BLOCK * 8), np.empty(strips.shape[1] * BLOCK * 2, np.uint64)
+    records = (strips.shape[1] + 1) // 2 * BLOCK
+    box, hull = _aligned(len(top) * BLOCK * 2), np.empty((2, len(top)))
+    tests, axes = _aligned(records * TEST_SIZE), np.empty(records, np.uint64)
     nodes, cursor = np.empty(BLOCK, np.int64), np.empty(BLOCK, np.int64)
     pairs = np.empty(3 * room, np.uint64)  # The cells found, then two levels that take turns.
+    starts = np.empty(len(trees), np.int32)
+    for n in range(done, len(trees)):
+        starts[n] = roots[trees[n]] if trees[n] >= 0 else -1
     zero: Int = np.int64(0)  # A literal 0 would have Numba compile each callee a second time.
+    offsets[0] = 0
     for first in range(done, len(starts), block):
         size = lesser(block, len(starts) - first)
         clamp(image_lower, image_upper, bottom, top, starts, first, size, box, nodes)
@@ -155,47 +189,77 @@ def _cover(
         while count:
             if len(skip):
                 count = drop_skipped(skip, pairs, level, count)
-            if count > _CROWDED * size:
+            if columns and count > _CROWDED * size:
+                level, below, count = below, level, make_single(pairs, level, count, below, room)
+                if count < 0:
+                    return first, -1
                 count = drop_separated(lower, upper, columns, tests, axes, pairs, level, count)
             if 2 * count >= room or found + count >= room:
                 return first, -1
             end, found = next_level(child, axis, cut, box, pairs, level, count, below, found)
             level, below, count = below, level, end - below
-        found = drop_separated(lower, upper, columns, tests, axes, pairs, zero, found)
+        found = make_single(pairs, zero, found, room, 2 * room)
+        if found < 0:
+            return first, -1
+        found = drop_separated(lower, upper, columns, tests, axes, pairs, room, found)
         if offsets[first] + found > len(cells):
             return first, offsets[first] + found
-        write_rows(pairs, found, first, size, cursor, offsets, cells)
+        write_rows(pairs[room:], found, first, size, cursor, offsets, cells)
+    _merge(offsets, cells, owners, merged)
     return len(starts), 0
 
 
-@kernel
-def _merge(offsets: Array, cells: Array, owners: Array, count: int) -> Array:
-    """Join the rows of each owner in place, keeping a cell's first mention; return the new offsets."""
-    merged = np.zeros(count + 1, np.int64)
-    longest = 0
-    for image in range(len(owners)):
-        row = u64(owners[image] + 1)
-        merged[row] += offsets[image + 1] - offsets[image]
-        longest = greater(longest, merged[row])
-    bits = 11
-    while (1 << bits) < 2 * longest:
-        bits += 1
-    # A hash set of (row, cell) words. A word of an earlier row counts as a free slot, so nothing is cleared.
-    table, mask, drop = np.zeros(1 << bits, np.uint64), u64((1 << bits) - 1), u64(64 - bits)
-    read = write = u64(0)
-    for r in range(count):
-        row = u64(r + 1)
-        stamp, end = row << SHIFT, read + u64(merged[row])
-        for p in range(read, end):
-            cell = cells[p]
-            word, slot = stamp | u64(cell), (u64(cell) * u64(0x9E3779B97F4A7C15)) >> drop
-            while (table[slot] ^ word) - ONE < NODE:  # The same row, and another cell.
-                slot = (slot + ONE) & mask
-            cells[write] = cell
-            write += u64(table[slot] != word)
-            table[slot] = word
-        read, merged[row] = end, write
-    return merged
+@routine
+def _aligned(size: Int) -> Array:
+    doubles = np.empty(size + WIDTH)
+    return doubles[aligned_start(doubles) :]
+
+
+@routine
+def _merge(offsets: Array, cells: Array, owners: Array, merged: Array) -> None:
+    """Join the rows of each owner in place, keeping a cell's first mention; `merged` gets the offsets."""
+    table, image, write = np.empty(0, np.uint64), 0, u64(0)
+    merged[0] = 0
+    for row in range(len(merged) - 1):
+        first = image
+        while image < len(owners) and owners[u64(image)] == row:
+            image += 1
+        start, end = u64(offsets[u64(first)]), u64(offsets[u64(image)])
+        if image - first > 1:
+            if len(table) < 4 * (end - start):
+                table = _empty_set(4 * np.int64(end - start))
+            write = _copy_distinct(cells, start, end, write, table, u64(row + 1) << SHIFT)
+        else:
+            for p in range(start, end):
+                cells[write] = cells[p]
+                write += ONE
+        merged[u64(row + 1)] = write
+
+
+@routine
+def _empty_set(least: Int) -> Array:
+    size = 2048
+    while size < least:
+        size *= 2
+    table = np.empty(size, np.uint64)
+    for slot in range(size):
+        table[slot] = 0
+    return table
+
+
+@device
+def _copy_distinct(cells: Array, start: Int, end: Int, write: Int, table: Array, stamp: Int) -> Int:
+    """`table` is a hash set of (row, cell) words. Those of earlier rows count as free slots."""
+    mask = u64(len(table) - 1)
+    for p in range(start, end):
+        cell = cells[p]
+        word, slot = stamp | u64(cell), (u64(cell) * u64(0x9E3779B97F4A7C15)) >> SHIFT & mask
+        while (table[slot] ^ word) - ONE < NODE:  # The same row, and another cell.
+            slot = (slot + ONE) & mask
+        cells[write] = cell
+        write += u64(table[slot] != word)
+        table[slot] = word
+    return write
 
 
 @kernel

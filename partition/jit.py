@@ -33,6 +33,11 @@ def routine(function: F) -> F:
     return cast(F, numba.njit(no_cpython_wrapper=True, **_OPTIONS)(function))
 
 
+def lean_routine(function: F) -> F:
+    """A routine that allocates nothing, and counts no references even if its caller does."""
+    return cast(F, numba.njit(no_cpython_wrapper=True, _nrt=False, **_OPTIONS)(function))
+
+
 def kernel(function: F) -> F:
     """Compile a function that Python calls, and keep the machine code on disk.
 

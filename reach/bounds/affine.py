@@ -6,9 +6,12 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+from numpy import uint64 as u64
 from numpy.typing import NDArray
 
+from partition import Images
 from partition.jit import lean_kernel, routine
+from partition.vectors import WIDTH, aligned_start, store
 from reach.bounds.instructions import (
     CENTRE,
     COEFFICIENTS,
@@ -30,6 +33,8 @@ from reach.bounds.instructions import (
     smooth,
     subtract,
 )
+from reach.bounds.schedule import INTERVAL, NARROWED, NEED, schedule
+from reach.bounds.strips import SCRATCH, cut_strips, empty_images
 from reach.model.expr import Expr
 from reach.model.tape import (
     COUNT,
@@ -50,8 +55,11 @@ from reach.model.tape import (
 
 Floats = NDArray[np.float64]
 Ids = NDArray[np.int32]
+Integers = NDArray[np.int64]
 
 FORM_CENTRE, FORM_ERROR, FORM_SYMBOLS = range(3)
+
+_NO_IMAGES = empty_images(0, 0)
 
 
 class Boxes(NamedTuple):
@@ -87,77 +95,110 @@ class BoxFunction:
     def __init__(
         self, roots: Sequence[Expr], inputs: Sequence[str], varying: Sequence[str] = (), forms: int = 0
     ) -> None:
-        self._tape = record(roots, inputs, varying)
-        self._inputs = len(inputs)
-        self._forms = forms
+        tape = record(roots, inputs, varying)
+        self._with_forms, self._constants, self._symbols = schedule(tape, forms), tape.constants, tape.symbols
+        self._plain = schedule(tape, 0) if forms else self._with_forms
+        self._inputs, self._roots, self._forms = len(inputs), len(roots), forms
 
     def __call__(self, first: Boxes, second: Boxes | None = None) -> Bounds:
         """The inputs are the columns of `first`, then those of `second`."""
-        tape, count = self._tape, len(first.rows)
+        return self._bounds(first, second, self._forms, _NO_IMAGES)
+
+    def images(self, first: Boxes, second: Boxes | None = None, strips: bool = True) -> tuple[Images, Bounds]:
+        """Images of the roots that have forms, as `images_of` gives them, and bounds on the other roots."""
+        images = empty_images(len(first.rows), self._forms, strips)
+        return images, self._bounds(first, second, 0, images)
+
+    def _bounds(self, first: Boxes, second: Boxes | None, forms: int, images: Images) -> Bounds:
         if first.lower.shape[1] + (second.lower.shape[1] if second else 0) != self._inputs:
             raise ValueError(f"the boxes must have {self._inputs} variables")
+        code, fixed, outputs, registers = self._with_forms if forms or images.strips.shape[1] else self._plain
+        count, roots = len(first.rows), self._roots - images.lower.shape[1]
         bounds = Bounds(
-            np.empty((count, len(tape.outputs))),
-            np.empty((count, len(tape.outputs))),
-            np.empty((count, self._forms, FORM_SYMBOLS + tape.symbols)),
+            np.empty((count, roots)),
+            np.empty((count, roots)),
+            np.empty((count, forms, FORM_SYMBOLS + self._symbols)),
         )
-        work = np.empty((tape.registers + 1, COEFFICIENTS + tape.symbols * LANES))
-        _run(tape.code, tape.constants, tape.outputs, *first, *(second or first), *bounds, work)
+        memory = np.empty(registers * (COEFFICIENTS + self._symbols * LANES) + SCRATCH + WIDTH)
+        supports = np.empty(registers, np.int64)
+        boxes = (*first, *(second or first))
+        _run(code, fixed, self._constants, outputs, *boxes, *bounds, *images, memory, supports)
         return bounds
 
 
 @lean_kernel
 def _run(
-    code: NDArray[np.int64],
-    constants: Floats,
-    outputs: NDArray[np.int64],
-    first_lower: Floats,
-    first_upper: Floats,
-    first_rows: Ids,
-    second_lower: Floats,
-    second_upper: Floats,
-    second_rows: Ids,
-    lower: Floats,
-    upper: Floats,
-    forms: Floats,
-    work: Floats,
-) -> None:
-    """Fill lower, upper and forms as `Bounds` describes them. The last row of work is the line."""
-    count, split = len(first_rows), first_lower.shape[1]
+    code: Integers, fixed: int, constants: Floats, outputs: Integers,
+    first_lower: Floats, first_upper: Floats, first_rows: Ids,
+    second_lower: Floats, second_upper: Floats, second_rows: Ids,
+    lower: Floats, upper: Floats, forms: Floats,
+    image_lower: Floats, image_upper: Floats, strip_axes: NDArray[np.int8], strips: Floats,
+    memory: Floats, supports: Integers,
+) -> None:  # fmt: skip
+    """Fill the arrays of `Images` from the first roots, and those of `Bounds` from the others."""
+    count, split, dims = len(first_rows), first_lower.shape[1], image_lower.shape[1]
+    scratch, symbols = memory[aligned_start(memory) :], forms.shape[2] - FORM_SYMBOLS
+    width = COEFFICIENTS + symbols * LANES
+    work = scratch[SCRATCH : SCRATCH + len(supports) * width].reshape(len(supports), width)
     for start in range(0, count, LANES):
-        for row in code:
-            out = work[row[DEST]]
-            if row[OP] == Op.INPUT:
-                is_first = row[FIRST] < split
-                lo, hi = (first_lower, first_upper) if is_first else (second_lower, second_upper)
-                rows, column = (first_rows, row[FIRST]) if is_first else (second_rows, row[FIRST] - split)
-                for i in range(LANES):
-                    source = rows[min(start + i, count - 1)]
-                    out[LO + i], out[HI + i] = lo[source, column], hi[source, column]
-            _execute(row, constants, work)
-        for k in range(len(outputs)):
-            out, lanes = work[outputs[k, 0]], min(LANES, count - start)
-            for i in range(lanes):
-                lower[start + i, k], upper[start + i, k] = out[LO + i], out[HI + i]
-            if k < forms.shape[1]:
-                for i in range(lanes):
-                    forms[start + i, k, FORM_CENTRE] = out[CENTRE + i]
-                    forms[start + i, k, FORM_ERROR] = out[ERROR + i]
-                for symbol in range(forms.shape[2] - FORM_SYMBOLS):
-                    used = outputs[k, 1] >> min(symbol, SUPPORT_BITS) & 1
-                    coefficient = out[COEFFICIENTS + symbol * LANES :]
-                    for i in range(lanes):
-                        forms[start + i, k, FORM_SYMBOLS + symbol] = coefficient[i] if used else 0.0
+        stop = min(start + LANES, count)
+        for k in range(fixed if start else 0, len(code)):
+            row = code[k]
+            if row[OP] == Op.INPUT and row[FIRST] < split:
+                _read(work[row[DEST]], first_lower, first_upper, first_rows[start:stop], row[FIRST])
+            elif row[OP] == Op.INPUT:
+                _read(
+                    work[row[DEST]], second_lower, second_upper, second_rows[start:stop], row[FIRST] - split
+                )
+            _execute(row, constants, work, supports, scratch)
+        _write_ends(work, outputs[:dims], image_lower[start:stop], image_upper[start:stop])
+        _write_ends(work, outputs[dims:], lower[start:stop], upper[start:stop])
+        _write_forms(work, supports, outputs, forms[start:stop])
+        if strips.shape[1]:
+            cut_strips(work, supports, outputs[:dims], scratch, strip_axes[start:stop], strips[start:stop])
 
 
 @routine
-def _execute(row: NDArray[np.int64], constants: Floats, work: Floats) -> None:
-    op, out, line, a = row[OP], work[row[DEST]], work[-1], work[row[A]]
-    b, c = work[row[B] if row[B] >= 0 else row[A]], work[row[C] if row[C] >= 0 else row[A]]
+def _read(out: Floats, lower: Floats, upper: Floats, rows: Ids, column: int) -> None:
+    """Spare lanes repeat the last box."""
+    for i in range(u64(len(rows))):
+        out[u64(LO) + i], out[u64(HI) + i] = (
+            lower[u64(rows[i]), u64(column)],
+            upper[u64(rows[i]), u64(column)],
+        )
+    for i in range(len(rows), LANES):
+        out[LO + i], out[HI + i] = out[LO + i - 1], out[HI + i - 1]
+
+
+@routine
+def _write_ends(work: Floats, registers: Integers, lower: Floats, upper: Floats) -> None:
+    for k in range(u64(len(registers))):
+        out = work[registers[k]]
+        for i in range(u64(len(lower))):
+            lower[i, k], upper[i, k] = out[u64(LO) + i], out[u64(HI) + i]
+
+
+@routine
+def _write_forms(work: Floats, supports: Integers, registers: Integers, forms: Floats) -> None:
+    """A form whose error is not finite says nothing, and is written as NaN throughout."""
+    for k in range(forms.shape[1]):
+        out, support = work[registers[k]], supports[registers[k]]
+        for i in range(len(forms)):
+            form, zero = forms[i, k], 0 * out[ERROR + i]
+            form[FORM_CENTRE], form[FORM_ERROR] = out[CENTRE + i] + zero, out[ERROR + i] + zero
+            for symbol in range(len(form) - FORM_SYMBOLS):
+                used = support >> min(symbol, SUPPORT_BITS) & 1
+                form[FORM_SYMBOLS + symbol] = out[COEFFICIENTS + symbol * LANES + i] + zero if used else zero
+
+
+@routine
+def _execute(row: Integers, constants: Floats, work: Floats, supports: Integers, line: Floats) -> None:
+    op, out, first = row[OP], work[row[DEST]], row[A] if row[A] >= 0 else row[DEST]
+    a, b, c = work[first], work[row[B] if row[B] >= 0 else first], work[row[C] if row[C] >= 0 else first]
     if op == Op.CONST:
-        value = constants[row[FIRST]]
-        for i in range(LANES):
-            out[LO + i], out[HI + i] = value, value
+        for i in range(0, LANES, WIDTH):
+            store(out, LO + i, constants[row[FIRST]])
+            store(out, HI + i, constants[row[FIRST]])
     elif op == Op.ADD:
         add(out, a, b, line)
     elif op == Op.SUB:
@@ -180,9 +221,13 @@ def _execute(row: NDArray[np.int64], constants: Floats, work: Floats) -> None:
         look_up(out, a, constants[row[FIRST] : row[FIRST] + row[COUNT]])
     elif op >= Op.SQUARE:
         smooth(op, out, a, line)
-    elif op != Op.INPUT:
-        on_intervals(op, out, a, b)
-    if row[SUPPORT_A] | row[SUPPORT_B]:
-        combine(out, a, b, line, row[SUPPORT_A], row[SUPPORT_B], row[SYMBOL])
     else:
-        form_from_interval(out, row[SYMBOL])
+        on_intervals(op, out, a, b)
+    if row[NEED] == INTERVAL:
+        return
+    if row[SUPPORT_A] | row[SUPPORT_B]:
+        support_a, support_b = supports[first], supports[row[B]] if row[B] >= 0 else 0
+        support = combine(out, a, b, line, support_a, support_b, row[SYMBOL], row[NEED] == NARROWED)
+    else:
+        support = form_from_interval(out, row[SYMBOL])
+    supports[row[DEST]] = support

@@ -1,13 +1,17 @@
 """Ranges and linear enclosures of the elementary functions.
 
 An enclosure is (slope, offset, error): |f(x) - slope * x - offset| <= error on the whole interval.
+All but `power` take vectors as well as plain numbers.
 """
 
 from __future__ import annotations
 
 import math
 
+import numpy as np
+
 from partition.jit import device, routine
+from partition.vectors import Lanes, bits, fma, lane, lanes_of, where, with_lane
 from reach.bounds.rounding import (
     TINY,
     UNIT,
@@ -27,22 +31,25 @@ LIBM = 2.0**-48
 SLACK = 1 + 2.0**-40
 """Covers the few roundings in a bound that is a sum or product of positive terms."""
 
+_QUARTER_TURN, _QUARTER_TURN_REST = math.pi / 2, 6.123233995736766e-17  # Together within 2^-109 of pi / 2.
+_SINE_SERIES = tuple((-1) ** k / math.factorial(2 * k + 1) for k in range(10, -1, -1))
+
 
 @device
-def below(y: float, exact: bool) -> float:
+def below(y: Lanes, exact: Lanes) -> Lanes:
     """A lower bound on the true value of a library function that returned y."""
-    return y if exact else y - (abs(y) * LIBM + TINY)
+    return where(exact, y, y - (abs(y) * LIBM + TINY))
 
 
 @device
-def above(y: float, exact: bool) -> float:
-    return y if exact else y + (abs(y) * LIBM + TINY)
+def above(y: Lanes, exact: Lanes) -> Lanes:
+    return where(exact, y, y + (abs(y) * LIBM + TINY))
 
 
 @device
 def residual(
-    slope: float, lo: float, hi: float, f_lo: float, f_hi: float, bend_lo: float, bend_hi: float
-) -> tuple[float, float]:
+    slope: Lanes, lo: Lanes, hi: Lanes, f_lo: Lanes, f_hi: Lanes, bend_lo: Lanes, bend_hi: Lanes
+) -> tuple[Lanes, Lanes]:
     """The range of f(x) - slope * x on [lo, hi], given f at both ends and the range of its second derivative.
 
     A function differs from its chord by f''(t) (x - lo) (x - hi) / 2 for some t in the interval.
@@ -59,7 +66,7 @@ def residual(
 
 
 @device
-def tanh_bend(t_lo: float, t_hi: float) -> tuple[float, float]:
+def tanh_bend(t_lo: Lanes, t_hi: Lanes) -> tuple[Lanes, Lanes]:
     """Bounds, each on its own side of zero, on tanh'' = -2 t (1 - t t) where t = tanh is in this range."""
     nearest = greatest(greatest(t_lo, -t_hi), 0.0)
     slope = 1 - nearest * nearest + 8 * UNIT
@@ -67,65 +74,105 @@ def tanh_bend(t_lo: float, t_hi: float) -> tuple[float, float]:
 
 
 @device
-def _half_turns(lo: float, hi: float, shift: float) -> tuple[bool, bool]:
+def _half_turns(lo: Lanes, hi: Lanes, shift: float) -> tuple[Lanes, Lanes]:
     """Whether [lo, hi] may hold (k + shift) pi for an even k, and for an odd k."""
     slack = 8 * UNIT * (abs(lo) + abs(hi) + 2)
-    first, last = lo / math.pi - shift - slack, hi / math.pi - shift + slack
-    if not last - first < 2:
-        return True, True
-    k = math.ceil(first)
-    return (k + k % 2 <= last), (k + 1 - k % 2 <= last)
+    first, last = lo * (1 / math.pi) - shift - slack, hi * (1 / math.pi) - shift + slack
+    k, wide = -np.floor(-first), ~(last - first < 2)
+    parity = k - 2 * np.floor(0.5 * k)
+    return wide | (k + parity <= last), wide | (k + 1 - parity <= last)
+
+
+@device
+def _by_series(x: Lanes, shift: float) -> Lanes:
+    """sin(x + shift * pi), where the shift is 0 or a half; NaN where its error might exceed LIBM / 2.
+
+    That is far out, or so near a zero that the digits of pi run short.
+    """
+    turns = np.floor(x * (1 / math.pi) + (shift + 0.5))
+    quarters = 2 * (turns - shift)
+    rest = fma(-quarters, _QUARTER_TURN_REST, fma(-quarters, _QUARTER_TURN, x))
+    square, series = rest * rest, _SINE_SERIES[0]
+    for coefficient in _SINE_SERIES[1:]:
+        series = fma(series, square, coefficient)
+    value = where(turns == 2 * np.floor(0.5 * turns), rest, -rest) * series
+    trusted = (abs(x) < 2.0**30) & (abs(rest) >= abs(quarters) * 2.0**-50)
+    return where(x == 0, 2 * shift, where(trusted, value, math.nan))
 
 
 @routine
-def enclose(op: int, lo: float, hi: float) -> tuple[float, float, float, float, float]:
+def _by_library(op: int, x: Lanes, known: Lanes) -> Lanes:
+    """The C library's value of a function, in the lanes where `known` is NaN."""
+    last, value = math.nan, math.nan
+    for k in range(lanes_of(x)):
+        if lane(known, k) == lane(known, k):
+            continue
+        if lane(x, k) != last:  # Neighbouring lanes often differ in the action only.
+            last = lane(x, k)
+            if op == Op.SIN:
+                value = math.sin(last)
+            elif op == Op.COS:
+                value = math.cos(last)
+            elif op == Op.EXP:
+                value = math.exp(last)
+            elif op == Op.LOG:
+                value = math.log(last)
+            else:
+                value = math.tan(last) if op == Op.TAN else math.tanh(last)
+        known = with_lane(known, k, value)
+    return known
+
+
+@device
+def _value(op: int, x: Lanes) -> Lanes:
+    """The function at x, with a relative error of at most LIBM / 2."""
+    if op == Op.SQUARE:
+        return x * x
+    if op == Op.RECIPROCAL:
+        return 1 / x
+    if op == Op.SQRT:
+        return math.sqrt(x)
+    y = _by_series(x, 0.5 if op == Op.COS else 0.0) if op == Op.COS or op == Op.SIN else x * math.nan
+    return _by_library(op, x, y) if bits(y != y) else y
+
+
+@device
+def enclose(op: int, lo: Lanes, hi: Lanes) -> tuple[Lanes, Lanes, Lanes, Lanes, Lanes]:
     """The least and greatest value of a function on [lo, hi], then its enclosure. NaN if undefined."""
-    undefined = (math.nan, math.nan, math.nan, math.nan, math.nan)
-    if not lo <= hi:
-        return undefined
+    f_lo, f_hi, defined = _value(op, lo), _value(op, hi), lo <= hi
     if op == Op.COS or op == Op.SIN:
-        f_lo, f_hi = (math.cos(lo), math.cos(hi)) if op == Op.COS else (math.sin(lo), math.sin(hi))
         peak, trough = _half_turns(lo, hi, 0.0 if op == Op.COS else 0.5)
-        low = -1.0 if trough else greatest(least(below(f_lo, lo == 0), below(f_hi, hi == 0)), -1.0)
-        high = 1.0 if peak else least(greatest(above(f_lo, lo == 0), above(f_hi, hi == 0)), 1.0)
+        low = where(trough, -1.0, greatest(least(below(f_lo, lo == 0), below(f_hi, hi == 0)), -1.0))
+        high = where(peak, 1.0, least(greatest(above(f_lo, lo == 0), above(f_hi, hi == 0)), 1.0))
         bend_lo, bend_hi = -high, -low
     elif op == Op.SQUARE:
-        f_lo, f_hi = lo * lo, hi * hi
         nearest, farthest = greatest(greatest(lo, -hi), 0.0), greatest(-lo, hi)
         low, high = greatest(mul_down(nearest, nearest), 0.0), mul_up(farthest, farthest)
         bend_lo, bend_hi = 2.0, 2.0
     elif op == Op.RECIPROCAL:
-        f_lo, f_hi = 1 / lo, 1 / hi
         low, high = divide(1.0, 1.0, lo, hi)
         bend_lo, bend_hi = 2 * low * low * low - TINY, 2 * high * high * high + TINY
     elif op == Op.SQRT:
-        f_lo, f_hi = math.sqrt(lo), math.sqrt(hi)
         low, high = sqrt_bounds(lo)[0], sqrt_bounds(hi)[1]
         bend_lo, bend_hi = -0.25 / lo / f_lo - TINY, 0.0
     elif op == Op.EXP:
-        f_lo, f_hi = math.exp(lo), math.exp(hi)
         low, high = greatest(below(f_lo, lo == 0), 0.0), above(f_hi, hi == 0)
         bend_lo, bend_hi = 0.0, high
     elif op == Op.LOG:
-        if not lo > 0:
-            return undefined
-        f_lo, f_hi = math.log(lo), math.log(hi)
+        defined = defined & (lo > 0)
         low, high = below(f_lo, lo == 1), above(f_hi, hi == 1)
         bend_lo, bend_hi = -1 / lo / lo - TINY, 0.0
     elif op == Op.TAN:
         even, odd = _half_turns(lo, hi, 0.5)
-        if even or odd:
-            return undefined
-        f_lo, f_hi = math.tan(lo), math.tan(hi)
+        defined = defined & ~(even | odd)
         low, high = below(f_lo, lo == 0), above(f_hi, hi == 0)
         bend_lo, bend_hi = 2 * low * (1 + low * low), 2 * high * (1 + high * high)
     else:
-        f_lo, f_hi = math.tanh(lo), math.tanh(hi)
         low, high = greatest(below(f_lo, lo == 0), -1.0), least(above(f_hi, hi == 0), 1.0)
         bend_lo, bend_hi = tanh_bend(low, high)
-    if not low <= high:
-        return undefined
-    slope = (f_hi - f_lo) / (hi - lo) if hi > lo else 0.0
+    defined = defined & (low <= high)
+    low, high = where(defined, low, math.nan), where(defined, high, math.nan)
+    slope = where(defined, where(hi > lo, (f_hi - f_lo) / (hi - lo), 0.0), math.nan)
     rest_lo, rest_hi = residual(slope, lo, hi, f_lo, f_hi, bend_lo, bend_hi)
     offset, error = middle_radius(rest_lo, rest_hi)
     return low, high, slope, offset, error

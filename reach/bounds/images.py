@@ -2,119 +2,126 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
+from numpy import uint64 as u64
 from numpy.typing import NDArray
 
 from partition import Images
-from partition.jit import device, lean_kernel
+from partition.blocks import Int
+from partition.jit import device, lean_kernel, routine
 from reach.bounds.affine import FORM_CENTRE, FORM_ERROR, FORM_SYMBOLS, Bounds
+from reach.bounds.instructions import CENTRE, COEFFICIENTS, ERROR, HI, LO, RADIUS
 from reach.bounds.rounding import TINY, UNIT
+from reach.bounds.strips import SCRATCH, cut_strips, empty_images
+from reach.model.tape import LANES, SUPPORT_BITS
 
 Floats = NDArray[np.float64]
-
-_MAX_STRIPS = 6
-_SECOND_STRIP_GAIN = 0.95
+Axes = NDArray[np.int8]
+Indices = NDArray[np.intp]
 
 
 def images_of(bounds: Bounds) -> Images:
     """Images that hold every exact value of the roots that have forms."""
     count, dims = bounds.forms.shape[:2]
-    slots = min(dims * (dims - 1), _MAX_STRIPS)
-    images = Images(
-        np.empty((count, dims)),
-        np.empty((count, dims)),
-        np.zeros((count, slots, 2), np.int8),
-        np.zeros((count, slots, 4)),
-    )
-    _cut(*bounds, *images, np.empty(slots))
+    images, (lower, upper, forms) = empty_images(count, dims), bounds
+    images.lower[:], images.upper[:] = lower[:, :dims], upper[:, :dims]
+    coefficients = forms[:, :, FORM_SYMBOLS:]
+    named, unnamed = coefficients[:, :, :SUPPORT_BITS], np.abs(coefficients[:, :, SUPPORT_BITS:])
+    # Each box as the registers of a tape would hold it.
+    fields = np.empty((count, dims, COEFFICIENTS // LANES + named.shape[2]))
+    fields[:, :, LO // LANES], fields[:, :, HI // LANES] = images.lower, images.upper
+    fields[:, :, CENTRE // LANES], fields[:, :, COEFFICIENTS // LANES :] = forms[:, :, FORM_CENTRE], named
+    with np.errstate(over="ignore"):
+        fields[:, :, ERROR // LANES] = forms[:, :, FORM_ERROR] + 2 * unnamed.sum(axis=2)
+        fields[:, :, RADIUS // LANES] = np.abs(named).sum(axis=2) * (1 + 128 * UNIT)
+    supports = np.full(dims, 2 ** named.shape[2] - 1, np.int64)
+    work = np.zeros((dims, fields.shape[2] * LANES))
+    _cut(fields, work, supports, np.arange(dims), np.empty(SCRATCH), images.strip_axes, images.strips)
     return images
 
 
 def wrap(images: Images, axis: int, lower: float, upper: float) -> tuple[Images, NDArray[np.intp]]:
     """Images that hold these with a periodic axis wrapped into [lower, upper), and each one's source."""
-    low, high, period = images.lower[:, axis], images.upper[:, axis], upper - lower
-    crosses = (low < lower) | (high >= upper)
-    if not crosses.any():
+    low, high = images.lower[:, axis], images.upper[:, axis]
+    crossing = np.flatnonzero((low < lower) | (high >= upper))
+    if not len(crossing):
         return images, np.arange(len(low))
-    source = np.repeat(np.arange(len(low)), np.where(crosses, 3, 1))
-    images, moved = images.take(source), np.flatnonzero(crosses[source])
-    low, high, copy = images.lower[moved, axis], images.upper[moved, axis], np.arange(len(moved)) % 3
-    # Three turns in a row hold an image that is narrower than the period and not absurdly far away.
-    whole = ~((high - low < period) & (np.abs(low) + abs(lower) < 1e6 * period))
-    shift = np.where(whole, 0.0, (np.floor((low - lower) / period - 1e-6) + copy) * period)
-    pad = np.where(shift == 0, 0.0, 8 * UNIT * (np.abs(shift) + np.abs(low) + np.abs(high)))
-    images.lower[moved, axis] = np.where(whole, lower, np.maximum(low - shift - pad, lower))
-    images.upper[moved, axis] = np.where(whole, upper, np.minimum(high - shift + pad, upper))
-    strips = images.strips[moved]
-    change = (strips[:, :, :2] * (images.strip_axes[moved] == axis)).sum(axis=2) * shift[:, None]
-    for column, outward in ((2, -1), (3, 1)):
-        rounding = 8 * UNIT * (np.abs(change) + np.abs(strips[:, :, column])) + TINY
-        strips[:, :, column] += outward * rounding - change
-    strips[whole] = 0
-    images.strips[moved] = strips
-    keep = np.flatnonzero(~(images.lower[:, axis] > images.upper[:, axis]))
-    return images.take(keep), source[keep]
+    source = np.empty(len(low) + 2 * len(crossing), np.intp)
+    old = Images(*map(np.ascontiguousarray, images))
+    new = Images(*(np.empty((len(source), *array.shape[1:]), array.dtype) for array in old))
+    count = _wrap(*old, crossing, axis, float(lower), float(upper), *new, source)
+    return Images(*(array[:count] for array in new)), source[:count]
 
 
 @lean_kernel
 def _cut(
-    all_lower: Floats,
-    all_upper: Floats,
-    forms: Floats,
-    lower: Floats,
-    upper: Floats,
-    axes: NDArray[np.int8],
-    strips: Floats,
-    shares: Floats,
-) -> None:
-    """Fill the arrays of `Images`. In each plane of two axes, try the normals of the two generators that
-    add the most area to the box, and keep the strips that cut the most off it."""
-    for n in range(len(forms)):
-        used = 0
-        for i in range(lower.shape[1]):
-            lower[n, i], upper[n, i] = all_lower[n, i], all_upper[n, i]
-            for j in range(i):
-                x, y, a, b = forms[n, j], forms[n, i], 0.0, 0.0
-                for useful in (1.0, _SECOND_STRIP_GAIN):
-                    a, b = _normal(x, y, a, b)
-                    if a == 0:
-                        break
-                    middle, half = _extent(x, y, a, b)
-                    across = abs(a) * (upper[n, j] - lower[n, j]) + abs(b) * (upper[n, i] - lower[n, i])
-                    share = 2 * half / across
-                    slot = used if used < len(shares) else _weakest(shares)
-                    if share < (useful if slot == used else shares[slot]):
-                        used, shares[slot] = max(used, slot + 1), share
-                        axes[n, slot, 0], axes[n, slot, 1] = j, i
-                        strip = strips[n, slot]
-                        strip[0], strip[1], strip[2], strip[3] = a, b, middle - half, middle + half
+    fields: Floats, work: Floats, supports: NDArray[np.int64], registers: NDArray[np.int64], scratch: Floats,
+    axes: Axes, strips: Floats,
+) -> None:  # fmt: skip
+    for start in range(0, len(fields), LANES):
+        stop = min(start + LANES, len(fields))
+        for n in range(start, stop):
+            for k in range(fields.shape[1]):
+                for field in range(fields.shape[2]):
+                    work[k, field * LANES + n - start] = fields[n, k, field]
+        cut_strips(work, supports, registers, scratch, axes[start:stop], strips[start:stop])
+
+
+@lean_kernel
+def _wrap(
+    lower: Floats, upper: Floats, axes: Axes, strips: Floats, crossing: Indices,
+    axis: int, start: float, stop: float,
+    new_lower: Floats, new_upper: Floats, new_axes: Axes, new_strips: Floats, source: Indices,
+) -> int:  # fmt: skip
+    """Copy the images, a crossing one for each turn that it may meet, and return how many that makes."""
+    old, new = (lower, upper, axes, strips), (new_lower, new_upper, new_axes, new_strips)
+    done: Int = np.int64(0)  # A literal 0 would have Numba compile `_copy` a second time.
+    count, period = done, stop - start
+    for n in crossing:
+        count, done = _copy(old, done, n, new, count, source), n + 1
+        low, high = lower[n, axis], upper[n, axis]
+        # Three turns in a row hold an image that is narrower than the period and not absurdly far away.
+        whole = not (high - low < period and abs(low) + abs(start) < 1e6 * period)
+        for turn in range(1 if whole else 3):
+            shift = (np.floor((low - start) / period - 1e-6) + turn) * period
+            pad = 8 * UNIT * (abs(shift) + abs(low) + abs(high)) if shift else 0.0
+            first = start if whole else max(low - shift - pad, start)
+            last = stop if whole else min(high - shift + pad, stop)
+            if first <= last:
+                _copy(old, n, done, new, count, source)
+                new_lower[count, axis], new_upper[count, axis] = first, last
+                _shift_strips(axes[n], new_strips[count], axis, shift, whole)
+                count += 1
+    return _copy(old, done, len(lower), new, count, source)
+
+
+@routine
+def _copy(
+    old: tuple[Any, ...], first: int, stop: int, new: tuple[Any, ...], count: int, source: Indices
+) -> int:
+    """Append the old images from `first` to `stop` to the `count` new ones, and return the new count."""
+    _copy_items(old[0][first:stop], new[0][count:])
+    _copy_items(old[1][first:stop], new[1][count:])
+    _copy_items(old[2][first:stop], new[2][count:])
+    _copy_items(old[3][first:stop], new[3][count:])
+    for n in range(first, stop):
+        source[count + n - first] = n
+    return count + stop - first
 
 
 @device
-def _normal(x: Floats, y: Floats, last_a: float, last_b: float) -> tuple[float, float]:
-    """The normal of the largest slanted generator that does not lie along the last strip; (0, 0) if none."""
-    a, b, largest = 0.0, 0.0, 0.0
-    for s in range(FORM_SYMBOLS, len(x)):
-        area = abs(x[s] * y[s])
-        if area > largest and abs(last_a * x[s] + last_b * y[s]) >= 0.01 * abs(last_a * x[s]):
-            a, b, largest = y[s], -x[s], area
-    return a, b
+def _copy_items(old: NDArray[Any], new: NDArray[Any]) -> None:
+    for k in range(u64(old.size)):
+        new.flat[k] = old.flat[k]
 
 
 @device
-def _extent(x: Floats, y: Floats, a: float, b: float) -> tuple[float, float]:
-    """a x + b y is within the second result of the first, also once their sum and difference are rounded."""
-    half = abs(a) * x[FORM_ERROR] + abs(b) * y[FORM_ERROR]
-    size = abs(a * x[FORM_CENTRE]) + abs(b * y[FORM_CENTRE])
-    for s in range(FORM_SYMBOLS, len(x)):
-        half += abs(a * x[s] + b * y[s])
-        size += abs(a * x[s]) + abs(b * y[s])
-    return a * x[FORM_CENTRE] + b * y[FORM_CENTRE], half * (1 + 128 * UNIT) + 6 * UNIT * size + TINY
-
-
-@device
-def _weakest(shares: Floats) -> int:
-    slot = 0
-    for k in range(1, len(shares)):
-        slot = k if shares[k] > shares[slot] else slot
-    return slot
+def _shift_strips(axes: Axes, strips: Floats, axis: int, shift: float, drop: bool) -> None:
+    for k in range(len(strips)):
+        change = (strips[k, 0] * (axes[k, 0] == axis) + strips[k, 1] * (axes[k, 1] == axis)) * shift
+        strips[k, 2] += -(8 * UNIT * (abs(change) + abs(strips[k, 2])) + TINY) - change
+        strips[k, 3] += (8 * UNIT * (abs(change) + abs(strips[k, 3])) + TINY) - change
+        if drop:
+            strips[k, 0] = strips[k, 1] = strips[k, 2] = strips[k, 3] = 0.0

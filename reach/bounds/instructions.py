@@ -3,10 +3,13 @@
 A register is a flat row that holds, for each of LANES boxes, an interval (LO, HI) and an affine form:
 CENTRE + the sum of coefficient * symbol, give or take ERROR, with each noise symbol in [-1, 1]. RADIUS
 bounds the sum of the coefficients' sizes. Both always hold the exact value; an undefined value has a NaN
-interval, which no comparison treats as true or false.
+interval, which no comparison treats as true or false. Only the coefficients in the register's support are
+stored: the others are zero in every lane.
 
 An instruction sets the interval, and a line such that the result is within DELTA of
 ALPHA * a + BETA * b + GAMMA. `combine` turns the line into the result's form.
+
+Work is skipped where no lane needs it, but never so that a lane's result depends on its neighbours.
 """
 
 from __future__ import annotations
@@ -17,6 +20,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from partition.jit import device, routine
+from partition.vectors import WIDTH, Lanes, bits, fma, load, lowest_bit, store, where
 from reach.bounds.elementary import SLACK, enclose, power
 from reach.bounds.rounding import (
     TINY,
@@ -28,8 +32,8 @@ from reach.bounds.rounding import (
     greatest,
     least,
     middle_radius,
-    mul_up,
     multiply,
+    scale,
     up,
 )
 from reach.model.tape import LANES, Op
@@ -41,128 +45,143 @@ ALPHA, BETA, GAMMA, DELTA = range(0, 4 * LANES, LANES)
 
 
 @device
-def _set_line(line: Row, i: int, alpha: float, beta: float, gamma: float, delta: float) -> None:
-    line[ALPHA + i], line[BETA + i], line[GAMMA + i], line[DELTA + i] = alpha, beta, gamma, delta
+def _ends(register: Row, i: int) -> tuple[Lanes, Lanes]:
+    return load(register, LO + i), load(register, HI + i)
+
+
+@device
+def _set_ends(out: Row, i: int, lo: Lanes, hi: Lanes) -> None:
+    """An interval with one end NaN is undefined at both."""
+    store(out, LO + i, where(lo <= hi, lo, math.nan))
+    store(out, HI + i, where(lo <= hi, hi, math.nan))
+
+
+@device
+def _set_line(line: Row, i: int, alpha: Lanes, beta: Lanes, gamma: Lanes, delta: Lanes) -> None:
+    store(line, ALPHA + i, alpha)
+    store(line, BETA + i, beta)
+    store(line, GAMMA + i, gamma)
+    store(line, DELTA + i, delta)
 
 
 @routine
 def add(out: Row, a: Row, b: Row, line: Row) -> None:
-    for i in range(LANES):
-        out[LO + i], out[HI + i] = add_down(a[LO + i], b[LO + i]), add_up(a[HI + i], b[HI + i])
+    for i in range(0, LANES, WIDTH):
+        (a_lo, a_hi), (b_lo, b_hi) = _ends(a, i), _ends(b, i)
+        _set_ends(out, i, add_down(a_lo, b_lo), add_up(a_hi, b_hi))
         _set_line(line, i, 1.0, 1.0, 0.0, 0.0)
 
 
 @routine
 def subtract(out: Row, a: Row, b: Row, line: Row) -> None:
-    for i in range(LANES):
-        out[LO + i], out[HI + i] = add_down(a[LO + i], -b[HI + i]), add_up(a[HI + i], -b[LO + i])
+    for i in range(0, LANES, WIDTH):
+        (a_lo, a_hi), (b_lo, b_hi) = _ends(a, i), _ends(b, i)
+        _set_ends(out, i, add_down(a_lo, -b_hi), add_up(a_hi, -b_lo))
         _set_line(line, i, 1.0, -1.0, 0.0, 0.0)
+
+
+@device
+def _middle_distance(lo: Lanes, hi: Lanes) -> tuple[Lanes, Lanes]:
+    """A centre, and its distance from the farther end, rounded once."""
+    middle = lo + 0.5 * (hi - lo)
+    return middle, where(hi - middle > middle - lo, hi - middle, middle - lo)
 
 
 @routine
 def product(out: Row, a: Row, b: Row, line: Row) -> None:
-    for i in range(LANES):
-        a_lo, a_hi, b_lo, b_hi = a[LO + i], a[HI + i], b[LO + i], b[HI + i]
-        out[LO + i], out[HI + i] = multiply(a_lo, a_hi, b_lo, b_hi)
-        a_middle, a_radius = middle_radius(a_lo, a_hi)
-        b_middle, b_radius = middle_radius(b_lo, b_hi)
-        _set_line(line, i, b_middle, a_middle, -a_middle * b_middle, mul_up(a_radius, b_radius))
+    for i in range(0, LANES, WIDTH):
+        (a_lo, a_hi), (b_lo, b_hi) = _ends(a, i), _ends(b, i)
+        lo, hi = multiply(a_lo, a_hi, b_lo, b_hi) if bits(b_lo != b_hi) else scale(a_lo, a_hi, b_lo)
+        _set_ends(out, i, lo, hi)
+        (a_middle, a_radius), (b_middle, b_radius) = (
+            _middle_distance(a_lo, a_hi),
+            _middle_distance(b_lo, b_hi),
+        )
+        _set_line(line, i, b_middle, a_middle, -a_middle * b_middle, a_radius * b_radius * (1 + 6 * UNIT))
 
 
 @routine
 def quotient(out: Row, a: Row, b: Row, line: Row) -> None:
     """With q near a / b and m the middle of b: a / b = q + (a - q b) / m + (a / b - q) (m - b) / m."""
-    for i in range(LANES):
-        lo, hi = divide(a[LO + i], a[HI + i], b[LO + i], b[HI + i])
-        out[LO + i], out[HI + i] = lo, hi
-        q, q_radius = middle_radius(lo, hi)
-        m, b_radius = middle_radius(b[LO + i], b[HI + i])
+    for i in range(0, LANES, WIDTH):
+        (a_lo, a_hi), (b_lo, b_hi) = _ends(a, i), _ends(b, i)
+        lo, hi = divide(a_lo, a_hi, b_lo, b_hi)
+        _set_ends(out, i, lo, hi)
+        (q, q_radius), (m, b_radius) = _middle_distance(lo, hi), _middle_distance(b_lo, b_hi)
         alpha, beta = 1 / m, -q / m
-        normal = abs(alpha) > TINY and (abs(beta) > TINY or q == 0)  # An underflow would spoil the slopes.
-        _set_line(
-            line, i, alpha, beta, q, q_radius * (b_radius / abs(m) + TINY) * SLACK if normal else math.nan
-        )
+        normal = (abs(alpha) > TINY) & ((abs(beta) > TINY) | (q == 0))  # An underflow would spoil the slopes.
+        delta = where(normal, q_radius * (b_radius / abs(m) + TINY) * SLACK, math.nan)
+        _set_line(line, i, alpha, beta, q, delta)
 
 
 @routine
 def extremum(out: Row, a: Row, b: Row, difference: Row, known: bool, is_max: bool, line: Row) -> None:
     """max(a, b) = b + relu(a - b), and min(a, b) = a - relu(a - b). `difference` holds a - b if `known`."""
-    for i in range(LANES):
-        a_lo, a_hi, b_lo, b_hi = a[LO + i], a[HI + i], b[LO + i], b[HI + i]
-        d_lo, d_hi = add_down(a_lo, -b_hi), add_up(a_hi, -b_lo)
-        given_lo, given_hi = difference[LO + i], difference[HI + i]
-        d_lo, d_hi = (given_lo if known else d_lo), (given_hi if known else d_hi)
-        out[LO + i] = greatest(a_lo, b_lo) if is_max else least(a_lo, b_lo)
-        out[HI + i] = greatest(a_hi, b_hi) if is_max else least(a_hi, b_hi)
-        # Passing through 1 makes `share` and its complement add up to exactly 1.
-        share = (1 + d_hi / (d_hi - d_lo)) - 1
-        half = 0.5 * SLACK * greatest(-share * d_lo, (1 - share) * d_hi)
-        share = 1.0 if d_lo >= 0 else (0.0 if d_hi <= 0 else share)
-        half = 0.0 if (d_lo >= 0) | (d_hi <= 0) else half
+    for i in range(0, LANES, WIDTH):
+        (a_lo, a_hi), (b_lo, b_hi) = _ends(a, i), _ends(b, i)
+        if is_max:
+            _set_ends(out, i, greatest(a_lo, b_lo), greatest(a_hi, b_hi))
+        else:
+            _set_ends(out, i, least(a_lo, b_lo), least(a_hi, b_hi))
+        # A rounded difference has the right sign, and SLACK pays for the error in its size.
+        d_lo, d_hi = _ends(difference, i) if known else (a_lo - b_hi, a_hi - b_lo)
+        share, half, unsettled = where(d_lo >= 0, 1.0, 0.0), 0.0, ~((d_lo >= 0) | (d_hi <= 0))
+        if bits(unsettled):
+            # Passing through 1 makes `share` and its complement add up to exactly 1.
+            share = where(unsettled, (1 + d_hi / (d_hi - d_lo)) - 1, share)
+            half = where(unsettled, 0.5 * SLACK * greatest(-share * d_lo, (1 - share) * d_hi), 0.0)
         alpha = share if is_max else 1 - share
         _set_line(line, i, alpha, 1 - alpha, half if is_max else -half, half)
 
 
 @routine
 def magnitude(out: Row, a: Row, line: Row) -> None:
-    for i in range(LANES):
-        lo, hi = a[LO + i], a[HI + i]
-        out[LO + i], out[HI + i] = greatest(greatest(lo, -hi), 0.0), greatest(-lo, hi)
+    for i in range(0, LANES, WIDTH):
+        lo, hi = _ends(a, i)
+        _set_ends(out, i, greatest(greatest(lo, -hi), 0.0), greatest(-lo, hi))
         slope = (hi + lo) / (hi - lo)
-        half = 0.5 * SLACK * greatest(-lo * (1 + slope), hi * (1 - slope))
-        slope = 1.0 if lo >= 0 else (-1.0 if hi <= 0 else slope)
-        half = 0.0 if (lo >= 0) | (hi <= 0) else half
-        _set_line(line, i, slope, 0.0, half, half)
+        half = where((lo >= 0) | (hi <= 0), 0.0, 0.5 * SLACK * greatest(-lo * (1 + slope), hi * (1 - slope)))
+        _set_line(line, i, where(lo >= 0, 1.0, where(hi <= 0, -1.0, slope)), 0.0, half, half)
 
 
 @routine
 def branch(out: Row, a: Row, b: Row, test: Row, line: Row) -> None:
-    for i in range(LANES):
-        if test[LO + i] == 1:
-            out[LO + i], out[HI + i] = a[LO + i], a[HI + i]
-            _set_line(line, i, 1.0, 0.0, 0.0, 0.0)
-        elif test[HI + i] == 0:
-            out[LO + i], out[HI + i] = b[LO + i], b[HI + i]
-            _set_line(line, i, 0.0, 1.0, 0.0, 0.0)
-        else:
-            defined = test[LO + i] <= test[HI + i]
-            out[LO + i] = least(a[LO + i], b[LO + i]) if defined else math.nan
-            out[HI + i] = greatest(a[HI + i], b[HI + i]) if defined else math.nan
-            apart = greatest(a[HI + i] - b[LO + i], b[HI + i] - a[LO + i])
-            _set_line(line, i, 0.5, 0.5, 0.0, 0.5 * SLACK * apart)
+    for i in range(0, LANES, WIDTH):
+        (a_lo, a_hi), (b_lo, b_hi), (surely, maybe) = _ends(a, i), _ends(b, i), _ends(test, i)
+        first, second = surely == 1, maybe == 0
+        lo = where(first, a_lo, where(second, b_lo, where(surely <= maybe, least(a_lo, b_lo), math.nan)))
+        _set_ends(out, i, lo, where(first, a_hi, where(second, b_hi, greatest(a_hi, b_hi))))
+        alpha, apart = where(first, 1.0, where(second, 0.0, 0.5)), greatest(a_hi - b_lo, b_hi - a_lo)
+        _set_line(line, i, alpha, 1 - alpha, 0.0, where(first | second, 0.0, 0.5 * SLACK * apart))
 
 
 @routine
 def smooth(op: int, out: Row, a: Row, line: Row) -> None:
-    lo, hi, result = math.nan, math.nan, enclose(op, math.nan, math.nan)
-    for i in range(LANES):
-        if not (a[LO + i] == lo and a[HI + i] == hi):  # Neighbouring lanes often differ in the action only.
-            lo, hi = a[LO + i], a[HI + i]
-            result = enclose(op, lo, hi)
-        out[LO + i], out[HI + i] = result[0], result[1]
-        _set_line(line, i, result[2], 0.0, result[3], result[4])
+    for i in range(0, LANES, WIDTH):
+        lo, hi, slope, offset, error = enclose(op, load(a, LO + i), load(a, HI + i))
+        _set_ends(out, i, lo, hi)
+        _set_line(line, i, slope, 0.0, offset, error)
 
 
 @routine
 def sign_test(op: int, out: Row, a: Row) -> None:
     negative, zero = op != Op.ZERO, op != Op.NEGATIVE  # The signs that pass.
-    for i in range(LANES):
-        lo, hi = a[LO + i], a[HI + i]
+    for i in range(0, LANES, WIDTH):
+        lo, hi = _ends(a, i)
         holds_zero = (lo <= 0) & (hi >= 0)
         may_pass = (negative & (lo < 0)) | (zero & holds_zero)
         may_fail = (hi > 0) | ((not negative) & (lo < 0)) | ((not zero) & holds_zero)
-        out[LO + i] = (0.0 if may_fail else 1.0) if lo <= hi else math.nan
-        out[HI + i] = (1.0 if may_pass else 0.0) if lo <= hi else math.nan
+        _set_ends(out, i, where(lo <= hi, where(may_fail, 0.0, 1.0), math.nan), where(may_pass, 1.0, 0.0))
 
 
 @routine
 def connective(is_and: bool, out: Row, a: Row, b: Row) -> None:
-    for i in range(LANES):
-        a_lo, a_hi, b_lo, b_hi = a[LO + i], a[HI + i], b[LO + i], b[HI + i]
+    for i in range(0, LANES, WIDTH):
+        (a_lo, a_hi), (b_lo, b_hi) = _ends(a, i), _ends(b, i)
         settled = (a_hi == 0) if is_and else (a_lo == 1)
         lo = least(a_lo, b_lo) if is_and else greatest(a_lo, b_lo)
         hi = least(a_hi, b_hi) if is_and else greatest(a_hi, b_hi)
-        out[LO + i], out[HI + i] = (a_lo if settled else lo), (a_hi if settled else hi)
+        _set_ends(out, i, where(settled, a_lo, lo), where(settled, a_hi, hi))
 
 
 @routine
@@ -177,96 +196,95 @@ def look_up(out: Row, index: Row, values: Row) -> None:
 
 @routine
 def on_intervals(op: int, out: Row, a: Row, b: Row) -> None:
-    """The operations that read their arguments' intervals alone."""
-    for i in range(LANES):
-        lo, hi = a[LO + i], a[HI + i]
+    """The operations that read their arguments' intervals alone. Any other copies a's."""
+    if op == Op.POWER:
+        for i in range(LANES):
+            out[LO + i], out[HI + i] = power(a[LO + i], a[HI + i], b[LO + i], b[HI + i])
+    for i in range(0, LANES, WIDTH):
+        (lo, hi), (b_lo, b_hi) = _ends(out if op == Op.POWER else a, i), _ends(b, i)
         if op == Op.RANGE or op == Op.HULL:
-            lo, hi = least(lo, b[LO + i]), greatest(hi, b[HI + i])
+            lo, hi = least(lo, b_lo), greatest(hi, b_hi)
         elif op == Op.UNIT:
             lo, hi = -1.0, 1.0
         elif op == Op.WIDEN:
             extra = 0.25 * (hi - lo) + TINY
             lo, hi = lo - extra, hi + extra
-        elif op == Op.POWER:
-            lo, hi = power(lo, hi, b[LO + i], b[HI + i])
-        elif op == Op.INSIDE and not -math.inf < b[LO + i] <= lo <= hi <= b[HI + i] < math.inf:
-            lo, hi = math.nan, math.nan
-        out[LO + i], out[HI + i] = lo, hi
+        elif op == Op.INSIDE:
+            lo = where((-math.inf < b_lo) & (b_lo <= lo) & (hi <= b_hi) & (b_hi < math.inf), lo, math.nan)
+        _set_ends(out, i, lo, hi)
 
 
 @routine
-def form_from_interval(out: Row, symbol: int) -> None:
-    """Give a register the form of its interval, on its own symbol if it has one."""
-    for i in range(LANES):
-        lo, hi = out[LO + i], out[HI + i]
-        out[LO + i], out[HI + i] = (lo if lo <= hi else math.nan), (hi if lo <= hi else math.nan)
-        out[CENTRE + i], radius = middle_radius(lo, hi)
-        out[ERROR + i], out[RADIUS + i] = (0.0, radius) if symbol >= 0 else (radius, 0.0)
-    if symbol >= 0:
-        own = out[COEFFICIENTS + symbol * LANES :]
-        for i in range(LANES):
-            own[i] = out[RADIUS + i]
+def form_from_interval(out: Row, symbol: int) -> int:
+    """Give a register the form of its interval, on its own symbol if it has one; return its support."""
+    wide = False
+    for i in range(0, LANES, WIDTH):
+        lo, hi = _ends(out, i)
+        centre, radius = middle_radius(lo, hi) if bits(hi - lo != 0) else (lo, hi - lo)
+        store(out, CENTRE + i, centre)
+        # An error that is not finite marks the whole form as unknown.
+        store(out, ERROR + i, 0 * radius if symbol >= 0 else radius)
+        store(out, RADIUS + i, radius if symbol >= 0 else 0.0)
+        if symbol >= 0:
+            store(out, COEFFICIENTS + symbol * LANES + i, radius)
+            wide |= bits(radius != 0) != 0
+    return 1 << symbol if wide else 0
 
 
 @device
-def _times(factor: float, x: float) -> float:
+def _times(factor: Lanes, x: Lanes) -> Lanes:
     """A product in which zero wins, so that a branch not taken may be undefined."""
-    result = factor * x
-    return 0.0 if factor == 0 else result
+    return where(factor == 0, 0.0, factor * x)
 
 
 @routine
-def combine(out: Row, a: Row, b: Row, line: Row, support_a: int, support_b: int, symbol: int) -> None:
-    """Give a register the form of its line, and narrow its interval to what that form allows."""
-    if symbol >= 0:
-        for i in range(LANES):
-            middle, radius = middle_radius(out[LO + i], out[HI + i])
-            keep = line[DELTA + i] <= radius  # Otherwise the interval is the better enclosure.
-            alpha, beta, gamma, delta = line[ALPHA + i], line[BETA + i], line[GAMMA + i], line[DELTA + i]
-            line[ALPHA + i], line[BETA + i] = (alpha if keep else 0.0), (beta if keep else 0.0)
-            line[GAMMA + i], line[DELTA + i] = (gamma if keep else middle), (delta if keep else radius)
-    for i in range(LANES):
-        alpha, beta, gamma, delta = line[ALPHA + i], line[BETA + i], line[GAMMA + i], line[DELTA + i]
-        size_a = _times(abs(alpha), abs(a[CENTRE + i]) + a[RADIUS + i] + a[ERROR + i])
-        size_b = _times(abs(beta), abs(b[CENTRE + i]) + b[RADIUS + i] + b[ERROR + i])
-        carried = _times(abs(alpha), a[ERROR + i]) + _times(abs(beta), b[ERROR + i])
-        # Three roundings in each sum below, and one in the line's own numbers.
-        rounding = 5 * UNIT * (size_a + size_b + abs(gamma)) + TINY
-        out[CENTRE + i] = _times(alpha, a[CENTRE + i]) + _times(beta, b[CENTRE + i]) + gamma
-        out[ERROR + i] = (carried + rounding + (0.0 if symbol >= 0 else delta)) * (1 + 16 * UNIT)
-        out[RADIUS + i] = delta if symbol >= 0 else 0.0
-    start, rest_a, rest_b = COEFFICIENTS, support_a, support_b
-    while rest_a | rest_b:
-        if rest_a & rest_b & 1:
-            _mix(out, out[start:], line, a[start:], b[start:])
-        elif (rest_a | rest_b) & 1:
-            _scale(out, out[start:], line[ALPHA if rest_a & 1 else BETA :], (a if rest_a & 1 else b)[start:])
-        start, rest_a, rest_b = start + LANES, rest_a >> 1, rest_b >> 1
-    if symbol >= 0:
-        own = out[COEFFICIENTS + symbol * LANES :]
-        for i in range(LANES):
-            own[i] = line[DELTA + i]
-    for i in range(LANES):
-        radius = out[RADIUS + i] * (1 + 128 * UNIT)  # The sum had at most SUPPORT_BITS terms.
-        out[RADIUS + i] = radius
-        reach = up(radius + out[ERROR + i])
-        form_lo, form_hi = down(out[CENTRE + i] - reach), up(out[CENTRE + i] + reach)
-        lo, hi = out[LO + i], out[HI + i]
-        out[LO + i] = (form_lo if form_lo > lo else lo) if lo <= hi else math.nan
-        out[HI + i] = (form_hi if form_hi < hi else hi) if lo <= hi else math.nan
-
-
-@device
-def _mix(out: Row, coefficient: Row, line: Row, a: Row, b: Row) -> None:
-    for i in range(LANES):
-        value = _times(line[ALPHA + i], a[i]) + _times(line[BETA + i], b[i])
-        coefficient[i] = value
-        out[RADIUS + i] += abs(value)
-
-
-@device
-def _scale(out: Row, coefficient: Row, factor: Row, x: Row) -> None:
-    for i in range(LANES):
-        value = _times(factor[i], x[i])
-        coefficient[i] = value
-        out[RADIUS + i] += abs(value)
+def combine(
+    out: Row, a: Row, b: Row, line: Row, support_a: int, support_b: int, symbol: int, narrow: bool = True
+) -> int:
+    """Give a register the form of its line, and narrow its interval to that form's; return its support."""
+    bent = False
+    for i in range(0, LANES, WIDTH):
+        alpha, beta = load(line, ALPHA + i), load(line, BETA + i)
+        gamma, delta = load(line, GAMMA + i), load(line, DELTA + i)
+        radius = 0.0
+        if symbol >= 0:
+            lo, hi = _ends(out, i)
+            poor = ~(delta <= 0.5 * (hi - lo))  # The interval is then the better enclosure.
+            if bits(poor):
+                middle, half = middle_radius(lo, hi)
+                alpha, beta = where(poor, 0.0, alpha), where(poor, 0.0, beta)
+                gamma, delta = where(poor, middle, gamma), where(poor, half, delta)
+            store(out, COEFFICIENTS + symbol * LANES + i, delta)
+            bent |= bits(delta != 0) != 0
+            radius, delta = delta, 0 * delta
+        rest = support_a | support_b
+        while rest:
+            bit, at = rest & -rest, COEFFICIENTS + lowest_bit(rest) * LANES + i
+            value = _times(alpha, load(a, at)) if support_a & bit else _times(beta, load(b, at))
+            if support_a & support_b & bit:
+                value = value + _times(beta, load(b, at))
+            store(out, at, value)
+            radius, rest = radius + abs(value), rest ^ bit
+        radius = radius * (1 + 128 * UNIT)  # The sum had at most SUPPORT_BITS terms.
+        a_centre, a_error, b_centre, b_error = (
+            load(a, CENTRE + i),
+            load(a, ERROR + i),
+            load(b, CENTRE + i),
+            load(b, ERROR + i),
+        )
+        size_a = _times(abs(alpha), abs(a_centre) + load(a, RADIUS + i) + a_error)
+        size_b = _times(abs(beta), abs(b_centre) + load(b, RADIUS + i) + b_error)
+        carried = _times(abs(alpha), a_error) + _times(abs(beta), b_error)
+        # Three roundings in the centre and in each coefficient, and one in the line's own numbers.
+        rounding = fma(5 * UNIT, size_a + size_b + abs(gamma), TINY)
+        error = (carried + rounding + delta) * (1 + 16 * UNIT)
+        centre = _times(alpha, a_centre) + _times(beta, b_centre) + gamma
+        store(out, CENTRE + i, centre)
+        store(out, ERROR + i, error)
+        store(out, RADIUS + i, radius)
+        if narrow:
+            (lo, hi), reach = _ends(out, i), up(radius + error)
+            form_lo, form_hi = down(centre - reach), up(centre + reach)
+            store(out, LO + i, where(form_lo > lo, form_lo, lo))
+            store(out, HI + i, where(form_hi < hi, form_hi, hi))
+    return support_a | support_b | (1 << symbol if bent else 0)

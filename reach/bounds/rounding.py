@@ -1,18 +1,15 @@
 """Directed rounding from round-to-nearest arithmetic.
 
 Each operation finds its own rounding error exactly and steps to the next float only if it must, so an
-exact result stays exact. NaN passes through every function here.
+exact result stays exact. NaN passes through every function here. Each takes vectors as well as plain numbers.
 """
 
 from __future__ import annotations
 
 import math
-from typing import Any
-
-from numba import types
-from numba.extending import intrinsic
 
 from partition.jit import device
+from partition.vectors import Lanes, fma, where
 
 UNIT = 2.0**-53
 """The largest relative error of one rounding."""
@@ -25,108 +22,98 @@ _SMALLEST = 2.0**-1074
 _EXACT_ABOVE = 2.0**-960  # Below this, the error of a product may itself underflow.
 
 
-@intrinsic
-def fma(_context: Any, a: Any, b: Any, c: Any) -> Any:
-    """a * b + c with one rounding."""
-    real = types.float64
-    return real(real, real, real), lambda _context, builder, _signature, args: builder.fma(*args)
-
-
 @device
-def up(x: float) -> float:
+def up(x: Lanes) -> Lanes:
     """A float above x: the next one, except near underflow."""
     return x + (abs(x) * _STEP + _SMALLEST)
 
 
 @device
-def down(x: float) -> float:
+def down(x: Lanes) -> Lanes:
     return x - (abs(x) * _STEP + _SMALLEST)
 
 
 @device
-def least(a: float, b: float) -> float:
-    return a if (a < b) | (a != a) else b
+def least(a: Lanes, b: Lanes) -> Lanes:
+    return where((a < b) | (a != a), a, b)
 
 
 @device
-def greatest(a: float, b: float) -> float:
-    return a if (a > b) | (a != a) else b
+def greatest(a: Lanes, b: Lanes) -> Lanes:
+    return where((a > b) | (a != a), a, b)
 
 
 @device
-def add_down(a: float, b: float) -> float:
+def add_down(a: Lanes, b: Lanes) -> Lanes:
     total = a + b
     part = total - a
     error = (a - (total - part)) + (b - part)
-    lower = down(total)
-    return total if error >= 0 else lower
+    return where(error >= 0, total, down(total))
 
 
 @device
-def add_up(a: float, b: float) -> float:
+def add_up(a: Lanes, b: Lanes) -> Lanes:
     return 0.0 - add_down(-a, -b)
 
 
 @device
-def mul_down(a: float, b: float) -> float:
+def mul_down(a: Lanes, b: Lanes) -> Lanes:
     product = a * b
     trusted = (abs(product) > _EXACT_ABOVE) | (a == 0) | (b == 0)
-    lower = down(product)
-    return product if trusted & (fma(a, b, -product) >= 0) else lower
+    return where(trusted & (fma(a, b, -product) >= 0), product, down(product))
 
 
 @device
-def mul_up(a: float, b: float) -> float:
+def mul_up(a: Lanes, b: Lanes) -> Lanes:
     return 0.0 - mul_down(-a, b)
 
 
 @device
-def div_down(a: float, b: float) -> float:
+def div_down(a: Lanes, b: Lanes) -> Lanes:
     quotient = a / b
     rest = fma(-quotient, b, a)
     trusted = (a == 0) | ((abs(a) > _EXACT_ABOVE) & (abs(quotient) > _EXACT_ABOVE))
-    lower = down(quotient)
-    return quotient if trusted & (((rest >= 0) & (b > 0)) | ((rest <= 0) & (b < 0))) else lower
+    not_above = ((rest >= 0) & (b > 0)) | ((rest <= 0) & (b < 0))
+    return where(trusted & not_above, quotient, down(quotient))
 
 
 @device
-def div_up(a: float, b: float) -> float:
+def div_up(a: Lanes, b: Lanes) -> Lanes:
     return 0.0 - div_down(-a, b)
 
 
 @device
-def sqrt_bounds(x: float) -> tuple[float, float]:
+def sqrt_bounds(x: Lanes) -> tuple[Lanes, Lanes]:
     root = math.sqrt(x)
-    if x == 0:
-        return 0.0, 0.0
-    rest = fma(-root, root, x) if x > _EXACT_ABOVE else math.nan
-    return (root if rest >= 0 else down(root)), (root if rest <= 0 else up(root))
+    rest = where((x > _EXACT_ABOVE) | (x == 0), fma(-root, root, x), math.nan)
+    return where(rest >= 0, root, down(root)), where(rest <= 0, root, up(root))
 
 
 @device
-def multiply(a_lo: float, a_hi: float, b_lo: float, b_hi: float) -> tuple[float, float]:
+def scale(lo: Lanes, hi: Lanes, factor: Lanes) -> tuple[Lanes, Lanes]:
+    """The product of an interval and a number."""
+    return mul_down(where(factor < 0, hi, lo), factor), mul_up(where(factor < 0, lo, hi), factor)
+
+
+@device
+def multiply(a_lo: Lanes, a_hi: Lanes, b_lo: Lanes, b_hi: Lanes) -> tuple[Lanes, Lanes]:
     """The product of two intervals."""
-    lo = least(
-        least(mul_down(a_lo, b_lo), mul_down(a_lo, b_hi)), least(mul_down(a_hi, b_lo), mul_down(a_hi, b_hi))
-    )
-    hi = greatest(
-        greatest(mul_up(a_lo, b_lo), mul_up(a_lo, b_hi)), greatest(mul_up(a_hi, b_lo), mul_up(a_hi, b_hi))
-    )
-    return lo, hi
+    (first_lo, first_hi), (last_lo, last_hi) = scale(a_lo, a_hi, b_lo), scale(a_lo, a_hi, b_hi)
+    return least(first_lo, last_lo), greatest(first_hi, last_hi)
 
 
 @device
-def divide(a_lo: float, a_hi: float, b_lo: float, b_hi: float) -> tuple[float, float]:
+def divide(a_lo: Lanes, a_hi: Lanes, b_lo: Lanes, b_hi: Lanes) -> tuple[Lanes, Lanes]:
     """The quotient of two intervals; NaN if the second holds zero."""
-    if b_hi < 0:
-        a_lo, a_hi, b_lo, b_hi = -a_hi, -a_lo, -b_hi, -b_lo
-    if not b_lo > 0:
-        return math.nan, math.nan
-    return div_down(a_lo, b_hi if a_lo >= 0 else b_lo), div_up(a_hi, b_lo if a_hi >= 0 else b_hi)
+    negative = b_hi < 0
+    a_lo, a_hi = where(negative, -a_hi, a_lo), where(negative, -a_lo, a_hi)
+    b_lo, b_hi = where(negative, -b_hi, b_lo), where(negative, -b_lo, b_hi)
+    lo, hi = div_down(a_lo, where(a_lo >= 0, b_hi, b_lo)), div_up(a_hi, where(a_hi >= 0, b_lo, b_hi))
+    return where(b_lo > 0, lo, math.nan), where(b_lo > 0, hi, math.nan)
 
 
 @device
-def middle_radius(lo: float, hi: float) -> tuple[float, float]:
+def middle_radius(lo: Lanes, hi: Lanes) -> tuple[Lanes, Lanes]:
     """A centre and a radius whose interval holds [lo, hi]. A point has radius zero."""
     middle = lo + 0.5 * (hi - lo)
     return middle, greatest(add_up(hi, -middle), add_up(middle, -lo))

@@ -7,14 +7,17 @@ from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
+from numpy import uint64 as u64
 from numpy.typing import NDArray
 
 from partition import Images, Partition
-from partition.descent import cover
-from partition.jit import lean_kernel
+from partition.blocks import Int
+from partition.descent import cover_unchecked
+from partition.jit import kernel, lean_kernel
+from partition.vectors import count_bits, lowest_bit
 from reach.bounds.affine import Bounds, Boxes, BoxFunction
 from reach.bounds.control import ControlBounds
-from reach.bounds.images import images_of, wrap
+from reach.bounds.images import wrap
 from reach.engine.cases import CaseFunction
 from reach.engine.modes import Modes, discrete_names, hoist
 from reach.model import taylor
@@ -25,6 +28,7 @@ from reach.model.simulator import state_names
 Floats = NDArray[np.float64]
 Ids = NDArray[np.int32]
 Flags = NDArray[np.uint8]
+Bools = NDArray[np.bool_]
 
 _PARTIAL = ("div", "pow", "log", "sqrt", "tan")
 
@@ -42,7 +46,10 @@ class Flag(IntEnum):
 
 
 FAILS = Flag.BAD | Flag.LEAVES | Flag.ENDS | Flag.UNDEFINED
-_IN_GOAL, _MEETS_GOAL, _ENDS = map(np.uint8, (Flag.IN_GOAL, Flag.MEETS_GOAL, Flag.ENDS))
+
+# The rows of a table of branches, which has a column for each image.
+_OWNER, _BRANCH, _CELL, _SETTING, _TARGET = range(5)
+_NO_TESTS = (np.empty((0, 2)),) * 2
 
 
 class Steps(NamedTuple):
@@ -120,71 +127,76 @@ class Stepper:
         steps = self.steps(cells, actions)
         if isinstance(steps, MissingModes):
             return steps
-        return steps.flags, *cover(self.partition, steps.images, steps.tree, steps.owner, len(cells), skip)
+        rows = cover_unchecked(self.partition, steps.images, steps.tree, steps.owner, len(cells), skip)
+        return steps.flags, *rows
 
     def steps(self, cells: Ids, actions: NDArray[np.uint64]) -> Steps | MissingModes:
         """The images of cells under the actions whose bits are set."""
-        partition, modes = self.partition, self.modes
-        trees = partition.tree[cells]
-        flags, stepping = self._standing(cells, trees)
-        owner, branch, setting, target = self._branches(trees, np.where(stepping, actions, np.uint64(0)))
-        if modes.fixed and len(missing := target[modes.in_domain[target] & (modes.tree[target] < 0)]):
+        partition, cells = self.partition, np.ascontiguousarray(cells, np.int32)
+        return self.steps_from(
+            Boxes(partition.lower, partition.upper, cells), partition.tree.take(cells), actions
+        )
+
+    def steps_from(
+        self, boxes: Boxes, trees: Ids, actions: NDArray[np.uint64], strips: bool = True
+    ) -> Steps | MissingModes:
+        """`steps` for any boxes, each in the mode of a tree. Without `strips`, the images are plain boxes."""
+        modes, trees = self.modes, np.ascontiguousarray(trees, np.int32)
+        flags, branches, planted = self._branches(boxes, trees, actions)
+        if not planted:
+            target = branches[_TARGET]
+            missing = target[modes.in_domain[target] & (modes.tree[target] < 0)]
             return MissingModes(modes.table.rows[np.unique(missing)])
-        bounds, case = self._bound(cells[owner], trees[owner], setting)
-        if len(case) > len(owner):
-            owner, branch, target = owner[case], branch[case], target[case]
-        images, source = images_of(bounds), np.arange(len(owner))
-        # A discrete update that is undefined spoils the step even if the image is in the goal.
-        mishap = bounds.upper[:, partition.dims]
-        if self.problem.discrete:
-            undefined = modes.undefined[target] if modes.fixed else np.isnan(bounds.upper).any(axis=1)
-            mishap = np.where(undefined, np.nan, mishap)
+        images, others, case = self._bound(boxes, trees, branches, strips)
+        if len(case) > branches.shape[1]:
+            branches = branches.take(case, axis=1)
+        mishap = others.upper[:, 0]
         if not modes.fixed:
-            source, rows = self._next_modes(bounds)
-            images, target = images.take(source), modes.table.find(rows)
+            # A discrete update that is undefined spoils the step even if the image is in the goal.
+            mishap = np.where(np.isnan(others.upper).any(axis=1), np.nan, mishap)
+            source, rows = self._next_modes(others)
+            images, branches, mishap = images.take(source), branches.take(source, axis=1), mishap[source]
+            branches[_TARGET] = target = modes.table.find(rows)
             known = (target >= 0) & (~modes.in_domain[target] | (modes.tree[target] >= 0))
             if not known.all():
                 return MissingModes(rows[~known])
         for axis, variable in enumerate(self.problem.state):
             if variable.periodic:
-                images, copied = wrap(images, axis, variable.lower, variable.upper)
-                source, target = source[copied], target[copied]
-        owner, mishap = owner[source], mishap[source]
-        return Steps(images, owner, branch[source], self._judge(images, owner, target, mishap, flags), flags)
+                images, source = wrap(images, axis, variable.lower, variable.upper)
+                branches, mishap = branches.take(source, axis=1), mishap.take(source)
+        trees = self._judge(images, branches[_OWNER], branches[_TARGET], mishap, flags)
+        return Steps(images, branches[_OWNER], branches[_BRANCH], trees, flags)
 
-    def _standing(self, cells: Ids, trees: Ids) -> tuple[Flags, NDArray[np.bool_]]:
-        """The flags that describe the cells themselves, and whether runs go on from them."""
-        ends = self.modes.ends[self.modes.of_tree[trees]]
-        if self.problem.reach is None:
-            return np.zeros(len(cells), np.uint8), ~ends
-        tests = self.tests(Boxes(self.partition.lower, self.partition.upper, cells), self.modes.values(trees))
-        inside, meets = tests.lower[:, 1] == 1, tests.upper[:, 1] != 0
-        return inside * _IN_GOAL | meets * _MEETS_GOAL | (ends & ~inside) * _ENDS, ~(ends | inside)
-
-    def _branches(self, trees: Ids, actions: NDArray[np.uint64]) -> Ids:
-        modes = self.modes
-        out = np.empty((4, int(np.bitwise_count(actions).sum()) * modes.choices), np.int32)
-        seen = np.full(modes.setting.shape[1], -1, np.int32)
-        count = _list_branches(
-            trees, actions, modes.choices, modes.setting, modes.target, modes.first_alike, seen, out
+    def _branches(self, boxes: Boxes, trees: Ids, actions: NDArray[np.uint64]) -> tuple[Flags, Ids, bool]:
+        """The flags that describe the boxes themselves, their branches, and whether those have trees."""
+        modes, actions = self.modes, np.ascontiguousarray(actions, np.uint64)
+        if not boxes.rows.shape == trees.shape == actions.shape:
+            raise ValueError(f"each of the {len(boxes.rows)} boxes needs a tree and a set of actions")
+        surely, maybe = (
+            _NO_TESTS if self.problem.reach is None else self.tests(boxes, modes.values(trees))[:2]
         )
-        return out[:, :count]
+        by_branch = (modes.choices, modes.setting, modes.target, modes.first_alike)
+        by_mode = (modes.of_tree, modes.ends, modes.in_domain, modes.tree)
+        flags, branches, count, planted = _list_branches(
+            boxes.rows, trees, actions, surely, maybe, *by_branch, *by_mode
+        )
+        return flags, branches[:, :count], planted
 
-    def _bound(self, cells: Ids, trees: Ids, setting: Ids) -> tuple[Bounds, NDArray[np.intp]]:
-        boxes = Boxes(self.partition.lower, self.partition.upper, cells)
+    def _bound(
+        self, boxes: Boxes, trees: Ids, branches: Ids, strips: bool
+    ) -> tuple[Images, Bounds, NDArray[np.intp]]:
+        boxes, setting = Boxes(boxes.lower, boxes.upper, branches[_CELL]), branches[_SETTING]
         lower, upper = self.modes.setting_bounds
-        if self._control is None:
-            return self._step(boxes, Boxes(lower, upper, setting))
-        low, high = self._control.outputs(boxes, self.modes.values(trees))
-        return self._step(
-            boxes, Boxes.of(np.hstack([lower[setting], low]), np.hstack([upper[setting], high]))
-        )
+        given = Boxes(lower, upper, setting)
+        if self._control is not None:
+            low, high = self._control.outputs(boxes, self.modes.values(trees[branches[_OWNER]]))
+            given = Boxes.of(np.hstack([lower[setting], low]), np.hstack([upper[setting], high]))
+        return self._step.images(boxes, given, strips)
 
     def _next_modes(self, bounds: Bounds) -> tuple[NDArray[np.intp], Floats]:
         """Every row of whole numbers that the bounds on the discrete updates allow, and the image of each."""
-        first = self.partition.dims + 1
         source, rows = np.arange(len(bounds.lower)), np.empty((len(bounds.lower), 0))
-        for k, variable in enumerate(self.problem.discrete, first):
+        for k, variable in enumerate(self.problem.discrete, 1):
             lower, upper = bounds.lower[source, k], bounds.upper[source, k]
             exact = lower == upper
             low = np.where(exact, lower, np.fmax(np.ceil(lower), variable.lower))
@@ -200,14 +212,16 @@ class Stepper:
 
     def _judge(self, images: Images, owner: Ids, target: Ids, mishap: Floats, flags: Flags) -> Ids:
         """Add each image's flags to its owner's, and return the images' trees."""
-        modes, domain = self.modes, self._domain
-        values = Boxes(modes.table.rows, modes.table.rows, target)
-        tests = self.tests(Boxes.of(images.lower, images.upper), values)
-        trees, pokes = np.empty(len(owner), np.int32), np.empty(len(owner), np.bool_)
-        ends = modes.ends if self.problem.reach is not None else np.zeros_like(modes.ends)
-        _judge(*images[:2], *domain, *tests[:2], mishap, target, modes.tree, ends, owner, flags, trees, pokes)
-        if pokes.any():
-            poking = np.flatnonzero(pokes)
+        modes, corners = self.modes, (images.lower, images.upper)
+        surely, maybe, _ = self.tests(Boxes.of(*corners), Boxes(modes.table.rows, modes.table.rows, target))
+        trees, poking = np.empty(len(owner), np.int32), np.empty(len(owner), np.intp)
+        count = _judge(
+            *corners, *self._domain, surely, maybe, np.ascontiguousarray(mishap), target,
+            modes.tree, modes.ends, modes.undefined, self.problem.reach is not None,
+            owner, flags, trees, poking,
+        )  # fmt: skip
+        if count:
+            poking = poking[:count]
             leaves = self._leaves(images.lower[poking], images.upper[poking], target[poking])
             flags[owner[poking[leaves]]] |= np.uint8(Flag.LEAVES)
         return trees
@@ -218,6 +232,8 @@ class Stepper:
         for axis, variable in enumerate(self.problem.state):
             for above, edge in ((False, variable.lower), (True, variable.upper)):
                 past = np.flatnonzero(upper[:, axis] > edge if above else lower[:, axis] < edge)
+                if not len(past):
+                    continue
                 low, high = lower[past], upper[past]
                 near = (low if above else high)[:, axis]
                 near[:] = np.maximum(near, edge) if above else np.minimum(near, edge)
@@ -228,59 +244,71 @@ class Stepper:
         return leaves
 
 
-@lean_kernel
+@kernel
 def _list_branches(
-    trees: Ids,
-    actions: NDArray[np.uint64],
-    choices: int,
-    setting: Ids,
-    target: Ids,
-    first_alike: Ids,
-    seen: Ids,
-    out: Ids,
-) -> int:
-    """Fill out (4, room) with the owner, branch, setting and next mode of each cell's distinct branches."""
-    count = 0
-    for owner in range(len(trees)):
-        tree, rest, action = trees[owner], actions[owner], 0
+    cells: Ids, trees: Ids, actions: NDArray[np.uint64], surely: Floats, maybe: Floats,
+    choices: int, setting: Ids, target: Ids, first_alike: Ids,
+    mode_of_tree: Ids, ends: Bools, in_domain: Bools, tree_of_mode: Ids,
+) -> tuple[Flags, Ids, Int, bool]:  # fmt: skip
+    """The cells' own flags, a table of their distinct branches, its length, and whether each has a tree.
+
+    `surely` and `maybe` bound the cells' tests, as in `_judge`. They are empty if there is no goal.
+    """
+    room: Int = 0
+    for owner in range(len(cells)):
+        room += np.int64(count_bits(actions[owner])) * choices
+    flags, out = np.empty(len(cells), np.uint8), np.empty((5, room), np.int32)
+    seen, count, planted = np.empty(setting.shape[1], np.int64), u64(0), True
+    seen[:] = -1
+    for owner in range(len(cells)):
+        tree = u64(trees[owner])
+        over, flag = ends[u64(mode_of_tree[tree])], 0
+        if len(surely):
+            inside = surely[owner, 1] == 1
+            flag = inside * Flag.IN_GOAL.value | (maybe[owner, 1] != 0) * Flag.MEETS_GOAL.value
+            flag |= (over and not inside) * Flag.ENDS.value
+            over |= inside
+        flags[owner], rest = flag, u64(0) if over else actions[owner]
         while rest:
-            for branch in range(action * choices, (action + 1) * choices if rest & np.uint64(1) else 0):
-                if seen[first_alike[tree, branch]] != owner:
-                    seen[first_alike[tree, branch]] = owner
-                    out[0, count], out[1, count] = owner, branch
-                    out[2, count], out[3, count] = setting[tree, branch], target[tree, branch]
-                    count += 1
-            rest, action = rest >> np.uint64(1), action + 1
-    return count
+            first = lowest_bit(rest) * u64(choices)
+            for branch in range(first, first + u64(choices)):
+                alike, mode = u64(first_alike[tree, branch]), target[tree, branch]
+                if seen[alike] != owner:
+                    seen[alike] = owner
+                    out[_OWNER, count], out[_BRANCH, count], out[_CELL, count] = owner, branch, cells[owner]
+                    out[_SETTING, count], out[_TARGET, count] = setting[tree, branch], mode
+                    planted &= mode < 0 or tree_of_mode[u64(mode)] >= 0 or not in_domain[u64(mode)]
+                    count += u64(1)
+            rest &= rest - u64(1)
+    return flags, out, np.int64(count), planted
 
 
 @lean_kernel
 def _judge(
-    lower: Floats,
-    upper: Floats,
-    domain_lower: Floats,
-    domain_upper: Floats,
-    surely: Floats,
-    maybe: Floats,
-    mishap: Floats,
-    target: Ids,
-    tree_of_mode: Ids,
-    ends: NDArray[np.bool_],
-    owner: Ids,
-    flags: Flags,
-    trees: Ids,
-    pokes: NDArray[np.bool_],
-) -> None:
-    """`surely` and `maybe` (images, 2) bound the tests of the bad set and the goal. Every test here is
-    written so that NaN sets a flag."""
+    lower: Floats, upper: Floats, domain_lower: Floats, domain_upper: Floats,
+    surely: Floats, maybe: Floats, mishap: Floats, target: Ids,
+    tree_of_mode: Ids, ends: Bools, undefined: Bools, has_goal: bool,
+    owner: Ids, flags: Flags, trees: Ids, poking: NDArray[np.intp],
+) -> int:  # fmt: skip
+    """List the images that poke out of the domain, perhaps into the goal, and return how many there are.
+
+    `surely` and `maybe` (images, 2) bound the tests of the bad set and the goal. Every test here is
+    written so that NaN sets a flag.
+    """
+    count = 0
     for n in range(len(lower)):
-        defined, inside = mishap[n] >= 0 and maybe[n, 0] >= 0 and maybe[n, 1] >= 0, True
+        mode, inside = u64(target[n]), True
+        happens = np.nan if undefined[mode] else mishap[n]
+        defined = (happens >= 0) & (maybe[n, 0] >= 0) & (maybe[n, 1] >= 0)
         for i in range(lower.shape[1]):
             defined &= lower[n, i] <= upper[n, i]
             inside &= (domain_lower[i] <= lower[n, i]) & (upper[n, i] <= domain_upper[i])
-        going, tree = defined and surely[n, 1] != 1, tree_of_mode[target[n]]
+        going, tree = defined & (surely[n, 1] != 1), tree_of_mode[mode]
         flag = (not defined) * Flag.UNDEFINED.value | (maybe[n, 1] != 0) * Flag.ARRIVES.value
-        flag |= (mishap[n] > 0 or maybe[n, 0] > 0) * Flag.BAD.value
-        flag |= (going and tree < 0) * Flag.LEAVES.value | (going and ends[target[n]]) * Flag.ENDS.value
-        flags[owner[n]] |= flag
-        trees[n], pokes[n] = (tree if going else -1), going and not inside
+        flag |= ((happens > 0) | (maybe[n, 0] > 0)) * Flag.BAD.value
+        flag |= (going & ((tree < 0) | (not (inside | has_goal)))) * Flag.LEAVES.value
+        flags[u64(owner[n])] |= flag | (going & has_goal & ends[mode]) * Flag.ENDS.value
+        trees[n] = tree if going else -1
+        if going & has_goal & (not inside):
+            poking[count], count = n, count + 1
+    return count
