@@ -2,9 +2,13 @@
 
 from __future__ import annotations
 
+import functools
 import hashlib
+import multiprocessing
 import sys
+import time
 from collections.abc import Mapping
+from concurrent.futures import ProcessPoolExecutor
 from typing import Any
 
 import numpy as np
@@ -74,6 +78,53 @@ def proof(
     return result
 
 
+def speed_up(
+    name: str, parameters: Mapping[str, float] | None = None, side: int | None = None, repeats: int = 7
+) -> Result:
+    """The best times of a proof on one thread, on two, and on one while another process does the same.
+
+    They take turns, so that a slow spell of the machine meets all three.
+    """
+    case = name, tuple((parameters or {}).items()), side
+    times: dict[str, list[float]] = {"one": [], "two": [], "copies": []}
+    summaries = [_summary(_on_threads(*case, 2))]
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as other:
+
+        def copies() -> None:
+            twin = other.submit(_copy, *case)
+            time.sleep(0.001)  # Lets the pool's threads send the job before this one takes the GIL.
+            _copy(*case)
+            twin.result()
+
+        copies()
+        for _ in range(repeats):
+            for key, count in (("one", 1), ("two", 2)):
+                seconds, run = best_of(functools.partial(_on_threads, *case, count), 1)
+                times[key].append(seconds)
+                summaries.append(_summary(run))
+                del run
+            times["copies"].append(best_of(copies, 1)[0])
+    same = all(summary == summaries[0] for summary in summaries)
+    return {key: min(values) for key, values in times.items()} | {
+        "same": same,
+        "verdict": summaries[0]["verdict"],
+    }
+
+
+def _on_threads(name: str, parameters: tuple[tuple[str, float], ...], side: int | None, threads: int) -> Run:
+    problem = _read_once(name, parameters)
+    return _judge_grid(problem, side, threads=threads) if side else reach.verify(problem, threads=threads)
+
+
+def _copy(name: str, parameters: tuple[tuple[str, float], ...], side: int | None) -> None:
+    _on_threads(name, parameters, side, 1)
+
+
+@functools.cache
+def _read_once(name: str, parameters: tuple[tuple[str, float], ...]) -> Problem:
+    return published(name, dict(parameters))
+
+
 def margin(name: str, parameters: Mapping[str, float], **search: Any) -> Result:
     problem = published(name, parameters)
     warm()
@@ -110,10 +161,11 @@ def on_cluster(side: int) -> Result:
     }
 
 
-def _judge_grid(problem: Problem, side: int, scheduler: str | None = None) -> Run:
+def _judge_grid(problem: Problem, side: int, scheduler: str | None = None, threads: int | None = None) -> Run:
     """With no search for a slow run, whose fixed cost would flatter the growth from one size to another."""
     cuts = {v.name: np.linspace(v.lower, v.upper, side + 1).tolist() for v in problem.state}
-    return judge(problem, Options(cuts=cuts, max_rounds=0, scheduler=scheduler), None, sys.maxsize)[0]
+    options = Options(cuts=cuts, max_rounds=0, scheduler=scheduler, threads=threads)
+    return judge(problem, options, None, sys.maxsize)[0]
 
 
 def _resident() -> int:

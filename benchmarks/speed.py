@@ -58,17 +58,24 @@ def threads(bench: Bench) -> list[Table]:
     for what, case in bench.some(
         [
             (f"mountain car: judge {side:,} x {side:,} cells", {"name": "mountain-car", "side": side}),
-            ("mountain car: the proof at w = 0", {"name": "mountain-car", "repeats": 5}),
+            ("mountain car: the proof at w = 0", {"name": "mountain-car", "repeats": 15}),
             ("mountain car: the proof at w = 0.3", {"name": "mountain-car", "parameters": {"w": 0.3}}),
             ("VerticalCAS: the proof with no delay", {"name": "vertical-cas"}),
+            (
+                "VerticalCAS: the proof with `delay=2`",
+                {"name": "vertical-cas", "parameters": {"delay": 2}, "repeats": 2},
+            ),
         ]
     ):
         with table.attempt(what):
-            one, two = (bench.measure("measures.proof", count, **case) for count in (1, 2))
-            table.require(one["digest"] == two["digest"], f"{what}: the result depends on the threads")
-            table.require(bench.quick or one["verdict"] == "proved", f"{what}: {one['verdict']}")
-            ratio = one["seconds"] / two["seconds"]
-            table.add(what, duration(one["seconds"]), duration(two["seconds"]), figure(ratio), ratio >= 1.7)
+            found = bench.measure("measures.speed_up", **case)
+            table.require(found["same"], f"{what}: the result depends on the threads")
+            table.require(bench.quick or found["verdict"] == "proved", f"{what}: {found['verdict']}")
+            one, two, copies = found["one"], found["two"], found["copies"]
+            table.add(what, duration(one), duration(two), figure(one / two), one / two >= 1.7)
+            table.add(
+                "control: two copies of that", duration(2 * one), duration(copies), figure(2 * one / copies)
+            )
     return [table]
 
 

@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
-from typing import TYPE_CHECKING
+from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -12,9 +12,12 @@ from numpy.typing import ArrayLike
 from partition.errors import PartitionError, as_boxes, as_floats, as_integers, one_each
 
 if TYPE_CHECKING:
+    from partition.lattices import Spread
     from partition.tree import Partition
 
 _MAX_CELLS = 2**30
+_COMPILED_FROM = 50_000  # Fewer splits than this do not repay loading a kernel.
+_TOP_CELLS = 64  # Enough subtrees to share out evenly.
 _OVERLAP_SEARCH = 50_000_000  # Pairs of boxes compared in order to name two that overlap.
 
 
@@ -34,7 +37,11 @@ def even_cuts(partition: Partition, counts: ArrayLike) -> list[np.ndarray]:
 
 
 def split_at(
-    partition: Partition, cut_points: Sequence[ArrayLike], cells: np.ndarray, room: int
+    partition: Partition,
+    cut_points: Sequence[ArrayLike],
+    cells: np.ndarray,
+    room: int,
+    spread: Spread | None = None,
 ) -> np.ndarray:
     """Halve `cells` at their median cut point until none has one inside, in at most `room` splits."""
     if len(cut_points) != partition.dims:
@@ -55,7 +62,8 @@ def split_at(
     if total - len(cells) > room:
         raise PartitionError(f"these cut points would make {total:.3g} cells, too many to number; use fewer")
 
-    partition.make_room(2 * (int(total) - len(cells)))
+    splits = int(total) - len(cells)
+    partition.make_room(2 * splits)
     done = []
     while True:
         busy = inside.any(axis=0)
@@ -63,6 +71,15 @@ def split_at(
         if not busy.any():
             return np.sort(np.concatenate(done).astype(np.int32))
         cells, first, inside = cells[busy], first.compress(busy, axis=1), inside.compress(busy, axis=1)
+        if splits >= _COMPILED_FROM and len(cells) >= _TOP_CELLS:
+            from partition.lattices import grow  # Here, so that small grids need no Numba.
+
+            used = partition.node_count
+            with partition._adding(cells, 2 * splits) as nodes:
+                grow(nodes, used, cells, first, inside, table, spread or _in_turn)
+            new = np.flatnonzero(partition.child[used:] < 0) + used
+            return np.concatenate([np.sort(np.concatenate(done)), new], dtype=np.int32)
+        splits -= len(cells)
         axes, k = inside.argmax(axis=0), np.arange(len(cells))
         count = inside[axes, k]
         median = first[axes, k] + count // 2
@@ -70,6 +87,10 @@ def split_at(
         first, inside = first.repeat(2, axis=1), inside.repeat(2, axis=1)
         inside[axes, 2 * k], inside[axes, 2 * k + 1] = count // 2, (count - 1) // 2
         first[axes, 2 * k + 1] = median + 1
+
+
+def _in_turn(function: Callable[..., Any], pieces: Sequence[tuple[Any, ...]]) -> list[Any]:
+    return [function(*piece) for piece in pieces]
 
 
 def grow_to_boxes(partition: Partition, lower: ArrayLike, upper: ArrayLike, trees: ArrayLike | None) -> None:

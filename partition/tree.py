@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+import contextlib
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -11,9 +13,13 @@ from numpy.typing import ArrayLike
 from partition import grids
 from partition.errors import PartitionError, as_count, as_floats, as_integers, one_each
 
+if TYPE_CHECKING:
+    from partition.lattices import Spread
+
 MAX_NODES = 2**31 - 1
 MAX_DIMS = 127
 _GROWTH = 1.25
+_SMALL = 2**20  # Up to this many rows, arrays grow fourfold: a row takes no memory until it is written.
 _NODE_ARRAYS = ("_lower", "_upper", "_child", "_axis", "_cut", "_tree")
 # Widths that differ only by the rounding of earlier midpoints count as equal, so that grids stay regular.
 _TIE = 1 + 1e-6
@@ -152,6 +158,10 @@ class Partition:
         domain = f"{self.domain_lower.tolist()} to {self.domain_upper.tolist()}"
         return f"<Partition of {domain}: cells={len(self)}, trees={self._tree_count}>"
 
+    def __getstate__(self) -> dict[str, Any]:
+        """Without the spare rows, which a cluster's workers need not be sent."""
+        return vars(self) | {name: getattr(self, name)[: self.node_count] for name in _NODE_ARRAYS}
+
     def cells(self) -> np.ndarray:
         """The ids of the cells, ascending."""
         return np.flatnonzero(self.child < 0).astype(np.int32)
@@ -224,22 +234,23 @@ class Partition:
             # The ids are in range already, and "clip" lets NumPy write straight into the new rows.
             array[: new.start].take(twice, axis=0, out=array[new], mode="clip")
         self._move_faces(halves[:, 0], along, at)
-        self._axis[nodes], self._cut[nodes] = along, at
-        try:
-            self._child[nodes] = halves[:, 0]
-            self.node_count = new.stop
-        except BaseException:  # Ctrl-C between the two lines must not leave children that do not exist.
-            self._child[nodes], self.node_count = -1, new.start
-            raise
+        with self._adding(nodes, halves.size):
+            self._axis[nodes], self._cut[nodes], self._child[nodes] = along, at, halves[:, 0]
         return halves
 
-    def split_at(self, cut_points_per_axis: Sequence[ArrayLike], ids: ArrayLike | None = None) -> np.ndarray:
+    def split_at(
+        self,
+        cut_points_per_axis: Sequence[ArrayLike],
+        ids: ArrayLike | None = None,
+        spread: Spread | None = None,
+    ) -> np.ndarray:
         """Split cells (by default, all) until no cut point is strictly inside one; keep the trees balanced.
 
         Returns the cells that now tile the given ones, ascending. A cell that needed no cut is among them.
+        `spread(function, pieces)` may share a large grid among threads: it calls function(*piece) for each.
         """
         cells = self.cells() if ids is None else self.checked_ids(ids, distinct_cells=True)
-        return grids.split_at(self, cut_points_per_axis, cells, (MAX_NODES - self.node_count) // 2)
+        return grids.split_at(self, cut_points_per_axis, cells, (MAX_NODES - self.node_count) // 2, spread)
 
     def locate(self, points: ArrayLike, trees: ArrayLike | None = None) -> np.ndarray:
         """The cell of each point in its tree (by default, the first); -1 outside the domain or for NaN.
@@ -295,6 +306,18 @@ class Partition:
         self._child[new], self._axis[new], self._cut[new] = -1, 0, 0.0
         return new
 
+    @contextlib.contextmanager
+    def _adding(self, parents: np.ndarray, count: int) -> Iterator[tuple[np.ndarray, ...]]:
+        """The node arrays, for a block that hangs `count` new nodes below these cells. There must be room."""
+        used = self.node_count
+        try:
+            yield tuple(getattr(self, name) for name in _NODE_ARRAYS)
+            self.node_count = used + count
+        except BaseException:  # Ctrl-C must not leave children that do not exist.
+            self._child[parents], self._axis[parents], self._cut[parents] = -1, 0, 0.0
+            self.node_count = used
+            raise
+
     def _rebuild_boxes(self) -> None:
         """Derive every node's box and tree from the cuts, a level at a time."""
         level = self._roots.astype(np.intp)
@@ -335,7 +358,7 @@ def _midpoint(low: np.ndarray, high: np.ndarray) -> np.ndarray:
 def _with_room(array: np.ndarray, used: int, needed: int) -> np.ndarray:
     if needed <= len(array):
         return array
-    grown = np.empty((int(needed * _GROWTH), *array.shape[1:]), array.dtype)
+    grown = np.empty((max(int(needed * _GROWTH), min(4 * needed, _SMALL)), *array.shape[1:]), array.dtype)
     grown[:used] = array[:used]
     return grown
 

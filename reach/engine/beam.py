@@ -4,13 +4,17 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any, Literal
+from itertools import zip_longest
+from typing import Literal
 
 import numpy as np
 from numpy.typing import NDArray
 
+from reach.engine.budget import Budget
 from reach.engine.replay import Trajectory
+from reach.engine.selection import Locator, best_of_each, best_spread
 from reach.engine.space import Space
+from reach.model.runner import Runner
 from reach.model.simulator import Simulator, Status
 
 Floats = NDArray[np.float64]
@@ -26,6 +30,7 @@ is room. `apart` is plain, but each run keeps its own best step, so that a poor 
 _MAX_BRANCHES = 12
 _CANDIDATES = 4
 _MAX_HISTORY = 8_000_000
+_TWO_TEAMS_FROM = 128
 
 
 @dataclass
@@ -40,99 +45,116 @@ class Findings:
 
 class Beam:
     """Each step tries several disturbances and choices from every run, and keeps the most promising
-    results, spread over as many cells as it can."""
+    results, spread over as many cells as it can.
+
+    A step is too short to share among threads. So a wide beam is two teams that never meet, however many
+    threads there are.
+    """
 
     def __init__(self, space: Space, simulator: Simulator, random: np.random.Generator) -> None:
         self._space, self._simulator, self._random = space, simulator, random
-        self._history: list[list[NDArray[Any]]] = []
-        """For each step and run: its parent run, state, control, choices and disturbances."""
-        self._starts = np.empty(0)
 
     def search(
         self, starts: Floats, guide: Guide, width: int, horizon: int, style: Style = "keen"
     ) -> Findings:
-        simulator, found = self._simulator, Findings()
-        failing = [Status.BAD, Status.OUTSIDE] + [Status.ENDED] * (simulator.problem.reach is not None)
-        is_failing = np.isin(np.arange(len(Status)), failing)
         width = max(min(width, _MAX_HISTORY // max(horizon, 1)), 1)
-        states, crossed = starts, np.zeros(len(starts), np.bool_)
-        self._starts, self._history = starts, []
+        teams = 2 if min(width, len(starts)) >= _TWO_TEAMS_FROM else 1
+        locator = Locator(self._space)
+
+        def search(own: Floats, random: np.random.Generator) -> Findings:
+            team = _Team(self._simulator, locator, random, width // teams, style)
+            return team.search(own, guide, horizon, self._space.budget)
+
+        shares = np.array_split(starts[self._random.permutation(len(starts))], teams)
+        found = self._space.threads.each(search, [*zip(shares, self._random.spawn(teams), strict=True)])
+        steps = max(part.steps for part in found)
+        return Findings(
+            _in_turns([part.failing for part in found]),
+            _in_turns([part.longest for part in found if part.steps == steps]),
+            steps,
+            sum(part.states for part in found),
+        )
+
+
+class _Team:
+    def __init__(
+        self, simulator: Simulator, locator: Locator, random: np.random.Generator, width: int, style: Style
+    ) -> None:
+        self._simulator, self._runner, self._locator = simulator, Runner(simulator), locator
+        self._random, self._width, self._style = random, width, style
+        self._disturbances = len(simulator.problem.disturbances)
+        self._varied = style == "keen" and simulator.is_disturbed
+        self._patterns = 2**self._disturbances + self._varied if simulator.is_disturbed else 1
+        self._branches = self._patterns * len(simulator.choices)
+        self._each = min(self._branches, _MAX_BRANCHES)
+        self._every = self._decoded(np.empty(0, np.int64))
+        self._history: list[tuple[NDArray[np.intp], Floats]] = []
+        """For the starts and then each step: which of the runs went on, and their rows."""
+
+    def search(self, starts: Floats, guide: Guide, horizon: int, budget: Budget) -> Findings:
+        failing = [Status.BAD, Status.OUTSIDE] + [Status.ENDED] * (self._simulator.problem.reach is not None)
+        is_failing, found = np.isin(np.arange(len(Status)), failing), Findings()
+        rows, status = starts, self._simulator.status(starts)
         while True:
-            status = simulator.status(states)
-            if len(broken := np.flatnonzero(is_failing[status] | crossed)):
-                found.failing = [self._trace(k) for k in self._random.permutation(broken)[:_CANDIDATES]]
+            stopped = int(np.count_nonzero(status))
+            if stopped and len(broken := np.flatnonzero(is_failing.take(status))):
+                found.failing = [self._trace(rows, k) for k in self._random.permutation(broken)[:_CANDIDATES]]
                 return found
-            running = np.flatnonzero(status == Status.RUNNING)
-            kept = running[self._select(states, running, guide, width, style)]
+            kept = self._select(rows, status, len(status) - stopped, guide)
             if not len(kept) or found.steps >= horizon:
-                last = (
-                    kept
-                    if len(kept)
-                    else running
-                    if len(running)
-                    else np.flatnonzero(status < Status.UNDEFINED)
-                )
-                found.longest = [self._trace(k) for k in last[:: len(last) // _CANDIDATES + 1]]
+                ending = status == Status.RUNNING if stopped < len(status) else status < Status.UNDEFINED
+                last = kept if len(kept) else np.flatnonzero(ending)
+                found.longest = [self._trace(rows, k) for k in last[:: len(last) // _CANDIDATES + 1]]
                 return found
-            if self._history:
-                self._history[-1] = [part[kept] for part in self._history[-1]]
-            else:
-                self._starts = starts[kept]
-            states, crossed = self._branch(states[kept], varied=style == "keen")
+            rows = rows.take(kept, axis=0)
+            self._history.append((kept, rows))
+            rows, status = self._runner.step(rows, self._each, *self._tries(len(kept)))
             found.steps, found.states = found.steps + 1, found.states + len(kept)
-            self._space.budget.check()
+            budget.check()
 
-    def _branch(self, states: Floats, varied: bool) -> tuple[Floats, NDArray[np.bool_]]:
-        simulator, random = self._simulator, self._random
-        choices, disturbances = simulator.choices, len(simulator.problem.disturbances)
-        patterns = 2**disturbances + (varied and disturbances > 0) if simulator.is_disturbed else 1
-        each = min(patterns * len(choices), _MAX_BRANCHES)
-        parent = np.repeat(np.arange(len(states)), each)
-        if each == patterns * len(choices):
-            branch = np.tile(np.arange(each), len(states))
-        else:
-            branch = random.integers(min(patterns * len(choices), 2**62), size=len(parent))
-        pattern, choice = np.divmod(branch, len(choices))
-        shares = (pattern[:, None] >> np.arange(disturbances) & 1).astype(np.float64)
-        if varied and simulator.is_disturbed:
-            inner = pattern == patterns - 1
-            shares[inner] = random.random((int(inner.sum()), disturbances))
-        before, control, chosen = states[parent], simulator.control(states)[parent], choices[choice]
-        drawn = simulator.disturbances(before, control, chosen, shares)
-        after, crossed = simulator.step(before, control, chosen, drawn)
-        self._history.append([parent, after, control, chosen, drawn])
-        return after, crossed
+    def _tries(self, runs: int) -> tuple[NDArray[np.int64], Floats]:
+        """The choices and the disturbances' shares for the next steps of this many runs."""
+        count, choices = runs * self._each, len(self._simulator.choices)
+        if self._each < self._branches:
+            branch = self._random.integers(min(self._branches, 2**62), size=count)
+            picks, shares = self._decoded(branch)
+            inner = branch // choices == self._patterns - 1
+            if self._varied:
+                shares[inner] = self._random.random(shares[inner].shape)
+            return picks, shares
+        if len(self._every[0]) < count:
+            self._every = self._decoded(np.tile(np.arange(self._each), max(runs, self._width)))
+        picks, shares = self._every[0][:count], self._every[1][:count]
+        if self._varied:  # The last pattern lies inside the ranges.
+            last = shares.reshape(runs, self._each, -1)[:, -choices:]
+            last[:] = self._random.random(last.shape)
+        return picks, shares
 
-    def _select(
-        self, states: Floats, running: NDArray[np.intp], guide: Guide, width: int, style: Style
-    ) -> NDArray[np.intp]:
-        """The places in `running` of the runs to go on with."""
-        parents = self._history[-1][0][running] if self._history else running
-        if style != "keen" and len(running) <= width and (style == "plain" or np.diff(parents).all()):
-            return np.arange(len(running))
-        states = states[running]
-        cells = self._space.locate(states)
-        promise = guide(cells, states)
-        alive = np.flatnonzero(promise > -np.inf)
-        if style == "apart":
-            order = alive[np.lexsort((-promise[alive] - self._random.random(len(alive)), parents[alive]))]
-            return order[np.diff(parents[order], prepend=-1) != 0]
-        if len(alive) <= width:
-            return alive
-        # Each further state in a cell is worth one step less than the one before it.
-        order = alive[np.argsort(cells[alive] + self._random.random(len(alive)))]
-        opens = np.diff(cells[order], prepend=-2) != 0
-        crowd = np.arange(len(order)) - np.maximum.accumulate(np.where(opens, np.arange(len(order)), 0))
-        worth = promise[order] - crowd + self._random.random(len(order))
-        return order[np.argpartition(-worth, width)[:width]]
+    def _decoded(self, branch: NDArray[np.int64]) -> tuple[NDArray[np.int64], Floats]:
+        pattern, picks = np.divmod(branch, len(self._simulator.choices))
+        return picks, (pattern[:, None] >> np.arange(self._disturbances) & 1).astype(np.float64)
 
-    def _trace(self, index: int) -> Trajectory:
-        rows = []
-        for parent, *parts in reversed(self._history):
-            rows.append([part[index] for part in parts])
-            index = parent[index]
-        start = self._starts[index]
-        if not rows:
-            return Trajectory.at(start, self._simulator)
-        after, control, chosen, drawn = map(np.array, zip(*reversed(rows), strict=True))
-        return Trajectory(np.vstack([start, after]), control, chosen, drawn)
+    def _select(self, rows: Floats, status: NDArray[np.int8], running: int, guide: Guide) -> NDArray[np.intp]:
+        """The runs to go on with."""
+        each = self._each if self._history else 1
+        if running <= self._width and (self._style == "plain" or (self._style == "apart" and each == 1)):
+            return np.flatnonzero(status == Status.RUNNING)
+        cells, noise = self._locator(rows, status), self._random.random(len(rows))
+        promise = np.ascontiguousarray(guide(cells, rows[:, : self._runner.size]), np.float64)
+        if self._style == "apart":
+            return best_of_each(promise, status, each, noise)
+        return best_spread(promise, status, cells, self._width, noise)
+
+    def _trace(self, rows: Floats, index: int) -> Trajectory:
+        """The run that ends in this one of the latest rows."""
+        path = [rows[index]]
+        for kept, earlier in reversed(self._history):
+            path.append(earlier[index // self._each])
+            index = kept[index // self._each]
+        start, steps = path.pop(), np.reshape(path[::-1], (-1, self._runner.width))
+        after, *decided = self._runner.parts(steps)
+        return Trajectory(np.vstack([start, after]), *decided)
+
+
+def _in_turns(lists: list[list[Trajectory]]) -> list[Trajectory]:
+    return [run for turn in zip_longest(*lists) for run in turn if run is not None][:_CANDIDATES]

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -10,7 +10,9 @@ from numpy.typing import NDArray
 from reach.engine.budget import Budget
 from reach.engine.clearance import clearance
 from reach.engine.replay import Trajectory
+from reach.engine.workers import Threads
 from reach.model.points import PointFunction
+from reach.model.runner import Runner
 from reach.model.simulator import Simulator, Status
 
 Floats = NDArray[np.float64]
@@ -18,6 +20,8 @@ Floats = NDArray[np.float64]
 _CLIMBERS = 32
 _TRIALS = 12
 _CULL_EVERY = 4
+_TEAMS = 2
+"""The climbers try their plans in this many groups, however many threads there are."""
 
 
 class Plans(NamedTuple):
@@ -36,7 +40,8 @@ class Plans(NamedTuple):
 class Climb:
     """Several climbers each keep the best of their trials, and at times the worst restart from the best."""
 
-    def __init__(self, simulator: Simulator, budget: Budget) -> None:
+    def __init__(self, simulator: Simulator, budget: Budget, threads: Threads | None = None) -> None:
+        self._threads = threads or Threads(1)
         self._simulator, self._budget, self._problem = simulator, budget, simulator.problem
         self._clearance = PointFunction(clearance(self._problem), simulator.names)
         self._lower, self._upper = np.array([v.initial for v in self._problem.state]).T
@@ -46,8 +51,7 @@ class Climb:
         count, disturbances = _CLIMBERS * _TRIALS, len(self._problem.disturbances)
         steady = random.integers(2, size=(count, 1, disturbances)) * np.ones((horizon, 1))
         picks = random.integers(len(self._simulator.choices), size=(count, horizon))
-        plans = self._varied(Plans(self._simulator.starts(count, random), steady, picks), random)
-        room = self._follow(plans)[0]
+        plans, room = self._tried(Plans(self._simulator.starts(count, random), steady, picks), random, False)
         best = np.argsort(room, kind="stable")[:_CLIMBERS]
         for generation in range(1, generations):
             if room.min() == -np.inf:
@@ -55,18 +59,29 @@ class Climb:
             if generation % _CULL_EVERY == 0:
                 best = best[np.argsort(room[best], kind="stable")]
                 best[-_CLIMBERS // 8 :] = best[: _CLIMBERS // 8]
-            parents, plans = plans.take(best), self._varied(plans.take(best.repeat(_TRIALS)), random)
-            for trials, parent in zip(plans, parents, strict=True):
-                trials[_TRIALS - 1 :: _TRIALS] = (
-                    parent  # Last, so that a trial wins a tie and plateaus are crossed.
-                )
-            room = self._follow(plans)[0]
+            plans, room = self._tried(plans.take(best), random, True)
             best = room.reshape(_CLIMBERS, _TRIALS).argmin(axis=1) + _TRIALS * np.arange(_CLIMBERS)
         return self._follow(plans.take(best[np.argsort(room[best], kind="stable")[:3]]), keep=True)[1]
 
+    def _tried(self, plans: Plans, random: np.random.Generator, parents: bool) -> tuple[Plans, Floats]:
+        """Trials from the plans, and the clearance of each. `parents` get several, the last one unchanged."""
+
+        def team(rows: NDArray[np.intp], random: np.random.Generator) -> tuple[NDArray[Any], ...]:
+            trials = self._varied(plans.take(rows.repeat(_TRIALS) if parents else rows), random)
+            for part, parent in zip(trials, plans.take(rows), strict=True) if parents else ():
+                part[_TRIALS - 1 :: _TRIALS] = (
+                    parent  # Last, so that a trial wins a tie and plateaus are crossed.
+                )
+            return *trials, self._follow(trials)[0]
+
+        teams = np.array_split(np.arange(len(plans.starts)), _TEAMS)
+        found = self._threads.each(team, [*zip(teams, random.spawn(_TEAMS), strict=True)])
+        *parts, room = map(np.concatenate, zip(*found, strict=True))
+        return Plans(*parts), room
+
     def _varied(self, plans: Plans, random: np.random.Generator) -> Plans:
-        """Each plan with its start moved, or a stretch of its steps made alike, or both."""
-        starts, shares, picks = plans.starts.copy(), plans.shares.copy(), plans.picks.copy()
+        """Move each plan's start, or make a stretch of its steps alike, or both. It changes the plans."""
+        starts, shares, picks = plans
         count, horizon, disturbances = shares.shape
         dims, kind = len(self._lower), random.integers(3, size=count)
         move = (
@@ -98,28 +113,25 @@ class Climb:
 
     def _follow(self, plans: Plans, keep: bool = False) -> tuple[Floats, list[Trajectory]]:
         """Each run's least clearance, or -inf if it breaks the property; with `keep`, the runs too."""
-        simulator, states = self._simulator, plans.starts
-        room, crossed = np.full(len(states), np.inf), np.zeros(len(states), np.bool_)
-        going, lengths = np.ones(len(states), np.bool_), np.zeros(len(states), np.intp)
-        visited, steps = [states], []
-        for t in range(plans.picks.shape[1] + 1):
-            status, (distance, counts) = simulator.status(states), self._clearance(states).T
-            distance[crossed | (status == Status.BAD) | (status == Status.OUTSIDE)] = -np.inf
-            np.fmin(room, distance, out=room, where=going & ((counts == 1) | (distance == -np.inf)))
-            going &= (status == Status.RUNNING) & ~crossed
-            if t == plans.picks.shape[1] or not going.any():
+        runner, count = Runner(self._simulator), len(plans.starts)
+        rows = [np.pad(plans.starts, ((0, 0), (0, runner.width - runner.size)))]
+        statuses = [self._simulator.status(plans.starts)]
+        stopped = statuses[0].copy()
+        for t in range(plans.picks.shape[1]):
+            if np.count_nonzero(stopped) == count:
                 break
-            control, chosen = simulator.control(states), simulator.choices[plans.picks[:, t]]
-            drawn = simulator.disturbances(states, control, chosen, plans.shares[:, t])
-            states, crossed = simulator.step(states, control, chosen, drawn)
-            lengths += going
-            if keep:
-                visited.append(states)
-                steps.append((control, chosen, drawn))
+            steps, status = runner.step(rows[-1], 1, plans.picks[:, t].copy(), plans.shares[:, t].copy())
+            rows.append(steps)
+            statuses.append(status)
+            stopped |= status
         self._budget.check()
-        if not keep or not steps:
-            return room, [Trajectory.at(start, simulator) for start in plans.starts[: len(states) * keep]]
-        parts = [np.stack(part, axis=1) for part in (visited, *zip(*steps, strict=True))]
-        return room, [
-            Trajectory(*(part[k] for part in parts)).part(0, n) for k, n in enumerate(lengths.tolist())
-        ]
+        table, status = np.stack(rows, axis=1), np.stack(statuses, axis=1)
+        lengths = np.where(stopped, (status != Status.RUNNING).argmax(axis=1), len(rows) - 1)
+        distance, counts = self._clearance(table.reshape(-1, runner.width)).T.reshape(2, count, -1)
+        distance = np.where(counts == 1, distance, np.inf)
+        distance[(status == Status.BAD) | (status == Status.OUTSIDE)] = -np.inf
+        room = np.fmin.reduce(
+            distance, axis=1, initial=np.inf, where=np.arange(len(rows)) <= lengths[:, None]
+        )
+        runs = (runner.parts(table[k, : lengths[k] + 1]) for k in range(count * keep))
+        return room, [Trajectory(states, *(part[1:] for part in decided)) for states, *decided in runs]

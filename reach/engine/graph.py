@@ -9,12 +9,17 @@ from partition.descent import full_subtrees
 from reach.engine import passes
 from reach.engine.budget import Stopped
 from reach.engine.space import Space
-from reach.engine.workers import grown
+from reach.engine.workers import even_slices, grown
 
 Ids = NDArray[np.int32]
 Bools = NDArray[np.bool_]
 
 _MAX_EDGES = 2**32 - 1
+_SPARE_EDGES = 2**24
+"""Room for this many is kept from round to round, as fresh memory is slow to touch."""
+_FEW_EDGES = 2**16
+_SETTLE_FROM = 16_384
+_SETTLE_DEPTH = 4096
 
 
 class Graph:
@@ -26,7 +31,8 @@ class Graph:
         self._start = np.empty(0, np.uint32)
         self._degree = np.empty(0, np.int32)
         self._edges = np.empty(1024, np.int32)
-        self._used = 0
+        self._used = self._room = 0
+        """The edges in use, and those that the limit on memory has been asked about."""
         self._held: list[Ids] = []
         self._skip: Bools | None = None
         self._make_room()
@@ -41,7 +47,7 @@ class Graph:
         return self._edges[self._start[node] :][: max(self._degree[node], 0)].copy()
 
     def edge_count(self, nodes: Ids) -> int:
-        return int(self._degree[nodes].clip(0).sum())
+        return int(self._degree.take(nodes).clip(0).sum())
 
     def skip_settled(self) -> None:
         """Leave the cells that are settled at this moment out of the rows computed from now on."""
@@ -52,41 +58,52 @@ class Graph:
         """Compute the rows that these cells lack."""
         self._make_room()
         for piece, flags, offsets, found in self.space.successors(
-            cells[self._degree[cells] < 0], self._skipped
+            _lacking(self._degree, cells), self._skipped
         ):
-            if (used := self._used + len(found)) > len(self._edges):
-                if used > _MAX_EDGES:
-                    raise Stopped(f"the graph has over {_MAX_EDGES:,} edges", "Try a smaller initial set.")
-                size = min(used + used // 16, _MAX_EDGES)
-                self.space.budget.check_memory(4 * (size - len(self._edges)))
-                self._edges.resize(size, refcheck=False)  # In place, so that the edges are never held twice.
-            self._edges[self._used : used] = found
-            self._start[piece], self._degree[piece] = self._used + offsets[:-1], np.diff(offsets)
-            self.flags[piece], self._used = flags, used
+            if (used := self._used + len(found)) > self._room:
+                self._make_room_for_edges(used)
+            rows = self._start, self._degree, self._edges
+            passes.add_rows(*rows, self.flags, self._used, piece, flags, offsets, found)
+            self._used = used
             self._held.append(piece)
+
+    def unsettled(self, nodes: Ids) -> Ids:
+        return _lacking(self.space.labels, nodes)
 
     def explore(self, seeds: Ids) -> Ids:
         """The unsettled cells that paths from the seeds lead to, seeds included, ascending and with rows."""
         space = self.space
-        waiting = seeds[space.labels[seeds] < 0]
+        waiting = self.unsettled(seeds)
+        self.expand(waiting)
+        if len(seeds) == len(space.partition) and (seeds[1:] > seeds[:-1]).all():  # No other cell is left.
+            return waiting
         seen = self.by_node(False)
         seen[waiting] = True
         queue = np.empty(0, np.int32)
         while len(waiting):
-            self.expand(waiting)
             seen = grown(seen, space.partition.node_count, False)
             queue = queue if len(queue) >= len(seen) else np.empty(len(seen), np.int32)
             _, count = passes.spread(*self.rows, space.labels, seen, waiting, queue)
             waiting = np.sort(queue[:count])
+            self.expand(waiting)
         return np.flatnonzero(seen).astype(np.int32)
 
     def classify(self, nodes: Ids) -> NDArray[np.uint8]:
-        """Settle those of the explored nodes that can be, and return the marks of all, by node."""
+        """Settle those of the explored nodes that can be, and return the marks of the others, by node."""
         space, marks = self.space, self.by_node(np.uint8(0))
+        rows, ranked = (*self.rows, self.flags), space.problem.reach is not None
+
+        def settle(some: Ids) -> None:
+            path = np.empty((_SETTLE_DEPTH, 3), np.int32)
+            passes.settle(*rows, some, ranked, space.labels, self.by_node(False), path)
+
+        if len(nodes) >= _SETTLE_FROM:
+            space.threads.each(
+                settle, [(nodes[part],) for part in even_slices(len(nodes), space.threads.count)]
+            )
+            nodes = self.unsettled(nodes)
         work = self.by_node(np.int32(0)), np.empty(len(nodes), np.int32), np.empty((len(nodes), 3), np.int32)
-        passes.classify(
-            *self.rows, self.flags, nodes, space.problem.reach is not None, space.labels, marks, *work
-        )
+        passes.classify(*rows, nodes, ranked, space.labels, marks, *work)
         return marks
 
     def distances_from(self, seeds: Ids) -> tuple[Ids, Ids]:
@@ -106,7 +123,9 @@ class Graph:
         held = np.concatenate([np.empty(0, np.int32), *self._held])
         count, self._used = passes.retain(*self.rows, self.space.partition.child, keep, held)
         self._held = [held[:count].copy()]
-        self._edges.resize(self._used + 1024, refcheck=False)
+        if len(self._edges) > (size := self._used + _SPARE_EDGES):
+            self._resize_edges(size)
+            self._room = min(self._room, size)
 
     def clear(self) -> None:
         """Forget every row, and give the memory back."""
@@ -116,6 +135,7 @@ class Graph:
             self.flags[:0].copy(),
         )
         self._edges, self._used, self._held, self._skip = np.empty(1024, np.int32), 0, [], None
+        self._room = 0
 
     def by_node(self, fill: bool | np.generic) -> NDArray:
         nodes = self.space.partition.node_count
@@ -125,6 +145,27 @@ class Graph:
         distance, before = self.by_node(np.int32(-1)), self.by_node(np.int32(0))
         passes.distances(*rows, seeds, distance, before, self.by_node(np.int32(0)))
         return distance, before
+
+    def _make_room_for_edges(self, count: int) -> None:
+        if count > _MAX_EDGES:
+            raise Stopped(f"the graph has over {_MAX_EDGES:,} edges", "Try a smaller initial set.")
+        room = min(count + count // 16 + _FEW_EDGES, _MAX_EDGES)
+        self.space.budget.check_memory(4 * (room - self._room))
+        if len(self._edges) < room <= _SPARE_EDGES:
+            edges = np.empty(_SPARE_EDGES, np.int32)  # It takes no memory until it is written.
+            edges[: self._used], self._edges = self._edges[: self._used], edges
+        elif len(self._edges) < room:
+            self._resize_edges(room)
+        self._room = room
+
+    def _resize_edges(self, size: int) -> None:
+        """In place, so that the edges are never held twice."""
+        # NumPy would fill the new part of a writeable array with zeros, and hold the GIL meanwhile.
+        self._edges.flags.writeable = False
+        try:
+            self._edges.resize(size, refcheck=False)
+        finally:
+            self._edges.flags.writeable = True
 
     def _skipped(self) -> Bools | None:
         nodes = self.space.partition.node_count
@@ -136,3 +177,10 @@ class Graph:
         nodes = self.space.partition.node_count
         self._start, self._degree = grown(self._start, nodes, 0), grown(self._degree, nodes, -1)
         self.flags = grown(self.flags, nodes, 0)
+
+
+def _lacking(values: Ids, nodes: Ids) -> Ids:
+    """The nodes whose value is negative."""
+    out = np.empty(len(nodes), np.int32)
+    count = passes.lacking(values, nodes, out)
+    return out if count == len(out) else out[:count].copy()

@@ -88,9 +88,10 @@ class Shooting:
         probes = z + np.eye(size + 1, size, -1)[:, None, None, :] * nudge * self.scale
         values = np.nan_to_num(self.residual(probes, z), nan=1.0, posinf=1.0, neginf=1.0)
         jacobian = np.zeros((guesses, steps, self.dims, steps, size))
-        for t in range(steps):
-            jacobian[:, t, :, t] = (values[1:, :, t] - values[0, :, t]).transpose(1, 2, 0) / nudge[:, t, None]
-            jacobian[:, t, :, self.following[t], : self.dims] -= np.eye(self.dims)
+        slopes = (values[1:] - values[0]).transpose(1, 2, 3, 0) / nudge[:, :, None]
+        each = np.arange(steps)  # NumPy puts the axis of these indices first.
+        jacobian[:, each, :, each] = slopes.swapaxes(0, 1)
+        jacobian[:, each, :, self.following, : self.dims] -= np.eye(self.dims)
         return values[0].reshape(guesses, -1), jacobian.reshape(guesses, steps * self.dims, -1)
 
     def solve(self, z: Floats, weights: Floats) -> tuple[Floats, Floats]:

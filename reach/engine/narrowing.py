@@ -1,4 +1,4 @@
-"""Action sets for whole trees, with the subtrees spread over the workers."""
+"""Ways to ask the network less: down whole trees, and once for cells that ask the same."""
 
 from __future__ import annotations
 
@@ -21,6 +21,8 @@ Masks = NDArray[np.uint64]
 _NODES_PER_CELL = 16
 """About this many nodes of a descent take as long as one cell of other work, as most are never visited."""
 
+_SCRAMBLE = np.uint64(0x9E3779B97F4A7C15)
+
 
 def descend(
     verifier: NativeVerifier, workers: Workers, partition: Partition, roots: Ids, modes: Boxes
@@ -41,10 +43,44 @@ def _down(shared: tuple[NativeVerifier, Trees], *piece: Any) -> tuple[Ids, Masks
 
 
 @lean_kernel
-def hand_down(child: Ids, actions: NDArray[Any], first: int) -> None:
-    """Keep in each half only the actions of its parent, for the parents from `first` on."""
+def hand_down(child: Ids, actions: NDArray[Any], reached: NDArray[np.bool_], first: int) -> None:
+    """Below the nodes marked as reached, from `first` on, keep only the actions of each half's parent."""
     for node in range(first, len(child)):
-        if child[node] >= 0:
+        if child[node] >= 0 and reached[node]:
             half = np.uint32(child[node])
             actions[half] &= actions[node]
             actions[half + np.uint32(1)] &= actions[node]
+            reached[half] = reached[half + np.uint32(1)] = True
+
+
+def first_alike(partition: Partition, nodes: Ids, kinds: NDArray[Any], actions: NDArray[Any]) -> Ids:
+    """For each of the nodes, the place of the first with the same box, kind and actions."""
+    corners = partition.lower.view(np.uint64), partition.upper.view(np.uint64)
+    places, table = np.empty(len(nodes), np.int32), np.full(2 << len(nodes).bit_length(), -1, np.int32)
+    _first_alike(*corners, nodes, kinds.astype(np.uint64), actions.astype(np.uint64), table, places)
+    return places
+
+
+@lean_kernel
+def _first_alike(
+    lower: Masks, upper: Masks, nodes: Ids, kinds: Masks, actions: Masks, table: Ids, places: Ids
+) -> None:
+    mask, half = len(table) - 1, np.uint64(32)
+    for k, node in enumerate(nodes):
+        key = kinds[k] * _SCRAMBLE + actions[k]
+        for axis in range(lower.shape[1]):
+            key = (key ^ key >> half ^ lower[node, axis]) * _SCRAMBLE
+            key = (key ^ key >> half ^ upper[node, axis]) * _SCRAMBLE
+        slot = np.int64((key ^ key >> half) * _SCRAMBLE >> half) & mask
+        while table[slot] >= 0:
+            other = table[slot]
+            same = kinds[other] == kinds[k] and actions[other] == actions[k]
+            for axis in range(lower.shape[1] if same else 0):
+                same &= lower[nodes[other], axis] == lower[node, axis]
+                same &= upper[nodes[other], axis] == upper[node, axis]
+            if same:
+                break
+            slot = (slot + 1) & mask
+        if table[slot] < 0:
+            table[slot] = k
+        places[k] = table[slot]

@@ -12,6 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from partition.jit import device, lean_kernel
+from reach.engine.prefetch import prefetch
 from reach.engine.stepper import FAILS, Flag
 
 Ids = NDArray[np.int32]
@@ -34,9 +35,57 @@ class Mark(IntEnum):
 
 
 @device
-def _row(start: Starts, degree: Ids, node: int) -> slice:
+def _row(start: Starts, degree: Ids, node: int | np.uint32) -> slice:
     first = np.int64(start[node])
     return slice(first, first + max(degree[node], 0))
+
+
+@device
+def _places(start: Starts, degree: Ids, node: int | np.uint32) -> range:
+    """Those of a node's edges. They are unsigned, which spares a test for a negative index at each."""
+    first = np.uint64(start[node])
+    return range(first, first + np.uint64(max(degree[node], 0)))
+
+
+@device
+def _look_ahead(start: Starts, degree: Ids, edges: Ids, nodes: Ids, k: int, stop: int) -> None:
+    """Fetch the rows of the nodes that come soon after nodes[k]. They lie all over the memory."""
+    far, near = nodes[np.uint64(min(k + 16, stop - 1))], nodes[np.uint64(min(k + 8, stop - 1))]
+    prefetch(start, far)
+    prefetch(degree, far)
+    prefetch(edges, start[np.uint32(near)])
+    prefetch(edges, start[np.uint32(near)] + 16)
+
+
+@lean_kernel
+def lacking(values: Ids, nodes: Ids, out: Ids) -> int:
+    """List the nodes whose value is negative, and return their number."""
+    count = 0
+    for node in nodes:
+        out[np.uint64(count)] = node
+        count += values[np.uint32(node)] < 0
+    return count
+
+
+@lean_kernel
+def add_rows(
+    start: Starts,
+    degree: Ids,
+    edges: Ids,
+    flags: Bytes,
+    used: int,
+    nodes: Ids,
+    new_flags: Bytes,
+    offsets: NDArray[np.int64],
+    found: Ids,
+) -> None:
+    """Store the nodes' rows, which are `found` cut at `offsets`, after the edges that are in use."""
+    room = edges[used:]
+    for k in range(len(found)):
+        room[k] = found[k]
+    for k in range(len(nodes)):
+        node = np.uint32(nodes[k])
+        start[node], degree[node], flags[node] = used + offsets[k], offsets[k + 1] - offsets[k], new_flags[k]
 
 
 @lean_kernel
@@ -56,8 +105,9 @@ def spread(
         if degree[node] < 0:
             queue[head], queue[waiting] = queue[waiting], node
             waiting += 1
-        for after in edges[_row(start, degree, node)]:
-            after = np.uint32(after)
+        _look_ahead(start, degree, edges, queue, head, tail)
+        for place in _places(start, degree, node):
+            after = np.uint32(edges[place])
             if not seen[after] and labels[after] < 0:
                 seen[after], queue[tail] = True, after
                 tail += 1
@@ -84,6 +134,49 @@ def retain(start: Starts, degree: Ids, edges: Ids, child: Ids, keep: Bools, held
             held[nodes], start[node] = node, used
             nodes, used = nodes + 1, used + len(row)
     return nodes, used
+
+
+@lean_kernel
+def settle(
+    start: Starts,
+    degree: Ids,
+    edges: Ids,
+    flags: Bytes,
+    nodes: Ids,
+    ranked: bool,
+    labels: Ids,
+    visited: Bools,
+    path: Ids,
+) -> None:
+    """Give most of the nodes that can neither fail nor cycle the labels that `classify` would.
+
+    Threads may do this at once, each with its own `visited`, which starts false, and `path` (depth, 3). A
+    label is written only after those of all the successors were read, so every thread writes the same one.
+    """
+    for root in nodes:
+        if labels[root] >= 0 or visited[root]:
+            continue
+        path[0, 0], path[0, 1], path[0, 2], depth = root, 0, 0, 1
+        while depth:
+            step = path[np.uint64(depth - 1)]
+            node, k, highest = np.uint32(step[0]), step[1], step[2]
+            row, visited[node] = edges[_row(start, degree, node)], True
+            if flags[node] & _FAILS:
+                break
+            while k < len(row):
+                rank = labels[np.uint32(row[np.uint64(k)])]
+                if rank < 0:
+                    break
+                k, highest = k + 1, max(highest, rank)
+            if k == len(row):
+                labels[node] = highest + 1 if ranked and not flags[node] & _IN_GOAL else 0
+                depth -= 1
+            elif visited[row[k]] or depth == len(path):  # It is on the path, or was given up before.
+                break
+            else:
+                step[1], step[2] = k, highest
+                path[depth, 0], path[depth, 1], path[depth, 2] = row[k], 0, 0
+                depth += 1
 
 
 @lean_kernel
@@ -154,8 +247,8 @@ def _close(
     mark, rank, cyclic = 0, 0, len(component) > 1
     for node in component:
         loops, highest = False, -1
-        for after in edges[_row(start, degree, node)]:
-            after = np.uint32(after)
+        for place in _places(start, degree, node):
+            after = np.uint32(edges[place])
             loops |= after == node
             mark |= marks[after]
             highest = max(highest, labels[after])
@@ -177,16 +270,29 @@ def lower_ranks(
 ) -> None:
     """Lower each node's rank, in the order given, to what its row shows. Successors that have no rank are
     marked in `open_`. A rank is never raised: the one inherited from a parent holds for its halves."""
-    for node in nodes:
-        highest, lowest, row = 0, 0, edges[_row(start, degree, node)]
-        for after in row:
-            rank = labels[np.uint32(after)]
-            highest, lowest = max(highest, rank), min(lowest, rank)
-        if lowest < 0:
-            for after in row:
-                open_[after] |= labels[after] < 0
+    for k in range(len(nodes)):
+        _look_ahead(start, degree, edges, nodes, k, len(nodes))
+        node, highest = np.uint32(nodes[k]), np.uint32(0)
+        for place in _places(start, degree, node):
+            highest = max(highest, np.uint32(labels[np.uint32(edges[place])]))
+        if highest >= 2**31:  # Unsigned, a negative label is above every rank.
+            for place in _places(start, degree, node):
+                open_[edges[place]] |= labels[edges[place]] < 0
         elif degree[node] >= 0 and not flags[node] & _FAILS:
-            labels[node] = 0 if flags[node] & _IN_GOAL else min(labels[node], highest + 1)
+            labels[node] = 0 if flags[node] & _IN_GOAL else min(labels[node], np.int64(highest) + 1)
+
+
+@lean_kernel
+def by_rank(ranks: Ids, nodes: Ids, counts: Ids, out: Ids) -> None:
+    """Sort the nodes by their ranks, from -1 up, and keep the order of equals. `counts` starts at zero."""
+    for rank in ranks:
+        counts[np.uint32(rank + 2)] += 1
+    for k in range(1, len(counts)):
+        counts[k] += counts[k - 1]
+    for k in range(len(nodes)):
+        rank = np.uint32(ranks[k] + 1)
+        out[np.uint32(counts[rank])] = nodes[k]
+        counts[rank] += 1
 
 
 @lean_kernel
@@ -198,11 +304,12 @@ def latest_arrivals(
     `drop` gets, for each of the nodes, how far its successors' ranks lie apart.
     """
     for k in range(len(nodes)):
-        node = nodes[k]
+        _look_ahead(start, degree, edges, nodes, k, len(nodes))
+        node = np.uint32(nodes[k])
         if arrival[node] >= 0 and arrival[node] + labels[node] > target:
             later, lowest = arrival[node] + 1, labels[node]
-            for after in edges[_row(start, degree, node)]:
-                after = np.uint32(after)
+            for place in _places(start, degree, node):
+                after = np.uint32(edges[place])
                 arrival[after], lowest = max(arrival[after], later), min(lowest, labels[after])
             drop[k] = labels[node] - lowest
 
@@ -217,7 +324,9 @@ def distances(
         queue[k], distance[seeds[k]] = seeds[k], 0
     while head < tail:
         node = queue[head]
-        for after in edges[_row(start, degree, node)]:
+        _look_ahead(start, degree, edges, queue, head, tail)
+        for place in _places(start, degree, node):
+            after = np.uint32(edges[place])
             if distance[after] < 0:
                 distance[after], before[after], queue[tail] = distance[node] + 1, node, after
                 tail += 1
@@ -230,13 +339,14 @@ def reverse(
 ) -> None:
     """The rows of these nodes with every edge turned round. `back_degree` starts at zero."""
     for node in nodes:
-        for after in edges[_row(start, degree, node)]:
-            back_degree[after] += 1
+        for place in _places(start, degree, node):
+            back_degree[np.uint32(edges[place])] += 1
     total = 0
     for node in range(len(back_degree)):
         total += back_degree[node]
         back_start[node] = total
     for node in nodes:
-        for after in edges[_row(start, degree, node)]:
+        for place in _places(start, degree, node):
+            after = np.uint32(edges[place])
             back_start[after] -= 1
             back_edges[back_start[after]] = node

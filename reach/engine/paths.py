@@ -41,15 +41,17 @@ def long_paths(graph: Graph, starts: Ids, cells: Ids, target: int) -> LongPaths:
     arrival, drops = graph.by_node(np.int32(-1)), np.zeros(len(cells), np.int32)
     arrival[starts] = 0
     passes.latest_arrivals(*graph.rows, ordered, labels, target, arrival, drops)
-    ranks = labels[: len(arrival)]
-    found = np.flatnonzero((arrival >= 0) & (ranks > 0) & (arrival + ranks > target)).astype(np.int32)
-    lengths = arrival[found] + ranks[found]
-    arrival[found] = 1
-    arrival[ordered] = drops
-    return LongPaths(found, lengths, arrival[found])
+    lengths = arrival + labels[: len(arrival)]
+    found = np.flatnonzero((lengths > target) & (arrival >= 0) & (lengths > arrival))
+    arrival.fill(1)
+    arrival.put(ordered, drops)
+    return LongPaths(found.astype(np.int32), lengths.take(found), arrival.take(found))
 
 
 def _by_rank(labels: Ids, cells: Ids) -> Ids:
-    ranks = labels[cells]
-    narrow = ranks.astype(np.int16) if ranks.max(initial=0) < 2**15 else ranks  # NumPy sorts these by radix.
-    return cells[np.argsort(narrow, kind="stable")]
+    ranks, ordered = labels.take(cells), np.empty(len(cells), np.int32)
+    top = int(ranks.max(initial=0))
+    if top > len(labels) or ranks.min(initial=0) < -1:  # Only a saved run can hold such ranks.
+        return cells[np.argsort(ranks, kind="stable")]
+    passes.by_rank(ranks, cells, np.zeros(top + 3, np.int32), ordered)
+    return ordered

@@ -8,9 +8,9 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import NDArray
 
-from reach.bounds.affine import FORM_CENTRE, FORM_ERROR, FORM_SYMBOLS, Bounds, Boxes, BoxFunction
+from reach.bounds.affine import FORM_CENTRE, Bounds, Boxes, BoxFunction
 from reach.bounds.control import ControlBounds
-from reach.bounds.rounding import TINY, UNIT
+from reach.engine.drift import Drift
 from reach.engine.stepper import must_be_defined
 from reach.model import taylor
 from reach.model.expr import Expr, var, walk
@@ -28,9 +28,6 @@ _OUTCOMES: dict[Status, Outcome] = {
 }
 _PRECISE_UP_TO = 256
 """Networks with at most this many neurons track their rounding errors one by one."""
-
-_LINEAR_ALGEBRA = 2.0**-36
-"""The relative error allowed to a product of matrices with up to 100,000 terms in a sum."""
 
 
 @dataclass(frozen=True)
@@ -167,8 +164,8 @@ class Replayer:
 
     def turns(self, exact: Floats, listed: Floats) -> Floats:
         """What wrapping takes off each variable: a whole number of periods, to within two roundings."""
-        if not self._periods.any():
-            return np.zeros_like(exact)
+        if not any(v.periodic for v in self.problem.state):
+            return np.zeros(exact.shape)
         return np.round((exact - listed) / np.where(self._periods, self._periods, np.inf)) * self._periods
 
     def within_periods(self, lower: Floats, upper: Floats) -> bool:
@@ -177,43 +174,30 @@ class Replayer:
         return all(((v.lower <= lower[:, i]) & (upper[:, i] < v.upper)).all() for i, v in periodic)
 
     def _enclose(self, run: Trajectory, fixed: Floats) -> tuple[Floats, Floats, float | None] | None:
-        """A box for each exact state, up to the first step that is certainly bad between samples.
-
-        Boxes alone would grow without limit as they turn, so the state is also kept as
-        centre + offset + spread @ noise, with each noise term in [-1, 1].
-        """
+        """A box for each exact state, up to the first step that is certainly bad between samples."""
         dims, modes = self.dims, len(self.problem.discrete)
-        lower, upper = run.states[:, :dims].copy(), run.states[:, :dims].copy()
-        centre, offset, spread = lower[0].copy(), np.zeros(dims), np.zeros((dims, dims * run.steps))
-        rest, moment = np.empty((run.steps, modes + 1)), None
+        drawn = np.pad(run.disturbances, ((0, 1), (0, 0)))
+        boxes = np.stack([np.hstack([run.states[:, :dims], drawn])] * 2)
+        lower, upper = boxes[..., :dims]
+        drift, moment = Drift(lower[0], run.steps), None
+        others, tests = slice(2 * dims, 2 * dims + modes + 1), slice(2 * dims + modes + 1, None)
+        ends = np.empty((2, run.steps, modes + 1))
         for t in range(run.steps):
-            box = np.concatenate([lower[t], run.disturbances[t], upper[t], run.disturbances[t]]).reshape(
-                2, -1
+            low, high, forms = self.step(boxes[0, t : t + 1], boxes[1, t : t + 1], fixed[t : t + 1])
+            low, high, forms = low[0], high[0], np.ascontiguousarray(forms[0])
+            lower[t + 1], upper[t + 1], ends[0, t], ends[1, t] = (
+                low[:dims],
+                high[:dims],
+                low[others],
+                high[others],
             )
-            low, high, forms = self.step(box[:1], box[1:], fixed[t : t + 1])
-            after, own = forms[0, :dims], forms[0, dims:]
-            radius = own[:, FORM_SYMBOLS:].diagonal()
-            slope = after[:, FORM_SYMBOLS : FORM_SYMBOLS + dims] / np.where(radius > 0, radius, np.inf)
-            known = spread[:, : dims * t]
-            gap = centre - own[:, FORM_CENTRE]
-            size = np.abs(slope) @ (np.abs(gap) + np.abs(offset) + np.abs(known).sum(axis=1))
-            error = after[:, FORM_ERROR] + np.abs(after[:, FORM_SYMBOLS + dims :]).sum(axis=1)
-            centre, offset, known[:] = after[:, FORM_CENTRE], slope @ (gap + offset), slope @ known
-            low, high, tests = low[0], high[0], low[0, 2 * dims + modes + 1 :]
-            rest[t] = np.where(low == high, low, np.nan)[2 * dims : 2 * dims + modes + 1]
-            low, high = low[:dims], high[:dims]
-            if (turns := self.turns(centre, run.states[t + 1, :dims])).any():
-                pad = 8 * UNIT * (np.abs(turns) + np.maximum(np.abs(low), np.abs(high))) * (turns != 0)
-                centre, error, low, high = centre - turns, error + pad, low - turns - pad, high - turns + pad
-            np.fill_diagonal(spread[:, dims * t :], error + _LINEAR_ALGEBRA * (error + size) + TINY)
-            reach = np.abs(spread[:, : dims * (t + 1)]).sum(axis=1)
-            reach += _LINEAR_ALGEBRA * (reach + np.abs(offset))
-            lower[t + 1] = np.maximum(low, np.nextafter(centre + (offset - reach), -np.inf))
-            upper[t + 1] = np.minimum(high, np.nextafter(centre + (offset + reach), np.inf))
-            if len(tests) and (tests == 1).any():
-                moment = (int((tests == 1).argmax()) + 1) / (len(tests) + 1)
-                lower, upper, rest = lower[: t + 2], upper[: t + 2], rest[: t + 1]
+            turns = self.turns(forms[:dims, FORM_CENTRE], run.states[t + 1, :dims])
+            drift.step(forms, turns, lower[t + 1], upper[t + 1])
+            if self._between and (bad := low[tests] == 1).any():
+                moment = (int(bad.argmax()) + 1) / (len(bad) + 1)
+                lower, upper, ends = lower[: t + 2], upper[: t + 2], ends[:, : t + 1]
                 break
+        rest = np.where(ends[0] == ends[1], ends[0], np.nan)
         expected = np.hstack([run.states[1 : len(lower), dims:], np.zeros((len(rest), 1))])
         if (
             np.array_equal(rest, expected)

@@ -16,7 +16,7 @@ from reach.engine.actions import NativeVerifier, Verifier
 from reach.engine.budget import Budget, Stopped
 from reach.engine.landmarks import given_cuts, initial_cuts, property_cuts
 from reach.engine.modes import distinct_rows, hoist
-from reach.engine.narrowing import descend, hand_down
+from reach.engine.narrowing import descend, first_alike, hand_down
 from reach.engine.options import Options
 from reach.engine.stepper import Flags, MissingModes, Stepper, Steps
 from reach.engine.verifiers import make_verifier
@@ -34,6 +34,9 @@ _BYTES_PER_NODE = 48
 
 _SHARED_AT_ONCE = 1 << 20
 
+_CELLS_PER_QUESTION = 8
+"""Bounding the network on a cell takes about as long as the successors of this many."""
+
 _TOP_DOWN_FROM = 4096
 """Below this many new cells at once, bounding each cell is cheaper than a pass down the tree."""
 
@@ -46,6 +49,8 @@ class Space:
 
     def __init__(self, problem: Problem, options: Options, workers: Workers, budget: Budget) -> None:
         self.problem, self.workers, self.budget = problem, workers, budget
+        self.threads = workers if isinstance(workers, Threads) else Threads(1)
+        """For the work that cannot leave this process."""
         self.verifier = make_verifier(options.verifier, problem, options.exact_depth)
         self._all_actions = 2**problem.action_count - 1
         wired = (c.select, *c.inputs, *c.costs) if (c := problem.controller) else ()
@@ -141,7 +146,7 @@ class Space:
         roots = partition.add_trees(len(ids))
         first = int(roots[0])
         if self._cuts is not None:
-            partition.split_at(self._cuts, roots)
+            partition.split_at(self._cuts, roots, self.threads.each)
         else:
             lower, upper, _ = self.stepper.tests(*self.boxes(roots))
             partition.split_at(property_cuts(self.problem), roots[(lower != upper).any(axis=1)])
@@ -156,22 +161,24 @@ class Space:
         self._make_room()
         if len(halves):
             new = slice(halves[0], halves[-1] + 1)
-            self.actions[new], self.labels[new] = self.actions[cells].repeat(2), self.labels[cells].repeat(2)
+            self.actions[new], self.labels[new] = (
+                x.take(cells).repeat(2) for x in (self.actions, self.labels)
+            )
         return halves
 
     def narrow(self, nodes: Ids) -> None:
         """Bound the network on those of the nodes that still have several actions, once for each node."""
         if self.verifier is None or not len(nodes):
             return
-        nodes = nodes[(np.bitwise_count(self.actions[nodes]) > 1) & ~self._narrowed[nodes]]
+        nodes = nodes[np.bitwise_count(self.actions.take(nodes)) > 1]
+        nodes = nodes[~self._narrowed[nodes]]
         nodes = nodes[~self.modes.ends[self.modes.of_tree[self.partition.tree[nodes]]]]
         for first in range(0, len(nodes), _SHARED_AT_ONCE):
             batch = nodes[first : first + _SHARED_AT_ONCE]
             distinct, source = self._distinct_questions(batch)
-            slices, largest = self.workers.pieces(len(distinct)), self.verifier.largest_piece
-            if largest * len(slices) < len(distinct):
-                slices = even_slices(len(distinct), -(-len(distinct) // largest))
-            pieces = [distinct[piece] for piece in slices]
+            count = len(self.workers.pieces(_CELLS_PER_QUESTION * len(distinct)))
+            count = max(count, -(-len(distinct) // self.verifier.largest_piece))
+            pieces = [distinct[piece] for piece in even_slices(len(distinct), count)]
             work = [(*map(_gathered, self.boxes(p)), self.actions[p].astype(np.uint64)) for p in pieces]
             for piece, masks in zip(pieces, self.workers.map(_actions, self.verifier, work), strict=True):
                 self.actions[piece] = masks
@@ -185,14 +192,8 @@ class Space:
         """
         if self._context is None:
             return nodes, nodes
-        partition = self.partition
-        columns = [partition.lower.take(nodes, axis=0), partition.upper.take(nodes, axis=0)]
-        columns.append(self._kinds_of(nodes)[:, None])
-        columns.append(self.actions[nodes].astype(np.uint64).view(np.uint32).reshape(-1, 2))
-        questions, inverse = distinct_rows(np.hstack(columns))
-        chosen = np.empty(len(questions), np.int32)
-        chosen[inverse] = nodes
-        return np.sort(chosen), chosen[inverse]
+        places = first_alike(self.partition, nodes, self._kinds_of(nodes), self.actions.take(nodes))
+        return nodes[places == np.arange(len(nodes))], nodes.take(places)
 
     def _kinds_of(self, nodes: Ids) -> NDArray[np.integer]:
         """A number for each node, which is the same where their modes give the controller the same."""
@@ -222,15 +223,16 @@ class Space:
                 self._narrow_by_levels(roots)
 
     def _narrow_depth_first(self, verifier: NativeVerifier, roots: Ids) -> None:
-        """Cells with several actions stay open to `narrow`, as they would be after a run is resumed."""
         partition = self.partition
         for nodes, masks in descend(verifier, self.workers, partition, roots, self.boxes(roots)[1]):
             self.actions[nodes] &= masks.astype(self.actions.dtype)
             self.budget.check()
-        hand_down(partition.child, self.actions, int(roots.min()))
+        reached = np.zeros(partition.node_count, np.bool_)
+        reached[roots] = True
+        hand_down(partition.child, self.actions, reached, int(roots.min()))
         if verifier.depth:
-            cells = partition.cells()
-            self.narrow(cells[np.isin(partition.tree[cells], partition.tree[roots])])
+            self.narrow(np.flatnonzero(reached & (partition.child < 0)).astype(np.int32))
+        self._narrowed[: len(reached)] |= reached
 
     def _narrow_by_levels(self, roots: Ids) -> None:
         child, level = self.partition.child, roots
@@ -261,11 +263,10 @@ class Space:
         self.narrow(cells)
         while len(cells):
             pieces = [cells[piece] for piece in self.workers.pieces(len(cells))]
-            work = [(piece, self.actions[piece].astype(np.uint64)) for piece in pieces]
+            shared = self.stepper, self.actions[: self.partition.node_count], skip()
+            results = self.workers.map(_successors, shared, [(piece,) for piece in pieces])
             waiting, missing = [cells[:0]], []
-            for piece, result in zip(
-                pieces, self.workers.map(_successors, (self.stepper, skip()), work), strict=True
-            ):
+            for piece, result in zip(pieces, results, strict=True):
                 if isinstance(result, MissingModes):
                     waiting.append(piece)
                     missing.append(result.rows)
@@ -328,7 +329,6 @@ def _actions(verifier: Verifier, boxes: Boxes, modes: Boxes, candidates: NDArray
     return verifier.actions(boxes, modes, candidates)
 
 
-def _successors(
-    shared: tuple[Stepper, NDArray[np.bool_] | None], cells: Ids, actions: NDArray[np.uint64]
-) -> Any:
-    return shared[0].successors(cells, actions, shared[1])
+def _successors(shared: tuple[Stepper, NDArray[Any], NDArray[np.bool_] | None], cells: Ids) -> Any:
+    stepper, actions, skip = shared
+    return stepper.successors(cells, actions.take(cells).astype(np.uint64), skip)

@@ -5,9 +5,9 @@ from __future__ import annotations
 import numpy as np
 from numpy.typing import NDArray
 
-from partition import RefinementQueue
 from partition.jit import lean_kernel
 from reach.engine.space import Space
+from reach.engine.workers import even_slices
 from reach.model.simulator import Simulator, Status
 
 Floats = NDArray[np.float64]
@@ -15,6 +15,7 @@ Ids = NDArray[np.int32]
 
 _SAMPLES = 256
 _NUDGE = 1e-6
+_TOP = 999
 
 
 class Splitter:
@@ -39,12 +40,23 @@ class Splitter:
 
     def largest(self, cells: Ids, count: int, factors: Floats | None = None) -> Ids:
         """At most this many of the cells, the largest first. Sizes are multiplied by the factors."""
-        sizes = self.sizes(cells)[1] * (1.0 if factors is None else factors)
         if len(cells) <= count:
-            return cells[sizes > 0]
-        queue = RefinementQueue()
-        queue.push(cells[sizes > 0], np.floor(4 * np.log2(sizes[sizes > 0])).clip(-999, 999).astype(np.int16))
-        return np.sort(queue.pop(count))
+            return cells[self.sizes(cells)[1] * (1.0 if factors is None else factors) > 0]
+
+        def levels_of(part: slice) -> NDArray[np.int16]:
+            """A level is a quarter of a doubling. The top one is 0, and the last is for a size of 0."""
+            sizes = self.sizes(cells[part])[1] * (1.0 if factors is None else factors[part])
+            with np.errstate(all="ignore"):
+                levels = _TOP - np.floor(4 * np.log2(sizes)).clip(-_TOP, _TOP)
+            return np.where(sizes > 0, levels, 2 * _TOP + 1).astype(np.int16)
+
+        threads = self._space.threads
+        parts = even_slices(len(cells), len(threads.pieces(len(cells) // 8 + 1)))
+        levels = np.concatenate(threads.each(levels_of, [(part,) for part in parts]))
+        last = min(int(np.searchsorted(np.bincount(levels).cumsum(), count)), 2 * _TOP)
+        chosen = levels < last
+        chosen[np.flatnonzero(levels == last)[: count - np.count_nonzero(chosen)]] = True
+        return np.sort(cells.compress(chosen))
 
     def share_out(self, cells: Ids, layers: Ids, new_cells: int, handicap: Floats | float = 1.0) -> Ids:
         """How often to halve each of the cells, so as to make about this many new ones.
@@ -79,10 +91,10 @@ class Splitter:
                 cells = self.largest(cells, room)
                 left, wanted = np.ones(len(cells), np.int32), np.ones(len(cells), np.bool_)
             axes, sizes = self.sizes(cells)
-            cells, left = (
-                space.split(cells[sizes > 0], axes[sizes > 0]),
-                (left[wanted][sizes > 0] - 1).repeat(2),
-            )
+            left = left[wanted]
+            if not sizes.all():
+                cells, axes, left = cells[sizes > 0], axes[sizes > 0], left[sizes > 0]
+            cells, left = space.split(cells, axes), (left - 1).repeat(2)
         return (np.flatnonzero(space.partition.child[first:] < 0) + first).astype(np.int32)
 
 

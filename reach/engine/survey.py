@@ -57,11 +57,10 @@ def survey(graph: Graph, likely: Ids) -> Survey:
         graph.skip_settled()
     starts, bad_starts = starting_cells(space)
     if len(likely) < _FEW_CELLS:
-        graph.expand(likely[space.labels[likely] < 0])
+        graph.expand(graph.unsettled(likely))
     explored = graph.explore(starts)
     marks = graph.classify(explored)
-    unsettled = explored[space.labels[explored] < 0]
-    starts = starts[space.labels[starts] < 0]
+    unsettled, starts = graph.unsettled(explored), graph.unsettled(starts)
     failing = unsettled[graph.flags[unsettled] & FAILS != 0]
     doomed = unsettled[marks[unsettled] & Mark.FAILURE != 0]
     if problem.reach is None and problem.within is not None:

@@ -74,12 +74,12 @@ class Witnesses:
     def slowest(self, starts: Ids, width: int) -> Witness | None:
         """Look for a longer run, steered by the ranks. Returns it if it outlasts the problem's horizon."""
         labels, within = self._space.labels, self._problem.within
-        top = starts[np.argsort(-labels[starts] - self._random.random(len(starts)))[: 2 * width]]
+        top = starts[_highest(labels.take(starts), 2 * width, self._random)]
         points = np.vstack([self._points_in(top, 2 * width, corners=True), self._points_near_best(2 * width)])
         horizon = int(labels[top].max(initial=0)) if within is None else within
 
         def by_rank(cells: Ids, _: Floats) -> Floats:
-            return np.where(cells >= 0, labels[cells], -np.inf)
+            return np.where(cells >= 0, labels.take(cells), -np.inf)
 
         runs = self._search(points, by_rank, 4 * width, horizon, "apart").longest
         if runs and (self._simulator.is_disturbed or len(self._simulator.choices) > 1):
@@ -89,7 +89,7 @@ class Witnesses:
 
     def closest(self, effort: int) -> Witness | None:
         """Look for the run that comes closest to the bad set, and return it if it breaks the property."""
-        problem, climb = self._problem, Climb(self._simulator, self._space.budget)
+        problem, climb = self._problem, Climb(self._simulator, self._space.budget, self._space.threads)
         horizon = min(
             _CLIMB_HORIZON * (2 if problem.end else 1), math.inf if problem.within is None else problem.within
         )
@@ -134,7 +134,7 @@ class Witnesses:
         points = self._points_in(starts[: max(len(starts) // 4, 2 * width)], 4 * width, corners=True)
         found = self._search(points, _by_cell(promise), width, horizon)
         witness = self._first_breaking(found.failing)
-        if witness is None and problem.within is None and found.steps == horizon:
+        if witness is None and problem.within is None and found.steps == horizon and found.longest:
             witness = self._trapped(found.longest, trap) or self._recurring(found.longest[0])
         return witness or (self._keep_longest(found.longest[:1]) if found.steps == horizon else None)
 
@@ -285,8 +285,16 @@ class Witnesses:
         return np.array([v.upper - v.lower or 1.0 for v in self._problem.state])
 
 
+def _highest(ranks: Ids, count: int, random: np.random.Generator) -> NDArray[np.intp]:
+    """The places of this many of the highest ranks. Lots are drawn for a tie."""
+    if len(ranks) <= count:
+        return np.arange(len(ranks))
+    places = np.flatnonzero(ranks >= np.partition(ranks, -count)[-count])
+    return places[np.argsort(random.random(len(places)) - ranks[places])[:count]]
+
+
 def _by_cell(promise: NDArray[np.float32]) -> Guide:
-    return lambda cells, _: np.where(cells >= 0, promise[cells], -np.inf)
+    return lambda cells, _: np.where(cells >= 0, promise.take(cells), -np.inf)
 
 
 def _anywhere(cells: Ids, _: Floats) -> Floats:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import os
-from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any, Protocol, TypeVar
@@ -15,6 +14,7 @@ T = TypeVar("T")
 
 _SMALLEST_PIECE = 768
 _LARGEST_PIECE = 8192
+_AHEAD = 4
 
 
 class Workers(Protocol):
@@ -28,11 +28,15 @@ class Workers(Protocol):
 
 
 class Threads:
-    """The kernels release the GIL, so plain threads run them side by side."""
+    """The kernels release the GIL, so plain threads run them side by side.
+
+    The caller is one of the threads. It takes a piece whenever its next result is not ready, so it seldom has
+    to be woken, and what it does with the results takes no core from the others.
+    """
 
     def __init__(self, count: int | None = None) -> None:
         self.count = count or default_threads()
-        self._pool = ThreadPoolExecutor(self.count, "cellreach")
+        self._pool = ThreadPoolExecutor(max(self.count - 1, 1), "cellreach")
 
     def pieces(self, count: int) -> list[slice]:
         rounds = -(-count // (_LARGEST_PIECE * self.count))
@@ -43,21 +47,40 @@ class Threads:
             yield from (function(shared, *piece) for piece in pieces)
             return
         # Only a few pieces run ahead, which bounds both the memory and the wait after a stop.
-        ahead: deque[Future[T]] = deque()
+        ahead: dict[int, Future[T]] = {}
         try:
-            for piece in pieces:
-                ahead.append(self._pool.submit(function, shared, *piece))
-                if len(ahead) > 2 * self.count:
-                    yield ahead.popleft().result()
-            while ahead:
-                yield ahead.popleft().result()
+            for turn in range(len(pieces)):
+                for k in range(turn + len(ahead), min(turn + _AHEAD * self.count, len(pieces))):
+                    ahead[k] = self._pool.submit(function, shared, *pieces[k])
+                for k, future in ahead.items():
+                    if ahead[turn].done():
+                        break
+                    if future.cancel():
+                        ahead[k] = _finished(function, shared, *pieces[k])
+                result = ahead[turn].result()
+                del ahead[turn]
+                yield result
         finally:
-            for future in ahead:
+            for future in ahead.values():
                 if not future.cancel():
                     future.exception()
 
+    def each(self, function: Callable[..., T], pieces: Sequence[tuple[Any, ...]]) -> list[T]:
+        """function(*piece) for each piece. Unlike other workers, threads may write to the caller's arrays."""
+        return list(self.map(lambda _, *piece: function(*piece), None, pieces))
+
     def close(self) -> None:
         self._pool.shutdown()
+
+
+def _finished(function: Callable[..., T], *arguments: Any) -> Future[T]:
+    """The call, made here and now. An error waits for its turn, so that it does not depend on the threads."""
+    future: Future[T] = Future()
+    try:
+        future.set_result(function(*arguments))
+    except Exception as error:
+        future.set_exception(error)
+    return future
 
 
 def default_threads() -> int:

@@ -161,12 +161,13 @@ def forward(packed: Packed, which: NDArray[np.int64], points: Floats) -> Floats:
     values = np.empty((len(points), packed.layers[-1, OUTPUTS]))
     order = np.argsort(which, kind="stable") if len(packed.first) > 2 else np.arange(len(points))
     work = np.zeros((2, BLOCK_ROWS, packed.width))
-    _forward(*packed[:3], which, order, np.ascontiguousarray(points), values, work, np.arange(packed.width))
+    points = np.ascontiguousarray(points)
+    forward_in_order(*packed[:3], which, order, points, values, work, np.arange(packed.width))
     return values
 
 
 @lean_kernel
-def _forward(
+def forward_in_order(
     first: NDArray[np.int64],
     layers: NDArray[np.int64],
     numbers: Floats,

@@ -19,20 +19,20 @@ class PointFunction:
     """Expressions as a function from rows of inputs to rows of values."""
 
     def __init__(self, roots: Sequence[Expr], inputs: Sequence[str]) -> None:
-        self._tape = record(roots, inputs)
+        self.tape = record(roots, inputs)
 
     def __call__(self, *columns: Floats) -> Floats:
         """The arguments are (points, k) blocks that hold the inputs side by side."""
-        tape = self._tape
+        tape = self.tape
         points = np.concatenate(columns, axis=1, dtype=np.float64) if len(columns) > 1 else columns[0]
         values = np.empty((len(points), len(tape.outputs)))
         work = np.empty((tape.registers, LANES))
-        _run(tape.code, tape.constants, tape.outputs, np.ascontiguousarray(points), values, work)
+        run_tape(tape.code, tape.constants, tape.outputs, np.ascontiguousarray(points), values, work)
         return values
 
 
 @lean_kernel
-def _run(
+def run_tape(
     code: NDArray[np.int64],
     constants: Floats,
     outputs: NDArray[np.int64],
@@ -52,29 +52,54 @@ def _run(
                 value = constants[row[FIRST]]
                 for i in range(lanes):
                     out[i] = value
+            # With a constant operation, each of these loops is compiled on its own, to vector instructions.
             elif op == Op.ADD:
-                for i in range(lanes):
-                    out[i] = a[i] + b[i]
+                _on_lanes(Op.ADD.value, out, a, b, c, lanes)
             elif op == Op.SUB:
-                for i in range(lanes):
-                    out[i] = a[i] - b[i]
+                _on_lanes(Op.SUB.value, out, a, b, c, lanes)
             elif op == Op.MUL:
-                for i in range(lanes):
-                    out[i] = a[i] * b[i]
+                _on_lanes(Op.MUL.value, out, a, b, c, lanes)
+            elif op == Op.MIN:
+                _on_lanes(Op.MIN.value, out, a, b, c, lanes)
+            elif op == Op.MAX:
+                _on_lanes(Op.MAX.value, out, a, b, c, lanes)
+            elif op == Op.IF:
+                _on_lanes(Op.IF.value, out, a, b, c, lanes)
+            elif op == Op.NEGATIVE:
+                _on_lanes(Op.NEGATIVE.value, out, a, b, c, lanes)
+            elif op == Op.NOT_POSITIVE:
+                _on_lanes(Op.NOT_POSITIVE.value, out, a, b, c, lanes)
+            elif op == Op.ZERO:
+                _on_lanes(Op.ZERO.value, out, a, b, c, lanes)
+            elif op == Op.AND:
+                _on_lanes(Op.AND.value, out, a, b, c, lanes)
+            elif op == Op.OR:
+                _on_lanes(Op.OR.value, out, a, b, c, lanes)
             elif op == Op.TABLE:
                 for i in range(lanes):
                     known = 0 <= a[i] < row[COUNT] and a[i] == int(a[i])
                     out[i] = constants[row[FIRST] + int(a[i])] if known else math.nan
             else:
-                for i in range(lanes):
-                    out[i] = _operate(op, a[i], b[i], c[i])
+                _on_lanes(op, out, a, b, c, lanes)
         for k in range(len(outputs)):
             for i in range(lanes):
                 values[start + i, k] = work[outputs[k, 0], i]
 
 
 @device
+def _on_lanes(op: int, out: Floats, a: Floats, b: Floats, c: Floats, lanes: int) -> None:
+    for i in range(lanes):
+        out[i] = _operate(op, a[i], b[i], c[i])
+
+
+@device
 def _operate(op: int, a: float, b: float, c: float) -> float:
+    if op == Op.ADD:
+        return a + b
+    if op == Op.SUB:
+        return a - b
+    if op == Op.MUL:
+        return a * b
     if op == Op.IF:
         return a if c == 1 else (b if c == 0 else math.nan)
     if a != a:

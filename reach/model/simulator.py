@@ -91,11 +91,12 @@ class Simulator:
             *inner, last = taylor.approximate_period(flow, problem.state, taylor.FINE * flow.substeps)
             after, between = tuple(last), [taylor.bad_at(flow, problem.state, x) for x in inner]
         self._next = PointFunction([*after, *problem.next_discrete, *between], step_names(problem))
+        wired: list[Expr] = []
         if controller := problem.controller:
-            self._networks = pack(controller.networks)
-            self._wiring = PointFunction(
-                [controller.select, *controller.inputs, *controller.costs], self.names
-            )
+            self.networks = pack(controller.networks)
+            wired = [controller.select, *controller.inputs, *controller.costs]
+        self._wiring = PointFunction(wired, self.names)
+        self.functions = self._ranges, self._next, self._status, self._wiring
 
     def starts(self, count: int, random: np.random.Generator) -> Floats:
         """States drawn uniformly from the initial set."""
@@ -116,7 +117,7 @@ class Simulator:
         wiring = self._wiring(states)
         which = np.clip(np.nan_to_num(wiring[:, 0]), 0, len(controller.networks) - 1).astype(np.int64)
         inputs = len(controller.inputs)
-        values = forward(self._networks, which, wiring[:, 1 : 1 + inputs])
+        values = forward(self.networks, which, wiring[:, 1 : 1 + inputs])
         return values + wiring[:, 1 + inputs :] if controller.costs else values
 
     def control(self, states: Floats) -> Floats:

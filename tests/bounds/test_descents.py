@@ -168,6 +168,28 @@ def test_folds_hold_where_floats_fail(network, point):
         assert_sound_down(np.random.default_rng(2), network, [(first, point), (point, point)])
 
 
+def test_folds_hold_where_a_small_term_meets_a_huge_bias_or_underflows():
+    random, kink = np.random.default_rng(2), np.array([[1e16] * 2, [np.inf] * 2])
+    clipped = Network((Layer(np.ones((2, 1)), np.full(2, 1e16), "clip", kink),))
+    assert assert_sound_down(random, clipped, [([-3.0], [3.7]), ([-2.9], [0.7])]) == 1
+    faint = layers(([[1e-300], [-1e-300]], [0, 0], "linear"))
+    assert assert_sound_down(random, faint, [([1e-30], [2e-30]), ([1e-30], [1.3e-30])]) == 1
+
+
+@pytest.mark.parametrize(
+    ("bias", "wiring", "box"),
+    [
+        ([0, 0.25], {"inputs": ["(x0 + 1e16) - 1e16"]}, (0.2, 0.3)),
+        ([0, 0.5], {"inputs": ["x0 * 1e200"]}, (-1e-200, 1e-200)),
+        ([1e308, 1e308], {"costs": ["0.8e308", "0.7e308 + 0.5e308 * x0"]}, (-1, 1)),
+    ],
+    ids=["rounded input", "too narrow to follow", "score overflows"],
+)
+def test_both_actions_stay_where_floats_hide_one(bias, wiring, box):
+    verifier = NativeVerifier(problem_of(layers(([[1], [0]], bias, "linear")), **wiring))
+    assert verifier.descends and ask(verifier, [box[:1]], [box[1:]], nearby=True) == [3]
+
+
 def test_a_line_holds_at_the_ends_and_the_kink_of_a_relu():
     line, random = njit(lambda *a: folding._line(*a)), np.random.default_rng(3)
     rules = np.array([[folding.RELU, 0.0, 0.0]])
@@ -292,6 +314,13 @@ def test_witness_points_are_exact_even_in_a_near_tie():
             assert best_of(exact_scores(network, points[n, action])) == 1 << action
             witnesses += 1
     assert witnesses > 75
+
+
+def test_an_action_that_only_a_line_favours_gets_no_witness():
+    network = layers(([[1], [-1]], [0, 0], "relu"), ([[-1, -1], [0, 0]], [0, -0.5], "linear"))
+    boxes = Boxes.of([[-2]], [[2]]), Boxes.of([[0]]), np.full(1, 3, np.uint64)
+    for action, point in enumerate(NativeVerifier(problem_of(network)).exact(*boxes, 6).points[0]):
+        assert best_of(exact_scores(network, point)) == 1 << action
 
 
 def test_an_undefined_input_or_box_rules_nothing_out():

@@ -3,7 +3,7 @@ from itertools import pairwise, product
 import numpy as np
 import pytest
 
-from partition import Partition, PartitionError
+from partition import Partition, PartitionError, grids
 from tests.partition.samples import random_partition
 
 
@@ -98,3 +98,38 @@ def test_from_boxes_balances_a_row_of_cells():
 def test_from_boxes_says_what_is_wrong(cells, message):
     with pytest.raises(PartitionError, match=message):
         Partition.from_boxes([0, 0], [3, 3], *np.hsplit(np.array(cells), 2))
+
+
+@pytest.mark.parametrize("counts", [[5000], [70, 33], [2, 900], [9, 1, 17, 6]])
+def test_the_compiled_descent_gives_the_same_ids_in_any_order_of_its_pieces(counts, monkeypatch):
+    random, dims, calls = np.random.default_rng(0), len(counts), []
+    points = [random.random(count) for count in counts]
+
+    def backwards(function, pieces):
+        calls.extend(function(*piece) for piece in reversed(pieces))
+
+    def grown():
+        partition = Partition.uniform([0] * dims, [1] * dims, 2, trees=2)
+        return partition, partition.split_at(points, partition.cells()[:0:-1], backwards)
+
+    plain, cells = grown()
+    assert not calls
+    monkeypatch.setattr(grids, "_COMPILED_FROM", 1)
+    compiled, same_cells = grown()
+    assert calls and np.array_equal(cells, same_cells) and same_cells.dtype == np.int32
+    for name in ("lower", "upper", "child", "axis", "cut", "tree"):
+        assert np.array_equal(getattr(plain, name), getattr(compiled, name)), name
+
+
+def test_an_interrupted_grid_is_still_a_partition():
+    def interrupted(function, pieces):
+        for piece in pieces[:3] if pieces[0][-1] else pieces:
+            function(*piece)
+        if pieces[0][-1]:
+            raise KeyboardInterrupt
+
+    partition = Partition([0, 0], [1, 1])
+    with pytest.raises(KeyboardInterrupt):
+        partition.split_at([np.linspace(0, 1, 300)] * 2, spread=interrupted)
+    arrays = partition.roots, partition.child, partition.axis, partition.cut
+    assert len(Partition.from_arrays([0, 0], [1, 1], *arrays)) == len(partition.cells()) == 64
