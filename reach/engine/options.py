@@ -73,7 +73,9 @@ class Progress:
     seconds: float
     snapshot: Callable[[], Run]
     """Returns the run as it stands. Call it before the callback returns, or not at all."""
+    sweep_cells: int = 0
+    """The cells of the largest backward sweep under way."""
 
 
 OnProgress = Callable[[Progress], None]
-"""Called after each round. Raising KeyboardInterrupt in it stops the run as Ctrl-C does."""
+"""Called after each round, and each pass of a sweep. A KeyboardInterrupt in it stops the run like Ctrl-C."""

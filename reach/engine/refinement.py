@@ -19,9 +19,10 @@ from reach.engine.passes import Mark
 from reach.engine.space import Space
 from reach.engine.splitting import Splitter
 from reach.engine.survey import Survey, starting_cells, starts_anywhere, survey
+from reach.engine.sweeps import Sweeps
 from reach.engine.witnesses import Witnesses
 from reach.model.simulator import Simulator
-from reach.runs.run import NO_LABEL, Run, Verdict, Witness
+from reach.runs.run import NO_LABEL, Grid, Run, Verdict, Witness
 
 Ids = NDArray[np.int32]
 
@@ -59,6 +60,9 @@ class Refinement:
         self.steps: int | None = None
         self.counters = dict.fromkeys(("round", "work", "proof_cells", "blocking"), 0)
         self.counters |= {"next_search": _FIRST_SEARCH, "next_climb": _FIRST_CLIMB}
+        self.sweeps = Sweeps(space, options, self.counters)
+        self._invariant: Grid | None = None
+        """The cells of a proof by a sweep, which take the place of the space's."""
         self._saved = time.monotonic()
         self._earlier_seconds = 0.0
         if resumed := options.resume:
@@ -99,11 +103,27 @@ class Refinement:
             if len(found.doomed) and (witness := self._climb_if_due()):
                 return witness
             self._report("proving")
+            if len(found.doomed) and self._sweeps_prove(found):
+                break
             keep = self.graph.by_node(self.problem.reach is not None)
             keep[found.unsettled] = True
             self._split(cells, self._times(cells, found), keep)
         self.holds = True
         return None
+
+    def _sweeps_prove(self, found: Survey) -> bool:
+        """Give the sweeps their share of the work, if cycles stand in the way."""
+        due = self.sweeps.are_due() and not self._is_last_round()
+        if not due or not (found.marks[found.doomed] & Mark.ON_CYCLE).any():
+            return False
+        for invariant in self.sweeps.advance():
+            if invariant is not None:
+                self._invariant = invariant
+                return True
+            self._counted |= self.sweeps.position
+            self._save_if_due()
+            self._report("proving")
+        return False
 
     def _tighten(self, wanted: bool) -> Witness | None:
         """Refine along the longest paths until the bound meets its target, or a run outlasts the horizon."""
@@ -196,6 +216,9 @@ class Refinement:
         self.graph.retain(keep)
         self.counters["round"] += 1
         self._counted = dict(self.counters)
+        self._save_if_due()
+
+    def _save_if_due(self) -> None:
         if self.options.checkpoint and time.monotonic() - self._saved >= self.options.checkpoint_seconds:
             self.snapshot().save(self.options.checkpoint)
             self._saved = time.monotonic()
@@ -243,14 +266,10 @@ class Refinement:
 
     def _report(self, phase: Literal["proving", "tightening"]) -> None:
         if self._progress:
-            blocking = len(self.blocking)
-            cells, seconds = len(self.space.partition), self.space.budget.seconds
+            sizes = self.counters["round"], len(self.space.partition), len(self.blocking)
+            seconds, sweep = self.space.budget.seconds, self.sweeps.cells
             try:
-                self._progress(
-                    Progress(
-                        phase, self.counters["round"], cells, blocking, self.steps, seconds, self.snapshot
-                    )
-                )
+                self._progress(Progress(phase, *sizes, self.steps, seconds, self.snapshot, sweep))
             except KeyboardInterrupt:
                 self.space.budget.interrupted = True
         self.space.budget.check()
@@ -273,7 +292,8 @@ class Refinement:
         self, counterexample: Witness | None = None, stop: Stopped | None = None, explain: bool = True
     ) -> Run:
         space, problem, gap = self.space, self.problem, self.options.gap
-        cells, best = len(space.partition), self.witnesses.best
+        grid, best = self._invariant or space.grid(self.blocking), self.witnesses.best
+        cells = (len(grid.child) + len(grid.roots)) // 2
         sound = space.verifier is None or space.verifier.sound
         if self.holds and problem.reach is not None:
             self.steps = int(space.labels[starting_cells(space)[0]].max(initial=0))
@@ -294,7 +314,6 @@ class Refinement:
             obstacle = find_obstacle(space, self.blocking, stop) if explain else None
             reason = wording.unknown(problem, stop, obstacle, self.steps if sound else None)
             verdict = Verdict("unknown", reason, cells, witness=best, obstacle=obstacle)
-        grid = space.grid(self.blocking)
         if not sound:  # Nothing that an unsound verifier found may be taken up by a later run.
             grid.labels[:], grid.actions[:] = NO_LABEL, 2**problem.action_count - 1
             verdict = (

@@ -80,9 +80,10 @@ class Rounds:
         if self._interrupt.pressed:
             raise KeyboardInterrupt
         bound = "" if progress.steps is None else f", at most {progress.steps:,} steps"
+        sweep = f"; sweeping with {progress.sweep_cells:,}" if progress.sweep_cells else ""
         self._show(
             f"Round {progress.round}: {progress.cells:,} cells, {progress.blocking:,} "
-            f"{self._blocking[progress.phase]}{bound} ({progress.seconds:.0f} s)"
+            f"{self._blocking[progress.phase]}{bound}{sweep} ({progress.seconds:.0f} s)"
         )
 
     def probed(self, probe: Probe) -> None:
