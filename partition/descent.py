@@ -13,29 +13,33 @@ from partition.blocks import (
     NODE,
     ONE,
     SHIFT,
+    SLACK,
     TEST_SIZE,
     Array,
     Int,
     clamp,
+    count_members,
     drop_separated,
     drop_skipped,
+    fetch_boxes,
     first_pairs,
     lesser,
     make_single,
     next_level,
+    trim_rows,
     widen_strips,
     write_rows,
 )
 from partition.errors import PartitionError, as_count, as_floats, as_integers, one_each
 from partition.images import ABSOLUTE_ALLOWANCE, RELATIVE_ALLOWANCE, Images
 from partition.jit import device, kernel, routine
-from partition.vectors import WIDTH, aligned_start
+from partition.vectors import WIDTH, aligned_start, load, store
 
 if TYPE_CHECKING:
     from partition.tree import Partition
 
 _CROWDED = 12  # With more pairs than this for each image, a level repays a test of the strips.
-_FIRST_ROOM = 2**13  # Pairs that a level may hold at first.
+_FIRST_ROOM = 2**14  # Pairs that a level may hold at first.
 _AMPLE_ROOM = 2**19  # Past this, blocks shrink before the scratch space grows.
 _NO_SKIP = np.zeros(0, np.uint8)
 # An argument and not a global of the kernel, whose cache would not notice a change in images.py.
@@ -73,6 +77,10 @@ def cover_unchecked(
     partition: Partition, images: Images, trees: Array, owners: Array, count: int, skip: ArrayLike | None
 ) -> tuple[Array, Array]:
     """`cover` for a caller that made the arrays itself: valid, and with an int32 tree and owner an image."""
+    if images.strips.shape[1] == 1:  # Strips are tested two at a time.
+        images = Images(
+            images.lower, images.upper, images.strip_axes.repeat(2, axis=1), images.strips.repeat(2, axis=1)
+        )
     total = len(trees)
     marks = _NO_SKIP if skip is None else _node_marks(partition, skip, "skip")
     forest = (partition.lower, partition.upper, partition.child, partition.axis, partition.cut)
@@ -172,7 +180,7 @@ def _cover(
     """
     records = (strips.shape[1] + 1) // 2 * BLOCK
     box, hull = _aligned(len(top) * BLOCK * 2), np.empty((2, len(top)))
-    tests, axes = _aligned(records * TEST_SIZE), np.empty(records, np.uint64)
+    tests, axes = _aligned(records * TEST_SIZE), np.empty(8 * records, np.int8)
     nodes, cursor = np.empty(BLOCK, np.int64), np.empty(BLOCK, np.int64)
     pairs = np.empty(3 * room, np.uint64)  # The cells found, then two levels that take turns.
     starts = np.empty(len(trees), np.int32)
@@ -194,17 +202,19 @@ def _cover(
                 if count < 0:
                     return first, -1
                 count = drop_separated(lower, upper, columns, tests, axes, pairs, level, count)
-            if 2 * count >= room or found + count >= room:
+            if found + 2 * count >= room:
                 return first, -1
             end, found = next_level(child, axis, cut, box, pairs, level, count, below, found)
             level, below, count = below, level, end - below
-        found = make_single(pairs, zero, found, room, 2 * room)
-        if found < 0:
-            return first, -1
-        found = drop_separated(lower, upper, columns, tests, axes, pairs, room, found)
-        if offsets[first] + found > len(cells):
-            return first, offsets[first] + found
-        write_rows(pairs[room:], found, first, size, cursor, offsets, cells)
+        if len(skip):
+            found = drop_skipped(skip, pairs, zero, found)
+        needed = offsets[first] + count_members(pairs, found) + SLACK
+        if needed > len(cells):
+            return first, needed
+        if columns:
+            fetch_boxes(lower, upper, pairs, found)
+        write_rows(pairs, found, first, size, cursor, offsets, cells)
+        trim_rows(lower, upper, columns, tests, axes, first, size, offsets, cells)
     _merge(offsets, cells, owners, merged)
     return len(starts), 0
 
@@ -218,22 +228,32 @@ def _aligned(size: Int) -> Array:
 @routine
 def _merge(offsets: Array, cells: Array, owners: Array, merged: Array) -> None:
     """Join the rows of each owner in place, keeping a cell's first mention; `merged` gets the offsets."""
-    table, image, write = np.empty(0, np.uint64), 0, u64(0)
+    table, image, read, write = np.empty(0, np.uint64), u64(0), u64(0), u64(0)
     merged[0] = 0
-    for row in range(len(merged) - 1):
+    for row in range(u64(len(merged) - 1)):
         first = image
-        while image < len(owners) and owners[u64(image)] == row:
-            image += 1
-        start, end = u64(offsets[u64(first)]), u64(offsets[u64(image)])
-        if image - first > 1:
-            if len(table) < 4 * (end - start):
+        while image < u64(len(owners)) and u64(owners[image]) == row:
+            image += ONE
+        end = u64(offsets[image])
+        if image - first > ONE:  # Rows of one image have no repeats, and wait to be moved all at once.
+            start = u64(offsets[first])
+            if u64(len(table)) < u64(4) * (end - start):
                 table = _empty_set(4 * np.int64(end - start))
-            write = _copy_distinct(cells, start, end, write, table, u64(row + 1) << SHIFT)
-        else:
-            for p in range(start, end):
-                cells[write] = cells[p]
-                write += ONE
-        merged[u64(row + 1)] = write
+            write = _move(cells, read, start, write)
+            write, read = _move_distinct(cells, start, end, write, table, (row + ONE) << SHIFT), end
+        merged[row + ONE] = write + (end - read)
+    _move(cells, read, u64(offsets[image]), write)
+
+
+@device
+def _move(cells: Array, start: Int, end: Int, write: Int) -> Int:
+    while end - start >= u64(WIDTH):
+        store(cells, write, load(cells, start))
+        start, write = start + u64(WIDTH), write + u64(WIDTH)
+    while start < end:
+        cells[write] = cells[start]
+        start, write = start + ONE, write + ONE
+    return write
 
 
 @routine
@@ -248,7 +268,7 @@ def _empty_set(least: Int) -> Array:
 
 
 @device
-def _copy_distinct(cells: Array, start: Int, end: Int, write: Int, table: Array, stamp: Int) -> Int:
+def _move_distinct(cells: Array, start: Int, end: Int, write: Int, table: Array, stamp: Int) -> Int:
     """`table` is a hash set of (row, cell) words. Those of earlier rows count as free slots."""
     mask = u64(len(table) - 1)
     for p in range(start, end):

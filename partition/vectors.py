@@ -66,13 +66,16 @@ def _common(*kinds: Any) -> Any:
     return next((kind for kind in kinds if isinstance(kind, Vector)), None)
 
 
+def _intrinsic(builder: Any, name: str, result: Any, *args: Any) -> Any:
+    signature = ir.FunctionType(result, [arg.type for arg in args])
+    return builder.call(cgutils.get_or_insert_function(builder.module, signature, f"llvm.{name}"), args)
+
+
 def _call(builder: Any, name: str, *args: Any) -> Any:
     """One of LLVM's functions from doubles to doubles."""
     kind = args[0].type
     suffix = f"v{kind.count}f64" if isinstance(kind, ir.VectorType) else "f64"
-    signature = ir.FunctionType(kind, [kind] * len(args))
-    function = cgutils.get_or_insert_function(builder.module, signature, f"llvm.{name}.{suffix}")
-    return builder.call(function, args)
+    return _intrinsic(builder, f"{name}.{suffix}", kind, *args)
 
 
 def _define(function: Any, arity: int, emit: Callable[..., Any], dtypes: Any, compares: bool = False) -> None:
@@ -99,7 +102,8 @@ def _comparison(sign: str) -> Callable[..., Any]:
 
 
 def _define_operators() -> None:
-    real, logical, build = [types.float64], [types.boolean, types.uint64], ir.IRBuilder
+    real, whole, build = [types.float64], [types.int16, types.int64], ir.IRBuilder
+    logical = [types.boolean, types.int8, types.uint64, *whole]
     for name, emit in {
         "add": build.fadd,
         "sub": build.fsub,
@@ -108,7 +112,7 @@ def _define_operators() -> None:
     }.items():
         _define(getattr(operator, name), 2, emit, real)
     for name, sign in {"lt": "<", "le": "<=", "gt": ">", "ge": ">=", "eq": "==", "ne": "!="}.items():
-        _define(getattr(operator, name), 2, _comparison(sign), [types.float64, types.int64], compares=True)
+        _define(getattr(operator, name), 2, _comparison(sign), [*real, *whole], compares=True)
     for function, name in {abs: "fabs", math.sqrt: "sqrt", np.floor: "floor"}.items():
         _define(function, 1, lambda builder, x, name=name: _call(builder, name, x), real)
     _define(operator.neg, 1, build.fneg, real)
@@ -122,9 +126,8 @@ _define_operators()
 
 @intrinsic
 def where(_context: Any, test: Any, yes: Any, no: Any) -> Any:
-    """The number `yes` in the lanes that pass the test, and `no` in the others."""
-    shape = _common(test, yes, no)
-    kind = Vector(types.float64, shape.width) if shape else types.float64
+    """`yes` in the lanes that pass the test, and `no` in the others: doubles, unless a vector is not."""
+    kind = _common(yes, no) or (Vector(types.float64, test.width) if _common(test) else types.float64)
     return kind(test, kind, kind), lambda _context, builder, _types, args: builder.select(*args)
 
 
@@ -159,6 +162,21 @@ def load_some(_context: Any, array: Any, at: Any, width: Any) -> Any:
 
 
 @intrinsic
+def load_few(_context: Any, array: Any, at: Any, count: Any) -> Any:
+    """Four lanes of doubles. Only the first `count` are read, and the others are zero."""
+    kind = Vector(types.float64, 4)
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        counts = _broadcast(context, builder, types.int64, Vector(types.int64, 4), args[2])
+        wanted = builder.icmp_signed("<", counts.type([0, 1, 2, 3]), counts)
+        zeros = context.get_constant_null(kind)
+        address = _address(context, builder, signature, args, kind)
+        return _intrinsic(builder, "masked.load.v4f64.p0", zeros.type, address, _INT(1), wanted, zeros)
+
+    return (kind(array, types.intp, types.int64), emit) if array.layout == "C" else None
+
+
+@intrinsic
 def store(_context: Any, array: Any, at: Any, value: Any) -> Any:
     """Write a vector, or WIDTH copies of a number."""
     kind = Vector(array.dtype, value.width if _common(value) else WIDTH)
@@ -167,6 +185,17 @@ def store(_context: Any, array: Any, at: Any, value: Any) -> Any:
         builder.store(args[2], _address(context, builder, signature, args, kind), align=1)
 
     return (types.none(array, types.intp, kind), emit) if array.layout == "C" else None
+
+
+@intrinsic
+def prefetch(_context: Any, array: Any, at: Any) -> Any:
+    """Start to bring an item into the cache. Any index is harmless."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        address = _address(context, builder, signature, args, types.int8)
+        _intrinsic(builder, "prefetch.p0", ir.VoidType(), address, _INT(0), _INT(3), _INT(1))
+
+    return types.none(array, types.intp), emit
 
 
 @intrinsic
@@ -188,6 +217,35 @@ def swapped(_context: Any, vector: Any) -> Any:
     """Each even lane changes places with the next."""
     order = [k ^ 1 for k in range(vector.width)]
     return vector(vector), lambda _context, builder, _types, args: _shuffle(builder, args[0], order)
+
+
+@intrinsic(prefer_literal=True)
+def shuffled(_context: Any, vector: Any, order: Any) -> Any:
+    """The lanes that a constant string names, a digit each."""
+    if not isinstance(order, types.StringLiteral):
+        return None
+    lanes = [int(digit) for digit in order.literal_value]
+    signature = Vector(vector.dtype, len(lanes))(vector, order)
+    return signature, lambda _context, builder, _types, args: _shuffle(builder, args[0], lanes)
+
+
+@intrinsic
+def pick(_context: Any, first: Any, second: Any, places: Any) -> Any:
+    """Of the eight lanes of two vectors of four doubles, those that eight bytes from 0 to 7 name."""
+    kind = Vector(types.float64, 8)
+
+    def emit(context: Any, builder: Any, _types: Any, args: Any) -> Any:
+        both = builder.shuffle_vector(args[0], args[1], ir.VectorType(_INT, 8)(list(range(8))))
+        order = builder.zext(args[2], ir.VectorType(ir.IntType(64), 8))
+        if "+avx512f" in context.codegen().magic_tuple()[2].split(","):  # LLVM does not find this by itself.
+            return _intrinsic(builder, "x86.avx512.permvar.df.512", both.type, both, order)
+        picked = both
+        for k in map(_INT, range(8)):
+            value = builder.extract_element(both, builder.extract_element(order, k))
+            picked = builder.insert_element(picked, value, k)
+        return picked
+
+    return kind(first, second, places), emit
 
 
 @intrinsic

@@ -10,7 +10,7 @@ from numpy import uint64 as u64
 from numpy.typing import NDArray
 
 from partition import Images
-from partition.jit import lean_kernel, routine
+from partition.jit import device, lean_kernel, routine
 from partition.vectors import WIDTH, aligned_start, store
 from reach.bounds.instructions import (
     CENTRE,
@@ -18,10 +18,14 @@ from reach.bounds.instructions import (
     ERROR,
     HI,
     LO,
+    Row,
     add,
     branch,
     combine,
     connective,
+    copy,
+    copy_wins,
+    count_wins,
     extremum,
     form_from_interval,
     look_up,
@@ -34,7 +38,7 @@ from reach.bounds.instructions import (
     subtract,
 )
 from reach.bounds.schedule import INTERVAL, NARROWED, NEED, schedule
-from reach.bounds.strips import SCRATCH, cut_strips, empty_images
+from reach.bounds.strips import SCRATCH, cut_strips, empty_images, slots_for
 from reach.model.expr import Expr
 from reach.model.tape import (
     COUNT,
@@ -59,7 +63,7 @@ Integers = NDArray[np.int64]
 
 FORM_CENTRE, FORM_ERROR, FORM_SYMBOLS = range(3)
 
-_NO_IMAGES = empty_images(0, 0)
+_NO_IMAGES = empty_images(0, 0, 0)
 
 
 class Boxes(NamedTuple):
@@ -98,6 +102,8 @@ class BoxFunction:
         tape = record(roots, inputs, varying)
         self._with_forms, self._constants, self._symbols = schedule(tape, forms), tape.constants, tape.symbols
         self._plain = schedule(tape, 0) if forms else self._with_forms
+        self.slots = slots_for(tape.outputs[:forms, 1].tolist())
+        """The strips that `images` makes room for."""
         self._inputs, self._roots, self._forms = len(inputs), len(roots), forms
 
     def __call__(self, first: Boxes, second: Boxes | None = None) -> Bounds:
@@ -106,7 +112,7 @@ class BoxFunction:
 
     def images(self, first: Boxes, second: Boxes | None = None, strips: bool = True) -> tuple[Images, Bounds]:
         """Images of the roots that have forms, as `images_of` gives them, and bounds on the other roots."""
-        images = empty_images(len(first.rows), self._forms, strips)
+        images = empty_images(len(first.rows), self._forms, self.slots if strips else 0)
         return images, self._bounds(first, second, 0, images)
 
     def _bounds(self, first: Boxes, second: Boxes | None, forms: int, images: Images) -> Bounds:
@@ -143,13 +149,11 @@ def _run(
     for start in range(0, count, LANES):
         stop = min(start + LANES, count)
         for k in range(fixed if start else 0, len(code)):
-            row = code[k]
-            if row[OP] == Op.INPUT and row[FIRST] < split:
-                _read(work[row[DEST]], first_lower, first_upper, first_rows[start:stop], row[FIRST])
+            row, column = code[k], code[k, FIRST]
+            if row[OP] == Op.INPUT and column < split:
+                _read(work[row[DEST]], first_lower, first_upper, first_rows[start:stop], column)
             elif row[OP] == Op.INPUT:
-                _read(
-                    work[row[DEST]], second_lower, second_upper, second_rows[start:stop], row[FIRST] - split
-                )
+                _read(work[row[DEST]], second_lower, second_upper, second_rows[start:stop], column - split)
             _execute(row, constants, work, supports, scratch)
         _write_ends(work, outputs[:dims], image_lower[start:stop], image_upper[start:stop])
         _write_ends(work, outputs[dims:], lower[start:stop], upper[start:stop])
@@ -162,10 +166,8 @@ def _run(
 def _read(out: Floats, lower: Floats, upper: Floats, rows: Ids, column: int) -> None:
     """Spare lanes repeat the last box."""
     for i in range(u64(len(rows))):
-        out[u64(LO) + i], out[u64(HI) + i] = (
-            lower[u64(rows[i]), u64(column)],
-            upper[u64(rows[i]), u64(column)],
-        )
+        at = u64(rows[i]), u64(column)
+        out[u64(LO) + i], out[u64(HI) + i] = lower[at], upper[at]
     for i in range(len(rows), LANES):
         out[LO + i], out[HI + i] = out[LO + i - 1], out[HI + i - 1]
 
@@ -191,10 +193,33 @@ def _write_forms(work: Floats, supports: Integers, registers: Integers, forms: F
                 form[FORM_SYMBOLS + symbol] = out[COEFFICIENTS + symbol * LANES + i] + zero if used else zero
 
 
-@routine
+@device
 def _execute(row: Integers, constants: Floats, work: Floats, supports: Integers, line: Floats) -> None:
     op, out, first = row[OP], work[row[DEST]], row[A] if row[A] >= 0 else row[DEST]
     a, b, c = work[first], work[row[B] if row[B] >= 0 else first], work[row[C] if row[C] >= 0 else first]
+    # Most often a clip is not met, and hands its argument on as it is.
+    clips = (op == Op.MIN or op == Op.MAX) and row[NEED] != INTERVAL and row[SUPPORT_A] != 0
+    wins = count_wins(a, b, op == Op.MAX) if clips else 0
+    if wins == LANES:
+        copy(out, a, supports[first])
+        supports[row[DEST]] = supports[first]
+        return
+    _interval_and_line(row, constants, out, a, b, c, line)
+    if row[NEED] == INTERVAL:
+        return
+    if row[SUPPORT_A] | row[SUPPORT_B]:
+        support_a, support_b = supports[first], supports[row[B]] if row[B] >= 0 else 0
+        support = combine(out, a, b, line, support_a, support_b, row[SYMBOL], row[NEED] == NARROWED)
+        if wins:
+            copy_wins(out, a, b, op == Op.MAX, support, support_a)
+    else:
+        support = form_from_interval(out, row[SYMBOL])
+    supports[row[DEST]] = support
+
+
+@device
+def _interval_and_line(row: Integers, constants: Floats, out: Row, a: Row, b: Row, c: Row, line: Row) -> None:
+    op = row[OP]
     if op == Op.CONST:
         for i in range(0, LANES, WIDTH):
             store(out, LO + i, constants[row[FIRST]])
@@ -223,11 +248,3 @@ def _execute(row: Integers, constants: Floats, work: Floats, supports: Integers,
         smooth(op, out, a, line)
     else:
         on_intervals(op, out, a, b)
-    if row[NEED] == INTERVAL:
-        return
-    if row[SUPPORT_A] | row[SUPPORT_B]:
-        support_a, support_b = supports[first], supports[row[B]] if row[B] >= 0 else 0
-        support = combine(out, a, b, line, support_a, support_b, row[SYMBOL], row[NEED] == NARROWED)
-    else:
-        support = form_from_interval(out, row[SYMBOL])
-    supports[row[DEST]] = support

@@ -14,7 +14,7 @@ from partition.jit import device, lean_kernel, routine
 from reach.bounds.affine import FORM_CENTRE, FORM_ERROR, FORM_SYMBOLS, Bounds
 from reach.bounds.instructions import CENTRE, COEFFICIENTS, ERROR, HI, LO, RADIUS
 from reach.bounds.rounding import TINY, UNIT
-from reach.bounds.strips import SCRATCH, cut_strips, empty_images
+from reach.bounds.strips import SCRATCH, cut_strips, empty_images, slots_for
 from reach.model.tape import LANES, SUPPORT_BITS
 
 Floats = NDArray[np.float64]
@@ -25,7 +25,7 @@ Indices = NDArray[np.intp]
 def images_of(bounds: Bounds) -> Images:
     """Images that hold every exact value of the roots that have forms."""
     count, dims = bounds.forms.shape[:2]
-    images, (lower, upper, forms) = empty_images(count, dims), bounds
+    images, (lower, upper, forms) = empty_images(count, dims, slots_for([2**SUPPORT_BITS - 1] * dims)), bounds
     images.lower[:], images.upper[:] = lower[:, :dims], upper[:, :dims]
     coefficients = forms[:, :, FORM_SYMBOLS:]
     named, unnamed = coefficients[:, :, :SUPPORT_BITS], np.abs(coefficients[:, :, SUPPORT_BITS:])

@@ -19,8 +19,9 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
+from partition.blocks import Int
 from partition.jit import device, routine
-from partition.vectors import WIDTH, Lanes, bits, fma, load, lowest_bit, store, where
+from partition.vectors import WIDTH, Lanes, bits, count_bits, fma, load, lowest_bit, store, where
 from reach.bounds.elementary import SLACK, enclose, power
 from reach.bounds.rounding import (
     TINY,
@@ -132,6 +133,43 @@ def extremum(out: Row, a: Row, b: Row, difference: Row, known: bool, is_max: boo
             half = where(unsettled, 0.5 * SLACK * greatest(-share * d_lo, (1 - share) * d_hi), 0.0)
         alpha = share if is_max else 1 - share
         _set_line(line, i, alpha, 1 - alpha, half if is_max else -half, half)
+
+
+@device
+def _wins(a: Row, b: Row, is_max: bool, i: int) -> Lanes:
+    return load(a, LO + i) >= load(b, HI + i) if is_max else load(a, HI + i) <= load(b, LO + i)
+
+
+@routine
+def count_wins(a: Row, b: Row, is_max: bool) -> int:
+    """In how many lanes the intervals show that max(a, b), or min(a, b), is a."""
+    count: Int = 0
+    for i in range(0, LANES, WIDTH):
+        count += np.int64(count_bits(bits(_wins(a, b, is_max, i))))
+    return count
+
+
+@routine
+def copy(out: Row, a: Row, support: int) -> None:
+    for at in range(0, COEFFICIENTS, WIDTH):
+        store(out, at, load(a, at))
+    while support:
+        start, support = COEFFICIENTS + lowest_bit(support) * LANES, support & (support - 1)
+        for i in range(0, LANES, WIDTH):
+            store(out, start + i, load(a, start + i))
+
+
+@routine
+def copy_wins(out: Row, a: Row, b: Row, is_max: bool, support: int, support_a: int) -> None:
+    """Make the lanes that a wins into copies of it, as they would be if it won them all."""
+    for i in range(0, LANES, WIDTH):
+        wins, rest = _wins(a, b, is_max, i), support
+        for at in range(i, COEFFICIENTS, LANES):
+            store(out, at, where(wins, load(a, at), load(out, at)))
+        while rest:
+            bit, at = rest & -rest, COEFFICIENTS + lowest_bit(rest) * LANES + i
+            store(out, at, where(wins, load(a, at) if support_a & bit else 0.0, load(out, at)))
+            rest ^= bit
 
 
 @routine

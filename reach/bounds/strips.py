@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+from itertools import combinations
+
 import numpy as np
 from numpy import uint64 as u64
 from numpy.typing import NDArray
@@ -9,7 +12,7 @@ from numpy.typing import NDArray
 from partition import Images
 from partition.blocks import Int
 from partition.jit import device, routine
-from partition.vectors import WIDTH, Lanes, fma, load, lowest_bit, pack, store, where
+from partition.vectors import WIDTH, Lanes, bits, count_bits, fma, load, lowest_bit, pack, store, where
 from reach.bounds.instructions import CENTRE, COEFFICIENTS, ERROR, HI, LO, RADIUS, Row
 from reach.bounds.rounding import TINY, UNIT
 from reach.model.tape import LANES
@@ -20,17 +23,21 @@ Integers = NDArray[np.int64]
 _MAX_STRIPS = 6
 _SECOND_STRIP_GAIN = 0.95
 
-# For each lane: a strip on trial, the share of the box that it leaves, and the same of the strips kept.
-_A, _B, _LOW, _HIGH, _SHARE, _USED, _SHARES = map(u64, range(0, 7 * LANES, LANES))
-SCRATCH = (6 + _MAX_STRIPS) * LANES
+# A strip in each lane, and the share of the box that it leaves: the one on trial, and then those kept.
+_A, _B, _LOW, _HIGH, _SHARE, _FIRST_AXIS, _SECOND_AXIS, _STRIP = range(0, 8 * LANES, LANES)
+SCRATCH = (1 + _MAX_STRIPS) * _STRIP
 """The numbers that `cut_strips` needs for itself."""
 
 
-def empty_images(count: int, dims: int, strips: bool = True) -> Images:
+def empty_images(count: int, dims: int, slots: int) -> Images:
     """Room for images, with nothing in it yet."""
-    slots = min(dims * (dims - 1), _MAX_STRIPS) if strips else 0
     corners = np.empty((count, dims)), np.empty((count, dims))
     return Images(*corners, np.empty((count, slots, 2), np.int8), np.empty((count, slots, 4)))
+
+
+def slots_for(supports: Sequence[int]) -> int:
+    """The most strips that an image can get from forms with these supports."""
+    return min(sum(min((x & y).bit_count(), 2) for x, y in combinations(supports, 2)), _MAX_STRIPS)
 
 
 @routine
@@ -47,21 +54,25 @@ def cut_strips(
     In each plane of two axes, try the normals of the two generators that add the most area to the box, and
     keep the strips that cut the most off it.
     """
-    for k in range(u64(strips.size)):
-        strips.flat[k] = 0
-    for k in range(u64(axes.size)):
-        axes.flat[k] = 0
-    for n in range(0, LANES, WIDTH):
-        store(scratch, _USED + n, 0.0)
+    trial, kept, tried = scratch[:_STRIP], scratch[_STRIP:], np.int64(0)
+    for at in range(0, strips.shape[1] * _STRIP, _STRIP):
+        for n in range(at, at + LANES, WIDTH):
+            for field in range(0, _STRIP, LANES):
+                store(kept, field + n, np.inf if field == _SHARE else 0.0)
     for i in range(len(registers)):
         for j in range(i):
+            x, y = registers[j], registers[i]
             for n in range(0, LANES, WIDTH):
-                store(scratch, _A + n, 0.0)
-                store(scratch, _B + n, 0.0)
-            for useful in (1.0, _SECOND_STRIP_GAIN):
-                x, y = registers[j], registers[i]
-                _next_strip(work[x], supports[x], work[y], supports[y], scratch)
-                _keep(scratch, useful, j, i, axes, strips)
+                store(trial, _A + n, 0.0)
+                store(trial, _B + n, 0.0)
+                store(trial, _FIRST_AXIS + n, j)
+                store(trial, _SECOND_AXIS + n, i)
+            generators: Int = np.int64(count_bits(supports[x] & supports[y]))
+            for attempt in range(min(generators, 2)):
+                tried += 1
+                _next_strip(work[x], supports[x], work[y], supports[y], trial)
+                _keep(trial, _SECOND_STRIP_GAIN if attempt else 1.0, kept, min(tried, strips.shape[1]))
+    _write(kept, axes, strips)
 
 
 @routine
@@ -81,7 +92,7 @@ def _next_strip(x: Row, support_x: int, y: Row, support_y: int, trial: Row) -> N
 @device
 def _normal(x: Row, y: Row, shared: int, n: int, last_a: Lanes, last_b: Lanes) -> tuple[Lanes, Lanes]:
     """The normal of the largest slanted generator that does not lie along the last strip; (0, 0) if none."""
-    a, b, largest = 0.0, 0.0, 0.0
+    a, b, largest = 0.0, 0.0, TINY * TINY  # Below this, an underflow could let a generator be chosen twice.
     while shared:
         at = COEFFICIENTS + lowest_bit(shared) * LANES + n
         dx, dy = load(x, at), load(y, at)
@@ -110,26 +121,29 @@ def _extent(
 
 
 @routine
-def _keep(trial: Row, useful: float, i: int, j: int, axes: NDArray[np.int8], strips: Floats) -> None:
-    """Add the strip on trial to each image that it cuts enough; in a full one, it replaces a weaker."""
+def _keep(trial: Row, useful: float, kept: Row, slots: Int) -> None:
+    """Put the strip on trial in each lane's first free slot if it cuts enough, or else over a weaker one."""
+    for n in range(0, LANES, WIDTH):
+        weakest, largest = 0.0, -np.inf
+        for slot in range(slots):
+            share = load(kept, slot * _STRIP + _SHARE + n)
+            weakest, largest = where(share > largest, slot, weakest), where(share > largest, share, largest)
+        better = load(trial, _SHARE + n) < where(largest == np.inf, useful, largest)
+        for slot in range(slots):
+            chosen = better & (weakest == slot)
+            if bits(chosen):
+                for field in range(0, _STRIP, LANES):
+                    at = slot * _STRIP + field + n
+                    store(kept, at, where(chosen, load(trial, field + n), load(kept, at)))
+
+
+@routine
+def _write(kept: Row, axes: NDArray[np.int8], strips: Floats) -> None:
     slots = u64(strips.shape[1])
-    for n in range(u64(len(strips))):
-        slot, share, limit = u64(np.int64(trial[_USED + n])), trial[_SHARE + n], useful
-        if slot == slots:
-            slot = _weakest(trial, n, slots)
-            limit = trial[_SHARES + slot * u64(LANES) + n]
-        elif share < limit:
-            trial[_USED + n] += 1
-        if share < limit:
-            trial[_SHARES + slot * u64(LANES) + n] = share
-            axes[n, slot, 0], axes[n, slot, 1] = i, j
-            strip = pack(trial[_A + n], trial[_B + n], trial[_LOW + n], trial[_HIGH + n])
-            store(strips, (n * slots + slot) * u64(4), strip)
-
-
-@device
-def _weakest(trial: Row, n: Int, slots: Int) -> Int:
-    slot: Int = u64(0)
-    for k in range(slots):
-        slot = k if trial[_SHARES + k * u64(LANES) + n] > trial[_SHARES + slot * u64(LANES) + n] else slot
-    return slot
+    for slot in range(slots):
+        strip = kept[slot * u64(_STRIP) :]
+        a, b, low, high = strip[_A:], strip[_B:], strip[_LOW:], strip[_HIGH:]
+        first, second = strip[_FIRST_AXIS:], strip[_SECOND_AXIS:]
+        for n in range(u64(len(strips))):
+            store(strips, (n * slots + slot) * u64(4), pack(a[n], b[n], low[n], high[n]))
+            axes[n, slot, 0], axes[n, slot, 1] = first[n], second[n]

@@ -38,6 +38,7 @@ class CaseFunction:
             names = [f"@case{k}" for k in range(len(conditions))]
             assuming = _assuming(order, dict(zip(conditions, map(var, names), strict=True)))
             self._case = BoxFunction([assuming[root] for root in roots], [*inputs, *names], varying, forms)
+            self._whole.slots = self._case.slots = max(self._whole.slots, self._case.slots)
 
     def __call__(self, first: Boxes, second: Boxes) -> tuple[Bounds, NDArray[np.intp]]:
         """The results, and the box of each, ascending."""

@@ -13,8 +13,8 @@ from numpy.typing import NDArray
 from partition import Images, Partition
 from partition.blocks import Int
 from partition.descent import cover_unchecked
-from partition.jit import kernel, lean_kernel
-from partition.vectors import count_bits, lowest_bit
+from partition.jit import kernel, lean_kernel, routine
+from partition.vectors import WIDTH, bits, count_bits, load, lowest_bit, store
 from reach.bounds.affine import Bounds, Boxes, BoxFunction
 from reach.bounds.control import ControlBounds
 from reach.bounds.images import wrap
@@ -49,6 +49,7 @@ FAILS = Flag.BAD | Flag.LEAVES | Flag.ENDS | Flag.UNDEFINED
 
 # The rows of a table of branches, which has a column for each image.
 _OWNER, _BRANCH, _CELL, _SETTING, _TARGET = range(5)
+_INSIDE, _POKING, _NOWHERE = range(3)
 _NO_TESTS = (np.empty((0, 2)),) * 2
 
 
@@ -111,7 +112,7 @@ class Stepper:
             roots, inputs = self._control.close_loop(roots), inputs + self._control.columns
             varying = [*names, *problem.controller.outputs]
         self._step = CaseFunction(roots, inputs, varying, len(names), split=problem.flow is None)
-        self._domain = partition.domain_lower.copy(), partition.domain_upper.copy()
+        self._domain = np.tile(partition.domain_lower, WIDTH), np.tile(partition.domain_upper, WIDTH)
         self._goal_beyond = [
             [_goal_beyond(problem, v, above) for above in (False, True)] for v in problem.state
         ]
@@ -215,9 +216,11 @@ class Stepper:
         modes, corners = self.modes, (images.lower, images.upper)
         surely, maybe, _ = self.tests(Boxes.of(*corners), Boxes(modes.table.rows, modes.table.rows, target))
         trees, poking = np.empty(len(owner), np.int32), np.empty(len(owner), np.intp)
+        # If the next mode is not fixed, a NaN in it only stands for a value out of range.
+        undefined = modes.undefined if modes.fixed else np.zeros_like(modes.undefined)
         count = _judge(
             *corners, *self._domain, surely, maybe, np.ascontiguousarray(mishap), target,
-            modes.tree, modes.ends, modes.undefined, self.problem.reach is not None,
+            modes.tree, modes.ends, undefined, self.problem.reach is not None,
             owner, flags, trees, poking,
         )  # fmt: skip
         if count:
@@ -295,20 +298,49 @@ def _judge(
     `surely` and `maybe` (images, 2) bound the tests of the bad set and the goal. Every test here is
     written so that NaN sets a flag.
     """
+    _place(lower, upper, domain_lower, domain_upper, trees)
     count = 0
-    for n in range(len(lower)):
-        mode, inside = u64(target[n]), True
-        happens = np.nan if undefined[mode] else mishap[n]
-        defined = (happens >= 0) & (maybe[n, 0] >= 0) & (maybe[n, 1] >= 0)
-        for i in range(lower.shape[1]):
-            defined &= lower[n, i] <= upper[n, i]
-            inside &= (domain_lower[i] <= lower[n, i]) & (upper[n, i] <= domain_upper[i])
-        going, tree = defined & (surely[n, 1] != 1), tree_of_mode[mode]
-        flag = (not defined) * Flag.UNDEFINED.value | (maybe[n, 1] != 0) * Flag.ARRIVES.value
-        flag |= ((happens > 0) | (maybe[n, 0] > 0)) * Flag.BAD.value
-        flag |= (going & ((tree < 0) | (not (inside | has_goal)))) * Flag.LEAVES.value
-        flags[u64(owner[n])] |= flag | (going & has_goal & ends[mode]) * Flag.ENDS.value
+    for n in range(u64(len(lower))):
+        mode, place = u64(target[n]), trees[n]
+        tree, flag, going = tree_of_mode[mode], 0, True
+        if place != _INSIDE or undefined[mode] or mishap[n] != 0 or maybe[n, 0] != 0 or maybe[n, 1] != 0:
+            happens = np.nan if undefined[mode] else mishap[n]
+            defined = place != _NOWHERE and happens >= 0 and maybe[n, 0] >= 0 and maybe[n, 1] >= 0
+            going = defined and surely[n, 1] != 1
+            flag = (not defined) * Flag.UNDEFINED.value | (maybe[n, 1] != 0) * Flag.ARRIVES.value
+            flag |= (happens > 0 or maybe[n, 0] > 0) * Flag.BAD.value
+            if going and place == _POKING and has_goal:
+                poking[count], count = n, count + 1
+            flag |= (going and place == _POKING and not has_goal) * Flag.LEAVES.value
+        if going and tree < 0:
+            flag |= Flag.LEAVES.value
+        if going and has_goal and ends[mode]:
+            flag |= Flag.ENDS.value
+        if flag:
+            flags[owner[n]] |= flag
         trees[n] = tree if going else -1
-        if going & has_goal & (not inside):
-            poking[count], count = n, count + 1
     return count
+
+
+@routine
+def _place(lower: Floats, upper: Floats, bottom: Floats, top: Floats, places: Ids) -> None:
+    """Where each box lies. `bottom` and `top` repeat the domain's corners WIDTH times."""
+    dims, start = lower.shape[1], 0
+    while start < len(lower):
+        inside = start + WIDTH <= len(lower)
+        for k in range(0, dims * WIDTH if inside else 0, WIDTH):
+            low, high = load(lower, start * dims + k), load(upper, start * dims + k)
+            if bits(~((load(bottom, k) <= low) & (low <= high) & (high <= load(top, k)))):
+                inside = False
+                break
+        if inside:
+            store(places, start, _INSIDE)
+        for n in range(start, start if inside else min(start + WIDTH, len(lower))):
+            places[n] = _INSIDE
+            for i in range(dims):
+                if not lower[n, i] <= upper[n, i]:
+                    places[n] = _NOWHERE
+                    break
+                if lower[n, i] < bottom[i] or upper[n, i] > top[i]:
+                    places[n] = _POKING
+        start += WIDTH

@@ -134,7 +134,9 @@ def form_holds(form, noise, value):
     if np.isinf(free).any():
         return True
     miss = value - form[FORM_CENTRE] - MP.fsum(e * c for e, c in zip(noise, known, strict=True))
-    return bool(abs(miss) <= MP.fsum([form[FORM_ERROR], *np.abs(free)]))
+    # The noise is a rounded quotient, which shows in a copy of an input. This is far below any float's error.
+    own = MP.fsum(np.abs(known)) * MP.mpf(2) ** -2300
+    return bool(abs(miss) <= MP.fsum([form[FORM_ERROR], own, *np.abs(free)]))
 
 
 def exact_activation(name, x, first=0.0, second=0.0):

@@ -3,11 +3,13 @@
 import math
 
 import mpmath
+import numba
 import numpy as np
 import pytest
 
+from partition.vectors import WIDTH, load, store
 from reach.bounds.affine import FORM_ERROR, FORM_SYMBOLS, Boxes, BoxFunction
-from reach.bounds.elementary import LIBM
+from reach.bounds.elementary import LIBM, _by_series
 from reach.model.expr import var
 from reach.model.points import PointFunction
 from tests.bounds.exact import MP, SMOOTH, exact_values, expression, form_holds, noise_of
@@ -37,6 +39,35 @@ def test_the_c_library_is_within_half_its_allowance(name):
         for a, b, got in zip(x, y, function(np.column_stack([x, y]))[:, 0], strict=True):
             exact = mpmath.power(a, b) if name == "pow" else getattr(mpmath, name)(a)
             assert abs(got - exact) <= abs(exact) * LIBM / 2, (a, b)
+
+
+@numba.njit
+def by_series(x, shift):
+    out = np.empty_like(x)
+    for i in range(0, len(x), WIDTH):
+        store(out, i, _by_series(load(x, i), shift))
+    return out
+
+
+@pytest.mark.parametrize(("name", "shift"), [("sin", 0.0), ("cos", 0.5)])
+def test_the_series_is_within_its_proven_error_or_declines(name, shift):
+    random = np.random.default_rng(5)
+    quarters = np.concatenate([np.arange(-100, 100), np.round(10 ** random.uniform(2, 9, 600))])
+    zeros = np.array([float(int(k) * MP.pi / 2) for k in quarters])
+    # Floats that lie far nearer to a multiple of pi / 2 than their spacing suggests.
+    hardest = [45.553093477052, 91.106186954104, 642615.9188844458, 14461176.67027838, 28922353.34055676]
+    easy = np.concatenate([random.uniform(-20, 20, 2000), 10 ** random.uniform(-323, 9, 800), [0.0] * 3])
+    x = np.concatenate([
+        easy, zeros, *(zeros * (1 + scale * random.normal(size=800)) for scale in (4e-15, 1e-9)),
+        hardest, 10 ** random.uniform(9, 300, 400), [np.inf, -np.inf, np.nan] * 8,
+    ])  # fmt: skip
+    assert len(x) % WIDTH == 0
+    found = by_series(x, shift)
+    assert not np.isnan(found[: len(easy)]).any() and np.isnan(found[-24:]).all()
+    with mpmath.workprec(120):
+        for a, got in zip(x[found == found], found[found == found], strict=True):
+            exact = getattr(mpmath, name)(a)
+            assert abs(got - exact) <= abs(exact) * 7 * 2.0**-53 * (a != 0), a
 
 
 @pytest.mark.parametrize("text", FUNCTIONS)

@@ -29,7 +29,7 @@ def holds(images, n, point):
 
 
 def images(roots, names, lower, upper):
-    return images_of(BoxFunction(roots, names, names, len(roots))(Boxes.of(lower, upper)))
+    return BoxFunction(roots, names, names, len(roots)).images(Boxes.of(lower, upper))[0]
 
 
 def mixed(random, terms):
@@ -57,16 +57,39 @@ def test_an_image_holds_every_exact_next_state(dims, decades):
     assert strips > 40 or dims == 1
 
 
-def test_a_strip_allows_for_its_own_rounding():
+@pytest.mark.parametrize("dims", [2, 3, 5])
+def test_images_from_bounds_are_those_from_the_registers(dims):
+    random, names = np.random.default_rng(dims), [f"x{i}" for i in range(dims)]
+    roots = [mixed(random, [*map(var, names), apply("sin", var(name))]) for name in names]
+    function, boxes = (
+        BoxFunction([*roots, var("x0")], names, names, dims),
+        Boxes.of(*random_boxes(random, 150, dims)),
+    )
+    (direct, others), later = function.images(boxes), images_of(function(boxes))
+    assert np.array_equal(others.lower[:, 0], boxes.lower[:, 0]) and direct.strips[:, -1].any()
+    assert all(map(np.array_equal, direct[:3], later))
+    np.testing.assert_allclose(direct.strips, later.strips, rtol=1e-12)
+
+
+def test_a_full_image_keeps_the_strips_that_cut_the_most():
+    """Five axes make ten planes. The last four axes move together, and the first only loosely with them."""
+    names = ["t", "s"]
+    roots = [apply("add", var("t"), apply("box", var("s"))), *[var("t")] * 4]
+    found = images(roots, names, [[0, 0]], [[1, 1]])
+    assert sorted(found.strip_axes[0].tolist()) == [[1, 2], [1, 3], [1, 4], [2, 3], [2, 4], [3, 4]]
+
+
+@pytest.mark.parametrize("centre", [100, 0])
+def test_a_strip_allows_for_its_own_rounding(centre):
     """The forms are exact here, so their error terms hide nothing."""
     random = np.random.default_rng(7)
     bounds = BoxFunction([var("x")] * 2, ["x"], ["x"], 2)(Boxes.of(np.zeros((200, 1))))
-    bounds.forms[:] = random.normal(size=(200, 2, 3)) * [100, 0, 1]
+    bounds.forms[:] = random.normal(size=(200, 2, 3)) * [centre, 0, 1]
     bounds.lower[:], bounds.upper[:] = -1e4, 1e4
     found = images_of(bounds)
     for n, forms in enumerate(bounds.forms):
         assert found.strips[n].any()
-        assert holds(found, n, [MP.mpf(centre) + slope for centre, _, slope in forms])
+        assert holds(found, n, [MP.mpf(middle) + slope for middle, _, slope in forms])
 
 
 def test_the_image_of_a_linear_map_is_its_parallelogram():

@@ -22,8 +22,10 @@ def with_strip(lower, upper, strip, axes=(0, 1)):
     )
 
 
-@pytest.mark.parametrize(("dims", "flat_axis"), [(1, None), (2, None), (2, 0), (3, None), (3, 2), (4, None)])
-@pytest.mark.parametrize("strips", [0, 1, 3])
+@pytest.mark.parametrize(
+    ("dims", "flat_axis"), [(1, None), (2, None), (2, 0), (3, None), (3, 2), (4, None), (5, None), (9, 8)]
+)
+@pytest.mark.parametrize("strips", [0, 1, 2, 3])
 def test_descent_rtree_and_exact_brute_force_agree(dims, flat_axis, strips):
     rng = np.random.default_rng([dims, strips])
     partition = random_partition(rng, dims, rounds=8, trees=2, flat_axis=flat_axis)
@@ -134,6 +136,21 @@ def test_neighbouring_images_with_trees_owners_and_skip():
         for result in pool.map(lambda _: cover(partition, images, trees, owners, 305, skip), range(4)):
             assert rows(result) == [list(row) for row in merged]
             assert (result[0].dtype, result[1].dtype) == (np.int64, np.int32)
+
+
+@pytest.mark.parametrize("dims", [2, 5])
+def test_a_row_goes_by_depth_and_then_from_the_lower_side_up(dims):
+    """Runs of like images share their pairs, and the large ones crowd a level."""
+    rng = np.random.default_rng(dims)
+    partition = random_partition(rng, dims, rounds=17)
+    images = random_images(rng, partition, 60).take(np.arange(60).repeat(rng.integers(1, 9, 60)))
+    order, level = [], partition.roots.tolist()
+    while level:
+        order += level
+        level = [half + side for half in partition.child[level].tolist() if half >= 0 for side in (0, 1)]
+    rank, found = np.argsort(order), rows(cover(partition, images))
+    assert max(map(len, found)) > 300
+    assert found == [sorted(row, key=rank.take) for row in rows(OverlapIndex(partition).cover(images))]
 
 
 def test_many_huge_images_go_down_in_smaller_blocks():
