@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 from partition.errors import PartitionError, as_boxes, as_floats, as_integers, one_each
 
 if TYPE_CHECKING:
-    from partition.lattices import Spread
+    from partition.growth import Spread
     from partition.tree import Partition
 
 _MAX_CELLS = 2**30
@@ -72,12 +72,13 @@ def split_at(
             return np.sort(np.concatenate(done).astype(np.int32))
         cells, first, inside = cells[busy], first.compress(busy, axis=1), inside.compress(busy, axis=1)
         if splits >= _COMPILED_FROM and len(cells) >= _TOP_CELLS:
-            from partition.lattices import grow  # Here, so that small grids need no Numba.
+            from partition.growth import grow  # Here, so that small grids need no Numba.
 
             used = partition.node_count
             with partition._adding(cells, 2 * splits) as nodes:
-                grow(nodes, used, cells, first, inside, table, spread or _in_turn)
-            new = np.flatnonzero(partition.child[used:] < 0) + used
+                grow(nodes, used, cells, first, inside, table, spread or in_turn)
+            new = np.flatnonzero(partition.child[used:] < 0)
+            new += used
             return np.concatenate([np.sort(np.concatenate(done)), new], dtype=np.int32)
         splits -= len(cells)
         axes, k = inside.argmax(axis=0), np.arange(len(cells))
@@ -89,7 +90,8 @@ def split_at(
         first[axes, 2 * k + 1] = median + 1
 
 
-def _in_turn(function: Callable[..., Any], pieces: Sequence[tuple[Any, ...]]) -> list[Any]:
+def in_turn(function: Callable[..., Any], pieces: Sequence[tuple[Any, ...]]) -> list[Any]:
+    """A `spread` with no threads."""
     return [function(*piece) for piece in pieces]
 
 

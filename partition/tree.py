@@ -14,12 +14,13 @@ from partition import grids
 from partition.errors import PartitionError, as_count, as_floats, as_integers, one_each
 
 if TYPE_CHECKING:
-    from partition.lattices import Spread
+    from partition.growth import Spread
 
 MAX_NODES = 2**31 - 1
 MAX_DIMS = 127
 _GROWTH = 1.25
 _SMALL = 2**20  # Up to this many rows, arrays grow fourfold: a row takes no memory until it is written.
+_COMPILED_FROM = 256
 _NODE_ARRAYS = ("_lower", "_upper", "_child", "_axis", "_cut", "_tree")
 # Widths that differ only by the rounding of earlier midpoints count as equal, so that grids stay regular.
 _TIE = 1 + 1e-6
@@ -214,12 +215,16 @@ class Partition:
         return axes
 
     def split(
-        self, ids: ArrayLike, axes: ArrayLike | None = None, cuts: ArrayLike | None = None
+        self,
+        ids: ArrayLike,
+        axes: ArrayLike | None = None,
+        cuts: ArrayLike | None = None,
+        spread: Spread | None = None,
     ) -> np.ndarray:
         """Split cells in two, and return the halves: (len(ids), 2) int32, numbered in the order of `ids`.
 
         The default axis is the widest relative to the domain, and the default cut is the midpoint.
-        If any cell is refused, none is split.
+        If any cell is refused, none is split. For `spread`, see `split_at`.
         """
         nodes = self.checked_ids(ids, distinct_cells=True)
         along = self._axes(nodes, axes)
@@ -227,8 +232,16 @@ class Partition:
         at = _midpoint(low, high) if cuts is None else one_each(as_floats(cuts, "cuts"), len(nodes), "cuts")
         _check_cuts(nodes, along, low, at, high)
 
-        new = self._reserve(2 * len(nodes))
-        halves = np.arange(new.start, new.stop, dtype=np.int32).reshape(-1, 2)
+        self.make_room(2 * len(nodes))
+        used = self.node_count
+        halves = np.arange(used, used + 2 * len(nodes), dtype=np.int32).reshape(-1, 2)
+        if spread and len(nodes) >= _COMPILED_FROM:
+            from partition.growth import halve
+
+            with self._adding(nodes, halves.size) as arrays:
+                halve(arrays, used, nodes, along, at, spread)
+            return halves
+        new = self._reserve(halves.size)
         twice = np.repeat(nodes, 2)
         for array in (self._lower, self._upper, self._tree):
             # The ids are in range already, and "clip" lets NumPy write straight into the new rows.
@@ -247,7 +260,7 @@ class Partition:
         """Split cells (by default, all) until no cut point is strictly inside one; keep the trees balanced.
 
         Returns the cells that now tile the given ones, ascending. A cell that needed no cut is among them.
-        `spread(function, pieces)` may share a large grid among threads: it calls function(*piece) for each.
+        `spread(function, pieces)` may share large work among threads: it calls function(*piece) for each.
         """
         cells = self.cells() if ids is None else self.checked_ids(ids, distinct_cells=True)
         return grids.split_at(self, cut_points_per_axis, cells, (MAX_NODES - self.node_count) // 2, spread)

@@ -22,6 +22,7 @@ from reach.bounds.folding import (
     SYMBOLS,
     TOLERANCE,
     Plain,
+    Whole,
     Work,
     narrow,
     rounding_of,
@@ -33,7 +34,6 @@ Floats = NDArray[np.float64]
 Ids = NDArray[np.int32]
 Ints = NDArray[np.int64]
 Masks = NDArray[np.uint64]
-Whole = int | np.int64
 
 _LEVELS = 48
 """The most folds kept at once. Deeper boxes start from the deepest one."""
@@ -156,7 +156,7 @@ def _down_trees(
     found: Ids,
     masks: Masks,
 ) -> int:
-    count, zero = 0, np.int64(0)  # With a plain 0, Numba would compile each callee twice.
+    count, zero = 0, np.int64(0)
     for k in range(len(nodes)):
         start(plain.folds[roots.which[k]], plain.inputs, roots.forms[k], roots.own[k], work.folds[0])
         top = _push(tasks, zero, zero, zero + 1, zero, np.int64(nodes[k]), zero)

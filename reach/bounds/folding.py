@@ -16,31 +16,24 @@ gets no new symbol and no row.
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from partition.jit import device, routine
+from partition.vectors import WIDTH
 from reach.bounds.activations import relax
 from reach.bounds.affine import FORM_CENTRE, FORM_ERROR, FORM_SYMBOLS
-from reach.bounds.rounding import TINY, UNIT, greatest, middle_radius
-from reach.bounds.vectors import (
-    WIDTH,
-    add_sizes,
-    add_term,
-    load,
-    minus,
-    store,
-    sum_of,
-    times,
-    with_lane,
-    zeros,
-)
+from reach.bounds.rounding import TINY, UNIT, greatest, least, middle_radius
+from reach.bounds.vectors import add_term, load, put_lane, store, sum_of, zeros
 from reach.model.dense import ACTIVATION, BIAS, INPUTS, LINEAR, OUTPUTS, PADDED, RELU, WEIGHTS, Packed
 
 Floats = NDArray[np.float64]
 Ints = NDArray[np.int64]
+Triple = tuple[float, float, float]
+Whole = int | np.int64
+"""A kernel passes np.int64(0) for 0, or Numba would compile the callee twice."""
 
 # LOW and HIGH bound z. RULE is the row's place in `Plain.rules`.
 SLOPE, OFFSET, SLACK, LOW, HIGH, START, STOP, RULE, FORM = range(9)
@@ -148,63 +141,81 @@ def narrow(work: Work, parent: int, level: int, lower: Floats, upper: Floats) ->
 
     Returns the actions that are left, and whether rounding errors have grown enough to matter.
     """
-    old, new, forms, since = work.folds[parent], work.folds[level], work.old_symbols, work.since
-    rounding, scores = rounding_of(old), int(old[0, SCORES])
-    row = count = width = 0
-    while row < scores:  # Each turn takes the variables, or one layer.
-        stop, known, used = len(lower), count, _vectors(count) * (row > 0)
-        if row:
-            stop = row + 1
-            while stop < scores and old[stop, STOP] == old[row, STOP]:
-                stop += 1
-            _substitute(old, row, stop, forms, since, new, count, used)
-        for j in range(row, stop):
-            at, low, high = known + j - row, 0.0, 0.0
-            if row:
-                error, centre, radius = _measure(old, j, new, at, used, rounding)
-                reach = (radius + error) * (1 + rounding) + 2 * UNIT * abs(centre)
-                low, high = greatest(centre - reach, old[j, LOW]), -greatest(-centre - reach, -old[j, HIGH])
-                slope, offset, slack = _line(work.rules, int(old[j, RULE]), low, high)
-            else:
-                error = centre = radius = slope = 0.0
-                offset, slack = middle_radius(lower[j], upper[j])
-                slack = greatest(slack, TINY)
-            unstable = slack != 0
-            if _vectors(count + unstable) > width:
-                since[width], width = j, width + 1
-            turn, shift, scale = slope - old[j, SLOPE], offset - old[j, OFFSET], 1 / old[j, SLACK]
-            size = abs(turn) * (abs(centre) + radius) + abs(shift) + slack
-            own_error = (abs(turn) * error + rounding * size) * (1 + rounding) + TINY
-            for v in range(width):
-                z = load(new, at, FORM + v * WIDTH) if v < used else zeros()
-                form = with_lane(times(z, turn), SYMBOLS - FORM + count - v * WIDTH, slack)
-                if v == 0:
-                    form = with_lane(form, 1, turn * centre + shift)
-                form = times(form, scale)
-                store(forms, j, v * WIDTH, with_lane(form, 0, own_error * scale + TINY) if v == 0 else form)
-                if unstable:
-                    store(new, count, FORM + v * WIDTH, z)
-            if unstable:
-                kept = new[count]
-                kept[SLOPE], kept[OFFSET], kept[SLACK], kept[LOW], kept[HIGH] = (
-                    slope,
-                    offset,
-                    slack,
-                    low,
-                    high,
-                )
-                kept[START], kept[STOP], kept[RULE] = 0, known, old[j, RULE]
-                kept[ERROR], kept[CENTRE] = error, centre
-                count += 1
-        row = stop
-    stop, used = int(old[0, ROWS]), _vectors(count)
-    _substitute(old, scores, stop, forms, since, new, count, used)
+    old, new, width = work.folds[parent], work.folds[level], np.int64(0)
+    for j in range(len(lower)):
+        middle, radius = middle_radius(lower[j], upper[j])
+        line = 0.0, middle, greatest(radius, TINY)
+        width = _restate(work, old, j, (0.0, 0.0, 0.0), line, new, j, np.int64(0), j, width)
+        new[j, SLOPE], new[j, OFFSET], new[j, SLACK] = line
+    row = count = len(lower)
+    scores = int(old[0, SCORES])
+    while row < scores:
+        row, count, width = _narrow_layer(work, old, row, new, count, width)
+    stop = int(old[0, ROWS])
+    _substitute(work, old, scores, stop, new, count)
     for j in range(scores, stop):
         at = count + j - scores
-        new[at, ERROR], new[at, CENTRE], _ = _measure(old, j, new, at, used, rounding)
+        new[at, ERROR], new[at, CENTRE], _ = _measure(old, j, new, at, _vectors(count))
         new[at, START], new[at, STOP], new[at, RULE] = 0, count, old[j, RULE]
     new[0, SCORES], new[0, ROWS] = count, count + stop - scores
     return _drop_beaten(new, work.rules)
+
+
+@device
+def _narrow_layer(
+    work: Work, old: Floats, row: int, new: Floats, count: int, width: Whole
+) -> tuple[int, int, Any]:
+    """Take the layer that starts at this old row, given `count` new rows so far.
+
+    Returns the next old row, the number of new rows, and the vectors that the old symbols' forms now take.
+    """
+    stop, known, used = row + 1, count, _vectors(count)
+    while stop < old[0, SCORES] and old[stop, STOP] == old[row, STOP]:
+        stop += 1
+    _substitute(work, old, row, stop, new, known)
+    for j in range(row, stop):
+        at = known + j - row
+        error, centre, radius = z = _measure(old, j, new, at, used)
+        reach = (radius + error) * (1 + rounding_of(old)) + 2 * UNIT * abs(centre)
+        low, high = greatest(centre - reach, old[j, LOW]), least(centre + reach, old[j, HIGH])
+        line = _line(work.rules, int(old[j, RULE]), low, high)
+        width = _restate(work, old, j, z, line, new, at, used, count, width)
+        if line[2] != 0:
+            for v in range(used):
+                store(new, count, FORM + v * WIDTH, load(new, at, FORM + v * WIDTH))
+            kept = new[count]
+            kept[SLOPE], kept[OFFSET], kept[SLACK] = line
+            kept[LOW], kept[HIGH], kept[ERROR], kept[CENTRE] = low, high, error, centre
+            kept[START], kept[STOP], kept[RULE] = 0, known, old[j, RULE]
+            count += 1
+    return stop, count, width
+
+
+@device
+def _restate(
+    work: Work, old: Floats, j: int, z: Triple, line: Triple,
+    new: Floats, at: int, used: Whole, symbol: int, width: Whole,
+) -> Any:  # fmt: skip
+    """Write old symbol j as a form in the new ones: (new line - old line + new slack * symbol) / old slack.
+
+    z is an error, a centre and a radius, and its symbols' part is `used` vectors of new row `at`. Returns the
+    vectors that the form takes, which are at least `width`.
+    """
+    (error, centre, radius), (slope, offset, slack), rounding = z, line, rounding_of(old)
+    if _vectors(symbol + (slack != 0)) > width:
+        work.since[width], width = j, width + 1
+    turn, shift, scale = slope - old[j, SLOPE], offset - old[j, OFFSET], 1 / old[j, SLACK]
+    size = abs(turn) * (abs(centre) + radius) + abs(shift) + slack
+    own_error = (abs(turn) * error + rounding * size) * (1 + rounding) + TINY
+    for v in range(width):
+        form = load(new, at, FORM + v * WIDTH) * turn if v < used else zeros()
+        form = put_lane(form, SYMBOLS - FORM + symbol - v * WIDTH, slack)
+        if v == 0:
+            form = put_lane(put_lane(form, 1, turn * centre + shift) * scale, 0, own_error * scale + TINY)
+        else:
+            form = form * scale
+        store(work.old_symbols, j, v * WIDTH, form)
+    return width
 
 
 @device
@@ -220,16 +231,14 @@ def _vectors(symbols: int) -> int:
 
 
 @device
-def _substitute(
-    old: Floats, row: int, stop: int, forms: Floats, since: Ints, new: Floats, to: int, used: int
-) -> None:
+def _substitute(work: Work, old: Floats, row: int, stop: int, new: Floats, to: int) -> None:
     """The symbols' part of the old rows from `row` to `stop`, in the new symbols, as new rows from `to`."""
-    first, last = int(old[row, START]), int(old[row, STOP])
+    first, last, forms = int(old[row, START]), int(old[row, STOP]), work.old_symbols
     for a in range(row, stop, 4):  # Four sums at once hide the wait for each addition.
         b, c, d = min(a + 1, stop - 1), min(a + 2, stop - 1), min(a + 3, stop - 1)
-        for v in range(used):
+        for v in range(_vectors(to)):
             sum_a = sum_b = sum_c = sum_d = zeros()
-            for j in range(max(first, since[v]), last):
+            for j in range(max(first, work.since[v]), last):
                 form, column = load(forms, j, v * WIDTH), SYMBOLS + j - first
                 sum_a = add_term(old, a, column, form, sum_a, v == 0)
                 sum_b = add_term(old, b, column, form, sum_b, v == 0)
@@ -242,14 +251,12 @@ def _substitute(
 
 
 @device
-def _measure(
-    old: Floats, j: int, new: Floats, at: int, used: int, rounding: float
-) -> tuple[float, float, float]:
+def _measure(old: Floats, j: int, new: Floats, at: int, used: int) -> Triple:
     """The error, centre and radius of old row j, whose symbols' part is new row `at`."""
-    sizes = add_sizes(zeros(), _symbols_only(load(new, at, FORM)))
+    sizes = abs(_symbols_only(load(new, at, FORM)))
     for v in range(1, used):
-        sizes = add_sizes(sizes, load(new, at, FORM + v * WIDTH))
-    centre = new[at, CENTRE] + old[j, CENTRE]
+        sizes = sizes + abs(load(new, at, FORM + v * WIDTH))
+    centre, rounding = new[at, CENTRE] + old[j, CENTRE], rounding_of(old)
     error = (new[at, ERROR] + old[j, ERROR] + rounding * abs(old[j, CENTRE])) * (1 + 2 * rounding)
     # The product with zero is NaN if the sum overflowed, after which even its sign is unknown.
     return error + (TINY + 0.0 * centre), centre, sum_of(sizes)
@@ -258,11 +265,11 @@ def _measure(
 @device
 def _symbols_only(vector: Floats) -> Floats:
     """A form's first vector, without the error and the centre."""
-    return with_lane(with_lane(vector, 0, 0.0), 1, 0.0)
+    return put_lane(put_lane(vector, 0, 0.0), 1, 0.0)
 
 
 @device
-def _line(rules: Floats, rule: int, low: float, high: float) -> tuple[float, float, float]:
+def _line(rules: Floats, rule: int, low: float, high: float) -> Triple:
     """As `relax`, with a short way for ReLU: it lies above any line through zero of a slope from 0 to 1."""
     if rules[rule, 0] != RELU:
         return relax(int(rules[rule, 0]), low, high, rules[rule, 1], rules[rule, 2])
@@ -274,11 +281,11 @@ def _line(rules: Floats, rule: int, low: float, high: float) -> tuple[float, flo
 
 
 @device
-def apart(fold: Floats, a: int, b: int, used: int) -> float:
+def _apart(fold: Floats, a: int, b: int, used: int) -> float:
     """The radius of the difference of two scores."""
-    sizes = add_sizes(zeros(), _symbols_only(minus(load(fold, a, FORM), load(fold, b, FORM))))
+    sizes = abs(_symbols_only(load(fold, a, FORM) - load(fold, b, FORM)))
     for v in range(1, used):
-        sizes = add_sizes(sizes, minus(load(fold, a, FORM + v * WIDTH), load(fold, b, FORM + v * WIDTH)))
+        sizes = sizes + abs(load(fold, a, FORM + v * WIDTH) - load(fold, b, FORM + v * WIDTH))
     return sum_of(sizes)
 
 
@@ -289,7 +296,7 @@ def _drop_beaten(fold: Floats, rules: Floats) -> tuple[np.uint64, bool]:
     used, grow, beaten, blurred = _vectors(first), 1 + rounding_of(fold), np.uint64(0), False
     for a in range(first, stop):
         for b in range(first, a):
-            lead, radius = fold[a, CENTRE] - fold[b, CENTRE], apart(fold, a, b, used)
+            lead, radius = fold[a, CENTRE] - fold[b, CENTRE], _apart(fold, a, b, used)
             errors = fold[a, ERROR] + fold[b, ERROR]
             tolerances = rules[int(fold[a, RULE]), TOLERANCE] + rules[int(fold[b, RULE]), TOLERANCE]
             if abs(lead) > (radius + errors + tolerances) * grow:

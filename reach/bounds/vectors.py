@@ -1,7 +1,4 @@
-"""Eight doubles as one value in a kernel, for sums that the compiler will not keep in registers itself.
-
-Nothing here checks an index, and none may be negative.
-"""
+"""What folds need of vectors beyond `partition.vectors`. No index is checked, and none may be negative."""
 
 from __future__ import annotations
 
@@ -10,25 +7,13 @@ from typing import Any
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
-from numba.extending import intrinsic, models, register_model
+from numba.extending import intrinsic
 
-WIDTH = 8
+from partition.vectors import WIDTH, Vector
 
 _VECTOR = ir.VectorType(ir.DoubleType(), WIDTH)
 _ZERO = ir.Constant(_VECTOR, [0.0] * WIDTH)
-
-
-class _VectorType(types.Type):
-    pass
-
-
-@register_model(_VectorType)
-class _VectorModel(models.PrimitiveModel):
-    def __init__(self, manager: Any, numba_type: Any) -> None:
-        super().__init__(manager, numba_type, _VECTOR)
-
-
-_EIGHT, _REAL, _WHOLE = _VectorType("eight_doubles"), types.float64, types.int64
+_EIGHT, _REAL, _WHOLE = Vector(types.float64, WIDTH), types.float64, types.int64
 
 
 def _lanes(numbers: list[int]) -> Any:
@@ -94,27 +79,7 @@ def add_term(_context: Any, matrix: Any, row: Any, column: Any, form: Any, total
 
 
 @intrinsic
-def times(_context: Any, vector: Any, factor: Any) -> Any:
-    return _EIGHT(_EIGHT, _REAL), lambda _c, builder, _s, args: builder.fmul(
-        args[0], _spread(builder, args[1])
-    )
-
-
-@intrinsic
-def minus(_context: Any, first: Any, second: Any) -> Any:
-    return _EIGHT(_EIGHT, _EIGHT), lambda _c, builder, _s, args: builder.fsub(*args)
-
-
-@intrinsic
-def add_sizes(_context: Any, total: Any, vector: Any) -> Any:
-    """total + abs(vector)"""
-    return _EIGHT(_EIGHT, _EIGHT), lambda _c, builder, _s, args: builder.fadd(
-        args[0], _call(builder, "fabs", args[1])
-    )
-
-
-@intrinsic
-def with_lane(_context: Any, vector: Any, lane: Any, value: Any) -> Any:
+def put_lane(_context: Any, vector: Any, lane: Any, value: Any) -> Any:
     """The vector with this lane replaced, if it has such a lane."""
 
     def generate(_context: Any, builder: Any, _signature: Any, args: Any) -> Any:

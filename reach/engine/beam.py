@@ -108,7 +108,7 @@ class _Team:
                 return found
             rows = rows.take(kept, axis=0)
             self._history.append((kept, rows))
-            rows, status = self._runner.step(rows, self._each, *self._tries(len(kept)))
+            rows, status = self._runner.step(rows, *self._tries(len(kept)))
             found.steps, found.states = found.steps + 1, found.states + len(kept)
             budget.check()
 

@@ -114,24 +114,21 @@ class Climb:
     def _follow(self, plans: Plans, keep: bool = False) -> tuple[Floats, list[Trajectory]]:
         """Each run's least clearance, or -inf if it breaks the property; with `keep`, the runs too."""
         runner, count = Runner(self._simulator), len(plans.starts)
-        rows = [np.pad(plans.starts, ((0, 0), (0, runner.width - runner.size)))]
-        statuses = [self._simulator.status(plans.starts)]
-        stopped = statuses[0].copy()
-        for t in range(plans.picks.shape[1]):
-            if np.count_nonzero(stopped) == count:
-                break
-            steps, status = runner.step(rows[-1], 1, plans.picks[:, t].copy(), plans.shares[:, t].copy())
-            rows.append(steps)
-            statuses.append(status)
-            stopped |= status
+        picks, shares = plans.picks.T.copy(), plans.shares.swapaxes(0, 1).copy()
+        steps, status = runner.follow(plans.starts, picks, shares)
         self._budget.check()
-        table, status = np.stack(rows, axis=1), np.stack(statuses, axis=1)
-        lengths = np.where(stopped, (status != Status.RUNNING).argmax(axis=1), len(rows) - 1)
-        distance, counts = self._clearance(table.reshape(-1, runner.width)).T.reshape(2, count, -1)
-        distance = np.where(counts == 1, distance, np.inf)
-        distance[(status == Status.BAD) | (status == Status.OUTSIDE)] = -np.inf
-        room = np.fmin.reduce(
-            distance, axis=1, initial=np.inf, where=np.arange(len(rows)) <= lengths[:, None]
+        status = np.vstack([self._simulator.status(plans.starts), status])
+        stopped = np.logical_or.accumulate(status != Status.RUNNING)
+        lengths = np.count_nonzero(~stopped[:-1], axis=0)
+        measured = np.vstack(
+            [self._clearance(plans.starts), self._clearance(steps.reshape(-1, runner.width))]
         )
-        runs = (runner.parts(table[k, : lengths[k] + 1]) for k in range(count * keep))
-        return room, [Trajectory(states, *(part[1:] for part in decided)) for states, *decided in runs]
+        distance = np.where(measured[:, 1] == 1, measured[:, 0], np.inf).reshape(status.shape)
+        distance[(status == Status.BAD) | (status == Status.OUTSIDE)] = -np.inf
+        distance[1:][stopped[:-1]] = np.inf
+        room = np.fmin.reduce(distance, initial=np.inf)
+        runs = (runner.parts(steps[: lengths[k], k]) for k in range(count * keep))
+        return room, [
+            Trajectory(np.vstack([start, after]), *decided)
+            for start, (after, *decided) in zip(plans.starts, runs, strict=False)
+        ]

@@ -19,6 +19,7 @@ _SPARE_EDGES = 2**24
 """Room for this many is kept from round to round, as fresh memory is slow to touch."""
 _FEW_EDGES = 2**16
 _SETTLE_FROM = 16_384
+"""From this many nodes, all the threads first settle what they can, as Tarjan's algorithm has but one."""
 _SETTLE_DEPTH = 4096
 
 
@@ -98,9 +99,8 @@ class Graph:
             passes.settle(*rows, some, ranked, space.labels, self.by_node(False), path)
 
         if len(nodes) >= _SETTLE_FROM:
-            space.threads.each(
-                settle, [(nodes[part],) for part in even_slices(len(nodes), space.threads.count)]
-            )
+            parts = even_slices(len(nodes), space.threads.count)
+            space.threads.each(settle, [(nodes[part],) for part in parts])
             nodes = self.unsettled(nodes)
         work = self.by_node(np.int32(0)), np.empty(len(nodes), np.int32), np.empty((len(nodes), 3), np.int32)
         passes.classify(*rows, nodes, ranked, space.labels, marks, *work)

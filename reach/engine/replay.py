@@ -185,12 +185,8 @@ class Replayer:
         for t in range(run.steps):
             low, high, forms = self.step(boxes[0, t : t + 1], boxes[1, t : t + 1], fixed[t : t + 1])
             low, high, forms = low[0], high[0], np.ascontiguousarray(forms[0])
-            lower[t + 1], upper[t + 1], ends[0, t], ends[1, t] = (
-                low[:dims],
-                high[:dims],
-                low[others],
-                high[others],
-            )
+            lower[t + 1], upper[t + 1] = low[:dims], high[:dims]
+            ends[0, t], ends[1, t] = low[others], high[others]
             turns = self.turns(forms[:dims, FORM_CENTRE], run.states[t + 1, :dims])
             drift.step(forms, turns, lower[t + 1], upper[t + 1])
             if self._between and (bad := low[tests] == 1).any():

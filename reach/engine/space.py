@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 
 from partition import Images, Partition, PartitionError
 from partition.descent import cover
+from partition.grids import in_turn
 from reach.bounds.affine import Boxes, BoxFunction
 from reach.engine.actions import NativeVerifier, Verifier
 from reach.engine.budget import Budget, Stopped
@@ -33,6 +34,7 @@ _BYTES_PER_NODE = 48
 """What the engine keeps or needs in passing for a node, beside its box and its successors."""
 
 _SHARED_AT_ONCE = 1 << 20
+_COPY_ON_THREADS_FROM = 1 << 18
 
 _CELLS_PER_QUESTION = 8
 """Bounding the network on a cell takes about as long as the successors of this many."""
@@ -97,16 +99,11 @@ class Space:
         partition, nodes = self.partition, self.partition.node_count
         marked = np.zeros(nodes, np.bool_)
         marked[[] if blocking is None else blocking] = True
-        return Grid(
-            self.modes.table.rows[self.modes.of_tree[: self.modes.trees]].astype(np.int64),
-            partition.roots.copy(),
-            partition.child.copy(),
-            partition.axis.copy(),
-            partition.cut.copy(),
-            self.actions[:nodes].copy(),
-            self.labels[:nodes].copy(),
-            marked,
-        )
+        views = partition.child, partition.axis, partition.cut, self.actions[:nodes], self.labels[:nodes]
+        spread = self.threads.each if nodes >= _COPY_ON_THREADS_FROM else in_turn
+        child, axis, cut, actions, labels = spread(np.copy, [(view,) for view in views])
+        modes = self.modes.table.rows[self.modes.of_tree[: self.modes.trees]].astype(np.int64)
+        return Grid(modes, partition.roots.copy(), child, axis, cut, actions, labels, marked)
 
     def boxes(self, cells: Ids) -> tuple[Boxes, Boxes]:
         """The cells' boxes, and their discrete values."""
@@ -157,7 +154,7 @@ class Space:
     def split(self, cells: Ids, axes: NDArray[np.int8] | None = None) -> Ids:
         """Halve the cells, and return the halves."""
         self.budget.check_memory(self._bytes(2 * len(cells)))
-        halves = self.partition.split(cells, axes).ravel()
+        halves = self.partition.split(cells, axes, spread=self.threads.each).ravel()
         self._make_room()
         if len(halves):
             new = slice(halves[0], halves[-1] + 1)
@@ -176,14 +173,19 @@ class Space:
         for first in range(0, len(nodes), _SHARED_AT_ONCE):
             batch = nodes[first : first + _SHARED_AT_ONCE]
             distinct, source = self._distinct_questions(batch)
-            count = len(self.workers.pieces(_CELLS_PER_QUESTION * len(distinct)))
-            count = max(count, -(-len(distinct) // self.verifier.largest_piece))
-            pieces = [distinct[piece] for piece in even_slices(len(distinct), count)]
+            pieces = [distinct[piece] for piece in self._question_pieces(len(distinct), self.verifier)]
             work = [(*map(_gathered, self.boxes(p)), self.actions[p].astype(np.uint64)) for p in pieces]
             for piece, masks in zip(pieces, self.workers.map(_actions, self.verifier, work), strict=True):
                 self.actions[piece] = masks
                 self.budget.check()
             self.actions[batch], self._narrowed[batch] = self.actions[source], True
+
+    def _question_pieces(self, count: int, verifier: Verifier) -> list[slice]:
+        cost = _CELLS_PER_QUESTION
+        pieces = [slice(part.start // cost, part.stop // cost) for part in self.workers.pieces(cost * count)]
+        if any(piece.stop - piece.start > verifier.largest_piece for piece in pieces):
+            return even_slices(count, -(-count // verifier.largest_piece))
+        return pieces
 
     def _distinct_questions(self, nodes: Ids) -> tuple[Ids, Ids]:
         """Modes that differ only in what the controller does not read share their action sets.

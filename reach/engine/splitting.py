@@ -16,6 +16,7 @@ Ids = NDArray[np.int32]
 _SAMPLES = 256
 _NUDGE = 1e-6
 _TOP = 999
+_CELLS_AT_ONCE = 32_768
 
 
 class Splitter:
@@ -50,9 +51,8 @@ class Splitter:
                 levels = _TOP - np.floor(4 * np.log2(sizes)).clip(-_TOP, _TOP)
             return np.where(sizes > 0, levels, 2 * _TOP + 1).astype(np.int16)
 
-        threads = self._space.threads
-        parts = even_slices(len(cells), len(threads.pieces(len(cells) // 8 + 1)))
-        levels = np.concatenate(threads.each(levels_of, [(part,) for part in parts]))
+        parts = even_slices(len(cells), -(-len(cells) // _CELLS_AT_ONCE))
+        levels = np.concatenate(self._space.threads.each(levels_of, [(part,) for part in parts]))
         last = min(int(np.searchsorted(np.bincount(levels).cumsum(), count)), 2 * _TOP)
         chosen = levels < last
         chosen[np.flatnonzero(levels == last)[: count - np.count_nonzero(chosen)]] = True

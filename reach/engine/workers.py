@@ -14,6 +14,8 @@ T = TypeVar("T")
 
 _SMALLEST_PIECE = 768
 _LARGEST_PIECE = 8192
+_TAIL = 4096
+"""With fewer cells than this left for each thread, they go in one last turn."""
 _AHEAD = 4
 
 
@@ -39,8 +41,16 @@ class Threads:
         self._pool = ThreadPoolExecutor(max(self.count - 1, 1), "cellreach")
 
     def pieces(self, count: int) -> list[slice]:
-        rounds = -(-count // (_LARGEST_PIECE * self.count))
-        return even_slices(count, max(min(rounds * self.count, count // _SMALLEST_PIECE), 1))
+        """The last pieces get smaller and smaller, so that the threads finish together."""
+        pieces: list[slice] = []
+        first, most = 0, _LARGEST_PIECE * self.count
+        while left := count - first:
+            halve = self.count > 1 and left >= _TAIL * self.count
+            size = min(left // 2 if halve else left, most)
+            parts = even_slices(size, max(min(self.count, size // _SMALLEST_PIECE), 1))
+            pieces += [slice(first + part.start, first + part.stop) for part in parts]
+            first += size
+        return pieces
 
     def map(self, function: Callable[..., T], shared: Any, pieces: Sequence[tuple[Any, ...]]) -> Iterator[T]:
         if self.count == 1 or len(pieces) == 1:
@@ -71,6 +81,7 @@ class Threads:
 
     def close(self) -> None:
         self._pool.shutdown()
+        self.count = 1  # A snapshot may still be asked for, and then the caller works alone.
 
 
 def _finished(function: Callable[..., T], *arguments: Any) -> Future[T]:

@@ -38,27 +38,23 @@ class Runner:
         self._simulator = simulator
         self._network: _Network | None = None
 
-    def step(self, before: Floats, each: int, picks: Ints, shares: Floats) -> tuple[Floats, Statuses]:
-        """`each` steps from the state in each row of `before`, and the status that they lead to.
+    def step(self, before: Floats, picks: Ints, shares: Floats) -> tuple[Floats, Statuses]:
+        """Equally many steps from the state in each row of `before`, and the status that they lead to.
 
         A step has a row of the simulator's choices, and each disturbance's share of its range. One that meets
         the bad set between two samples counts as BAD.
         """
-        count = len(before) * each
-        steps, status = np.empty((count, self.width)), np.empty(count, np.int8)
-        values, control = np.empty((count, self._outputs)), np.zeros((len(before), self._controls))
-        given = before, control, self._choices, picks, shares
-        _step(
-            self._programs,
-            self._network_for(len(before)),
-            self._periods,
-            *given,
-            steps,
-            status,
-            values,
-            self._work,
-        )
-        return steps, status
+        steps, status = self.follow(before, picks[None], shares[None])
+        return steps[0], status[0]
+
+    def follow(self, before: Floats, picks: Ints, shares: Floats) -> tuple[Floats, Statuses]:
+        """As `step`, for each row of `picks` (steps, runs) in turn, until each run has stopped once."""
+        count, network = picks.shape[1], self._network_for(picks.shape[1])
+        steps, status = np.empty((*picks.shape, self.width)), np.empty(picks.shape, np.int8)
+        scratch = np.zeros((count, self._controls)), np.empty((count, self._outputs)), self._work
+        given, stopped = (self._periods, self._choices, before, picks, shares), np.zeros(count, np.bool_)
+        taken = _follow(self._programs, network, *given, steps, status, stopped, scratch)
+        return steps[:taken], status[:taken]
 
     def parts(self, steps: Floats) -> Sequence[Floats]:
         """The states, the control, the choices and the disturbances."""
@@ -152,23 +148,32 @@ def _sort(keys: Ints, starts: Ints, order: Ints) -> None:
 
 
 @lean_kernel
-def _step(
-    programs: tuple[Program, ...],
-    network: _Network | None,
-    periods: Floats,
-    before: Floats,
-    control: Floats,
-    choices: Floats,
-    picks: Ints,
-    shares: Floats,
-    steps: Floats,
-    status: Statuses,
-    values: Floats,
-    work: Floats,
-) -> None:
-    ranges, update, tests, wiring = programs
-    if network is not None:
-        _control(wiring, network, before, control, values, work)
+def _follow(
+    programs: tuple[Program, ...], network: _Network | None, periods: Floats, choices: Floats,
+    before: Floats, picks: Ints, shares: Floats,
+    steps: Floats, status: Statuses, stopped: NDArray[np.bool_], scratch: tuple[Floats, Floats, Floats],
+) -> int:  # fmt: skip
+    control, values, work = scratch
+    for t in range(len(picks)):
+        if network is not None:
+            _control(programs[3], network, before, control, values, work)
+        _move(programs, periods, choices, before, picks[t], shares[t], steps[t], status[t], scratch)
+        before, going = steps[t], 0
+        for i in range(len(stopped)):
+            stopped[i] |= status[t, i] != 0
+            going += not stopped[i]
+        if not going:
+            return t + 1
+    return len(picks)
+
+
+@routine
+def _move(
+    programs: tuple[Program, ...], periods: Floats, choices: Floats,
+    before: Floats, picks: Ints, shares: Floats,
+    steps: Floats, status: Statuses, scratch: tuple[Floats, Floats, Floats],
+) -> None:  # fmt: skip
+    (ranges, update, tests, _), (control, values, work) = programs, scratch
     drawn = steps.shape[1] - shares.shape[1]
     chosen = drawn - choices.shape[1]
     size, each = chosen - control.shape[1], len(steps) // max(len(before), 1)

@@ -91,7 +91,9 @@ def assert_fold_holds(network, fold, rules, point):
     neurons, dims, symbols = exact_neurons(network, point), len(point), []
     scores = int(fold[0, folding.SCORES])
     for j, row in enumerate(fold[: int(fold[0, folding.ROWS])]):
-        terms = int(row[folding.STOP]) * (j >= dims)
+        if j < dims:  # A variable has no form.
+            row = np.pad(row[: SLACK + 1], (0, SYMBOLS))
+        terms = int(row[folding.STOP])
         if not np.isfinite([*row[ERROR : SYMBOLS + terms], *(row[: SLACK + 1] if j < scores else ())]).all():
             return False
         if j < dims:

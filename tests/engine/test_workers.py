@@ -15,6 +15,13 @@ def threads(request):
         yield made
 
 
+@pytest.mark.parametrize("count", [0, 1, 1535, 1536, 8193, 40_961, 1_000_003])
+def test_the_pieces_tile_the_work(threads, count):
+    pieces = threads.pieces(count)
+    assert [0, *(piece.stop for piece in pieces)] == [*(piece.start for piece in pieces), count]
+    assert all(0 < piece.stop - piece.start <= 8192 for piece in pieces)
+
+
 def test_each_piece_is_done_once_and_comes_in_its_turn(threads):
     done = []
 
@@ -46,3 +53,8 @@ def test_the_first_error_in_order_is_raised_and_no_piece_outlives_it(threads):
     with pytest.raises(ValueError, match=r"^3$"):
         threads.each(work, [(k,) for k in range(99)])
     assert not running
+
+
+def test_closed_threads_leave_the_work_to_the_caller(threads):
+    threads.close()
+    assert threads.each(abs, [(-1,), (-2,)]) == [1, 2]

@@ -43,7 +43,7 @@ def test_a_step_is_the_simulators(problem):
         starts = simulator.starts(count, random)
         picks = random.integers(len(simulator.choices), size=count * each)
         shares = random.choice([0, 0.3, 1], (count * each, len(problem.disturbances)))
-        steps, status = runner.step(starts, each, picks, shares)
+        steps, status = runner.step(starts, picks, shares)
 
         before, chosen = starts.repeat(each, axis=0), simulator.choices[picks]
         control = simulator.control(before)
@@ -54,3 +54,13 @@ def test_a_step_is_the_simulators(problem):
         assert np.array_equal(status, np.where(crossed, Status.BAD, simulator.status(after)))
         seen |= set(status.tolist())
     assert len(seen) > 1 or problem.name == "vertical-cas"
+
+
+def test_runs_are_followed_until_each_has_stopped():
+    document = {"state": {"x": [0, 10]}, "next": {"x": "x + 1"}, "property": {"avoid": "abs(x - 5) < 0.5"}}
+    runner = Runner(Simulator(build_problem(document)))
+    for horizon, taken in ((0, 0), (2, 2), (9, 4)):
+        nothing = np.zeros((horizon, 2), np.int64), np.empty((horizon, 2, 0))
+        steps, status = runner.follow(np.array([[1.0], [4.0]]), *nothing)
+        assert steps[..., 0].tolist() == [[2, 5], [3, 6], [4, 7], [5, 8]][:taken]
+        assert status.tolist() == [[0, Status.BAD], [0, 0], [0, 0], [Status.BAD, 0]][:taken]

@@ -133,3 +133,13 @@ def test_an_interrupted_grid_is_still_a_partition():
         partition.split_at([np.linspace(0, 1, 300)] * 2, spread=interrupted)
     arrays = partition.roots, partition.child, partition.axis, partition.cut
     assert len(Partition.from_arrays([0, 0], [1, 1], *arrays)) == len(partition.cells()) == 64
+
+
+def test_a_compiled_split_is_the_plain_one():
+    random, plain = np.random.default_rng(1), Partition.uniform([0, 0, 0], [1, 2, 3], 30, trees=2)
+    compiled = plain.copy()
+    for axes in (2, None, random.integers(3, size=40_000)):
+        cells = random.permutation(plain.cells())[:40_000]
+        assert np.array_equal(plain.split(cells, axes), compiled.split(cells, axes, spread=grids.in_turn))
+    for name in ("lower", "upper", "child", "axis", "cut", "tree"):
+        assert np.array_equal(getattr(plain, name), getattr(compiled, name)), name

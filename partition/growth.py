@@ -1,18 +1,49 @@
-"""The lower levels of a large product grid, grown by a compiled descent."""
+"""Compiled ways to add many nodes at once. They give what the plain code in `tree` and `grids` does."""
 
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
 
-from partition.jit import lean_kernel
+from partition.jit import device, lean_kernel
 
 Array = np.ndarray
 Spread = Callable[[Callable[..., Any], Sequence[tuple[Any, ...]]], Any]
 
-_PIECES = 16
+_PIECES = 8
+_SMALLEST_PIECE = 16_384
+
+
+def halve(
+    nodes: tuple[Array, ...], used: int, cells: Array, axes: Array, cuts: Array, spread: Spread
+) -> None:
+    """Split the cells, into the node arrays' rows from `used` on."""
+    parts = min(_PIECES, len(cells) // _SMALLEST_PIECE + 1)
+    given = np.ascontiguousarray(cells), np.array(axes), np.array(cuts)
+    ends = [len(cells) * k // parts for k in range(parts + 1)]
+    spread(_halve, [(nodes, used + 2 * a, *(part[a:b] for part in given)) for a, b in pairwise(ends)])
+
+
+@lean_kernel
+def _halve(nodes: tuple[Array, ...], used: int, cells: Array, axes: Array, cuts: Array) -> None:
+    for k in range(len(cells)):
+        _split(nodes, np.uint64(cells[k]), np.uint64(axes[k]), cuts[k], np.uint64(used + 2 * k))
+
+
+@device
+def _split(nodes: tuple[Array, ...], node: np.uint64, along: np.uint64, at: float, half: np.uint64) -> None:
+    lower, upper, child, axis, cut, tree = nodes
+    other = half + np.uint64(1)
+    for k in range(lower.shape[1]):
+        lower[half, k] = lower[other, k] = lower[node, k]
+        upper[half, k] = upper[other, k] = upper[node, k]
+    upper[half, along] = lower[other, along] = at
+    child[half], axis[half], cut[half], tree[half] = -1, 0, 0.0, tree[node]
+    child[other], axis[other], cut[other], tree[other] = -1, 0, 0.0, tree[node]
+    child[node], axis[node], cut[node] = half, along, at
 
 
 def grow(
@@ -48,8 +79,7 @@ def _descend(
 ) -> None:
     """A row of `cells` holds an id, then each axis's first cut point, then each one's number of them.
     A row of the stack holds the same, and then a level."""
-    lower, upper, child, axis, cut, tree = nodes
-    dims = lower.shape[1]
+    dims = nodes[0].shape[1]
     for cell in cells:
         for k in range(len(cell)):
             stack[0, k] = cell[k]
@@ -65,12 +95,7 @@ def _descend(
             half, median = next_ids[level], task[1 + along] + count // 2
             next_ids[level] += 2
             if write:
-                for new in (np.uint64(half), np.uint64(half + 1)):
-                    for k in range(dims):
-                        lower[new, k], upper[new, k] = lower[node, k], upper[node, k]
-                    child[new], axis[new], cut[new], tree[new] = -1, 0, 0.0, tree[node]
-                upper[half, along] = lower[half + 1, along] = table[median]
-                child[node], axis[node], cut[node] = half, along, table[median]
+                _split(nodes, node, np.uint64(along), table[median], np.uint64(half))
             for k in range(1, 1 + 2 * dims):
                 twin[k] = task[k]
             twin[0], twin[1 + dims + along], twin[-1] = half, count // 2, level + 1
