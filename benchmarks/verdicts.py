@@ -114,8 +114,8 @@ def examples(bench: Bench) -> list[Table]:
 
 def horizontal_cas(bench: Bench) -> list[Table]:
     table = Table("horizontal-cas", ("verdict", "initial states proved", *_COST))
-    limits = {"max_memory": 16 * 10**9, "max_cells": 10**9}
-    run = _verify(bench, table, "horizontal-cas", {}, None, 0, 5 if bench.quick else 900, **limits)
+    truth, seconds = (None, 5) if bench.quick else ("proved", 900)
+    run = _verify(bench, table, "horizontal-cas", {}, truth, 0, seconds, max_memory=16 * 10**9)
     share = 1.0 if run["verdict"] == "proved" else run["proved_share"]
     met = run["right"] and run["seconds"] < 900 and run["peak"] < 16e9
     table.add(run["verdict"], None if share is None else f"{100 * share:.4g} %", *_cost(run, met))

@@ -60,17 +60,17 @@ class Regions:
         _fold(self.child, self.marks, self.first_open, self.size)
 
     def close(self) -> None:
-        """Merge each subtree of the open trees that is all inside or all outside."""
+        """Merge each subtree of the open trees that is all inside. The cuts outside stay, as evidence."""
         first, stop = self.first_open, self.size
         _fold(self.child, self.notes, first, stop)
         kept, level = [], self.roots[self._open]
         while len(level):
             kept.append(level)
-            level = _both_halves(self.child[level[self.marks[level] & _MIXED == _MIXED]])
+            level = _both_halves(self.child[level[self._stays_split(level)]])
         old = np.concatenate(kept)
         new = slice(first, first + len(old))
+        inner = self._stays_split(old)
         self.marks[new], self.notes[new] = self.marks[old] & _MIXED, self.notes[old]
-        inner = self.marks[new] == _MIXED
         self.child[new] = np.where(inner, first + len(self._open) + 2 * (np.cumsum(inner) - 1), -1)
         self._open, self.first_open, self.size = self._open[:0], new.stop, new.stop
 
@@ -97,6 +97,9 @@ class Regions:
             axis[nodes], cut[nodes] = grid.axes[depth], grid.cuts(codes, depth)
             nodes, codes = _both_halves(child[nodes]), grid.halves(codes, depth)
         return self.roots - 1, child, axis, cut
+
+    def _stays_split(self, nodes: Ids) -> NDArray[np.bool_]:
+        return (self.child[nodes] >= 0) & (self.marks[nodes] & OUTSIDE != 0)
 
     def _add(self, count: int) -> Ids:
         first, stop = self.size, self.size + count

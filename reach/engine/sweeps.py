@@ -20,14 +20,14 @@ if TYPE_CHECKING:
 
 FIRST_TURN = 2_000_000
 """Refinement has this much work to itself, which settles most problems."""
-_SHARES = (1, 16)
+_SHARES = (1, 32)
 """Boxes swept for a cell of refinement, when the initial set is a point and when it is the whole domain.
 Sweeps know nothing of what can be reached, which matters less the more states are initial."""
 _FIRST_DEPTH = 12
 _FIRST_HORIZON = 16
 _RUNAWAY = 1.25
 """A sweep goes on past the horizon until its region is this many times as large as it was there."""
-_GAIN = 0.85
+_GAIN = 0.9
 """Finer cells are worth their cost if they shrink the region to this share."""
 _TIE = 1.02
 

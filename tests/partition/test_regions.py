@@ -91,7 +91,7 @@ def test_boxes_meet_the_marks_of_the_cells_that_cover_them(domain):
 
     partition = Partition.from_arrays(*domain[:2], *regions.forest())
     marks = regions.marks[1 : regions.size]
-    assert (marks[partition.child >= 0] == INSIDE | OUTSIDE).all(), "a subtree of one kind was not merged"
+    assert (marks[partition.child >= 0] & OUTSIDE).all(), "a subtree inside the region was not merged"
     for tree in range(4):
         offsets, found = cover(partition, Images.boxes(*all_cells(grid)), tree)
         assert (np.diff(offsets) == 1).all() and np.array_equal(marks[found] == INSIDE, dense[tree])
@@ -111,6 +111,7 @@ def test_halves_inherit_notes_and_a_merged_node_unites_them():
     halves = regions.halves(regions.roots)
     assert regions.notes[halves].tolist() == [0b0111] * 2
     regions.notes[halves] = [0b0001, 0b0100]
+    regions.join(halves)
     regions.close()
     assert regions.size == 2 and regions.notes[regions.roots] == 0b0101
 
