@@ -56,8 +56,12 @@ def proof(
     side: int | None = None,
     check: bool = False,
     repeats: int = 3,
+    patience: float = 0.5,
 ) -> Result:
-    """`verify`, from a problem that is already read. With a side, it judges that even grid as it is."""
+    """`verify`, from a problem that is already read. With a side, it judges that even grid as it is.
+
+    No repeat starts after `patience` seconds for each.
+    """
     problem, options = published(name, parameters), dict(options or {})
 
     def work() -> Run:
@@ -65,10 +69,10 @@ def proof(
 
     warm()
     idle, compiled = _resident(), COMPILATIONS.seconds
-    seconds, run = best_of(work, repeats, seconds=0.5 * repeats)
+    seconds, run = best_of(work, repeats, seconds=patience * repeats)
     if COMPILATIONS.seconds > compiled:  # A kernel that only this problem needs was not on disk yet.
         del run
-        seconds, run = best_of(work, repeats, seconds=0.5 * repeats)
+        seconds, run = best_of(work, repeats, seconds=patience * repeats)
     result = _summary(run) | {"seconds": seconds, "peak": peak_bytes(), "idle": idle}
     if check and run.verdict != "unknown":
         if name in REPLAYS and run.witness:

@@ -81,9 +81,12 @@ def threads(bench: Bench) -> list[Table]:
 
 def scale(bench: Bench) -> list[Table]:
     table = Table("scale")
+    # Both sizes are repeated: on a virtual machine, memory can be several times slower when it is first used.
     small, large = (
-        bench.measure("measures.proof", name="mountain-car", side=bench.side(side), repeats=repeats)
-        for side, repeats in ((1000, 5), (3163, 1))
+        bench.measure(
+            "measures.proof", name="mountain-car", side=bench.side(side), repeats=repeats, patience=8
+        )
+        for side, repeats in ((1000, 5), (3163, 3))
     )
     for run in (small, large):
         cells, seconds, peak = run["cells"], run["seconds"], run["peak"]

@@ -11,7 +11,6 @@ from numpy.typing import NDArray
 
 from partition import Images, Partition, PartitionError
 from partition.descent import cover
-from partition.grids import in_turn
 from reach.bounds.affine import Boxes, BoxFunction
 from reach.engine.actions import NativeVerifier, Verifier
 from reach.engine.budget import Budget, Stopped
@@ -34,7 +33,6 @@ _BYTES_PER_NODE = 48
 """What the engine keeps or needs in passing for a node, beside its box and its successors."""
 
 _SHARED_AT_ONCE = 1 << 20
-_COPY_ON_THREADS_FROM = 1 << 18
 
 _CELLS_PER_QUESTION = 8
 """Bounding the network on a cell takes about as long as the successors of this many."""
@@ -99,11 +97,16 @@ class Space:
         partition, nodes = self.partition, self.partition.node_count
         marked = np.zeros(nodes, np.bool_)
         marked[[] if blocking is None else blocking] = True
-        views = partition.child, partition.axis, partition.cut, self.actions[:nodes], self.labels[:nodes]
-        spread = self.threads.each if nodes >= _COPY_ON_THREADS_FROM else in_turn
-        child, axis, cut, actions, labels = spread(np.copy, [(view,) for view in views])
-        modes = self.modes.table.rows[self.modes.of_tree[: self.modes.trees]].astype(np.int64)
-        return Grid(modes, partition.roots.copy(), child, axis, cut, actions, labels, marked)
+        return Grid(
+            self.modes.table.rows[self.modes.of_tree[: self.modes.trees]].astype(np.int64),
+            partition.roots.copy(),
+            partition.child.copy(),
+            partition.axis.copy(),
+            partition.cut.copy(),
+            self.actions[:nodes].copy(),
+            self.labels[:nodes].copy(),
+            marked,
+        )
 
     def boxes(self, cells: Ids) -> tuple[Boxes, Boxes]:
         """The cells' boxes, and their discrete values."""

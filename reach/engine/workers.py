@@ -81,7 +81,6 @@ class Threads:
 
     def close(self) -> None:
         self._pool.shutdown()
-        self.count = 1  # A snapshot may still be asked for, and then the caller works alone.
 
 
 def _finished(function: Callable[..., T], *arguments: Any) -> Future[T]:

@@ -53,8 +53,3 @@ def test_the_first_error_in_order_is_raised_and_no_piece_outlives_it(threads):
     with pytest.raises(ValueError, match=r"^3$"):
         threads.each(work, [(k,) for k in range(99)])
     assert not running
-
-
-def test_closed_threads_leave_the_work_to_the_caller(threads):
-    threads.close()
-    assert threads.each(abs, [(-1,), (-2,)]) == [1, 2]
