@@ -8,23 +8,18 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 from functools import partial
-from graphlib import TopologicalSorter
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.sparse import coo_array
-from scipy.sparse.csgraph import connected_components
 
 from partition.dyadic import Codes, DyadicGrid
 from partition.regions import FRESH, INSIDE, OUTSIDE, Regions
 from reach.bounds.affine import Boxes
 from reach.engine.actions import NativeVerifier
-from reach.engine.modes import Modes
-from reach.engine.space import Space
+from reach.engine.stages import Ground
 from reach.engine.stepper import FAILS, Flag, Stepper, Steps
 from reach.engine.workers import even_slices, grown
-from reach.model.simulator import initial_modes
 from reach.runs.run import NO_LABEL, Grid
 
 Ids = NDArray[np.int32]
@@ -39,43 +34,6 @@ _BYTES_PER_BOX = 128
 _BYTES_PER_SAVED_NODE = 48
 
 
-class Ground:
-    """What all the sweeps of a problem share: every mode that some branch leads to, in stages.
-
-    Steps from a stage stay in it or lead to an earlier one. The next mode must follow from discrete values.
-    """
-
-    def __init__(self, space: Space, max_modes: int, exact_depth: int) -> None:
-        problem = space.problem
-        self.space, self.stepper = space, Stepper(problem, space.partition, max_modes)
-        self.verifier = NativeVerifier(problem, exact_depth) if problem.action_count > 1 else None
-        modes, rows = self.stepper.modes, initial_modes(problem)
-        ids = modes.add(rows)
-        while len(ids := np.unique(ids[modes.in_domain[ids] & (modes.tree[ids] < 0)])):
-            modes.plant(ids)
-            ids = modes.target[modes.tree[ids[~modes.ends[ids]]]].ravel()
-        self.initial_trees, self.stages = modes.trees_of(rows), _stages(modes)
-
-
-def _stages(modes: Modes) -> list[Ids]:
-    """The strongly connected components of the modes, last first. Those of one height make one stage."""
-    after = modes.tree[modes.target[: modes.trees]]
-    after[modes.ends[modes.of_tree[: modes.trees]]] = -1
-    before, after = np.nonzero(after >= 0)[0], after[after >= 0]
-    steps = coo_array((np.ones(len(before), np.bool_), (before, after)), (modes.trees, modes.trees))
-    count, component = connected_components(steps, connection="strong")
-    order = TopologicalSorter[int](dict.fromkeys(range(count), ()))
-    for first, second in np.unique([component[before], component[after]], axis=1).T.tolist():
-        if first != second:
-            order.add(first, second)
-    order.prepare()
-    stages = []
-    while ready := order.get_ready():
-        stages.append(np.flatnonzero(np.isin(component, ready)).astype(np.int32))
-        order.done(*ready)
-    return stages
-
-
 class _Level(NamedTuple):
     depth: int
     nodes: Ids
@@ -85,14 +43,10 @@ class _Level(NamedTuple):
     def take(self, rows: slice | NDArray[np.intp]) -> _Level:
         return _Level(self.depth, self.nodes[rows], self.codes[rows], self.trees[rows])
 
-    def pieces(self) -> list[_Level]:
-        count = len(self.nodes)
-        parts = 1 if count < _PIECE // 4 else 2 * -(-count // (2 * _PIECE))
-        return [self.take(piece) for piece in even_slices(count, parts)]
-
 
 _Test = Callable[[_Level], tuple[Bools, Bools]]
 """Says which boxes may hold a cell that must join the region, and which hold nothing else."""
+_Piecework = Callable[..., tuple[NDArray, ...]]
 
 
 class Sweep:
@@ -177,29 +131,33 @@ class Sweep:
         return volume > 0
 
     def _bad(self, level: _Level) -> tuple[Bools, Bools]:
-        shared, work = (self._ground.stepper, self.regions.grid), [(piece,) for piece in level.pieces()]
-        some, whole = self._spread(_test_states, shared, work)
+        some, whole = self._spread(_test_states, (self._ground.stepper, self.regions.grid), level)
         return some, whole
 
     def _threatened(self, level: _Level, threat: int) -> tuple[Bools, Bools]:
-        ground, regions = self._ground, self.regions
+        ground, regions, places = self._ground, self.regions, level.nodes - self.regions.first_open
         self._narrowed = grown(self._narrowed, regions.size - regions.first_open, False)
-        work = [
-            (piece, regions.notes[piece.nodes], self._narrowed[piece.nodes - regions.first_open], threat)
-            for piece in level.pieces()
-        ]
-        some, whole, actions = self._spread(_test_steps, (ground.stepper, ground.verifier, regions), work)
-        regions.notes[level.nodes], self._narrowed[level.nodes - regions.first_open] = actions, True
+        shared = ground.stepper, ground.verifier, regions, threat
+        known = regions.notes[level.nodes], self._narrowed[places]
+        some, whole, regions.notes[level.nodes] = self._spread(_test_steps, shared, level, *known)
+        self._narrowed[places] = True
         return some, whole
 
-    def _spread(
-        self, function: Callable[..., tuple[NDArray, ...]], shared: object, work: list
-    ) -> list[NDArray]:
-        results = []
-        for result in self._space.workers.map(function, shared, work):
-            results.append(result)
+    def _spread(self, test: _Piecework, shared: object, level: _Level, *columns: NDArray) -> list[NDArray]:
+        """The test's results for a whole level. The workers say how many of its pieces travel together."""
+        workers, count = self._space.workers, len(level.nodes)
+        slices = even_slices(count, 1 if count < _PIECE // 4 else 2 * -(-count // (2 * _PIECE)))
+        pieces = [(level.take(rows), *(column[rows] for column in columns)) for rows in slices]
+        trips = even_slices(len(pieces), min(len(pieces), len(workers.pieces(count))))
+        results: list[tuple[NDArray, ...]] = []
+        for some in workers.map(_each, shared, [(test, pieces[trip]) for trip in trips]):
+            results += some
             self._space.budget.check()
         return [np.concatenate(parts) for parts in zip(*results, strict=True)]
+
+
+def _each(shared: object, test: _Piecework, pieces: list[tuple]) -> list[tuple[NDArray, ...]]:
+    return [test(shared, *piece) for piece in pieces]
 
 
 def _test_states(shared: tuple[Stepper, DyadicGrid], level: _Level) -> tuple[Bools, Bools]:
@@ -210,15 +168,14 @@ def _test_states(shared: tuple[Stepper, DyadicGrid], level: _Level) -> tuple[Boo
 
 
 def _test_steps(
-    shared: tuple[Stepper, NativeVerifier | None, Regions],
+    shared: tuple[Stepper, NativeVerifier | None, Regions, int],
     level: _Level,
     actions: NDArray[np.unsignedinteger],
     narrowed: Bools,
-    threat: int,
 ) -> tuple[Bools, Bools, NDArray[np.unsignedinteger]]:
     """Which boxes may fail or step to a cell with the mark `threat`; from which no step leads outside the
     region; and their actions."""
-    stepper, verifier, regions = shared
+    stepper, verifier, regions, threat = shared
     boxes, masks = Boxes.of(*regions.grid.boxes(level.codes, level.depth)), actions.astype(np.uint64)
     asked = np.flatnonzero(~narrowed & (np.bitwise_count(actions) > 1)).astype(np.int32)
     if verifier and len(asked):

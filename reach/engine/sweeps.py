@@ -16,7 +16,8 @@ from reach.errors import ProblemError
 from reach.runs.run import Grid
 
 if TYPE_CHECKING:
-    from reach.engine.sweep import Ground, Sweep
+    from reach.engine.stages import Ground
+    from reach.engine.sweep import Sweep
 
 FIRST_TURN = 2_000_000
 """Refinement has this much work to itself, which settles most problems."""
@@ -89,7 +90,7 @@ class Sweeps:
             yield next(self._search, None)
 
     def _proofs(self) -> Iterator[Grid | None]:
-        from reach.engine.sweep import Ground  # Few runs get this far, and it is slow to load.
+        from reach.engine.stages import Ground  # Few runs get this far, and it is slow to load.
 
         # A ProblemError says that too many modes lie beyond those that can be reached.
         with contextlib.suppress(_TooLargeError, ProblemError):

@@ -14,7 +14,7 @@ import systems
 from reach import dask_client
 from reach.checker import check
 from reach.dask_client import Connection, dumps, loads
-from reach.engine import cluster
+from reach.engine import cluster, sweep, sweeps
 from reach.engine.margin import margin
 from reach.engine.verify import verify
 from reach.errors import InputError, MissingExtraError, ProblemError, RunFileError
@@ -22,6 +22,7 @@ from reach.model.expr import apply, const, var
 from reach.model.reader import build_problem
 from reach.networks.network import Network
 from reach.runs.format import load_run
+from tests.engine.test_sweeps import SPIRAL
 
 
 @contextlib.contextmanager
@@ -92,6 +93,16 @@ def test_modes_that_appear_midway_give_the_threaded_result(scheduler, connection
     run = verify(problem, scheduler=scheduler, **options)
     assert len(run.grid.roots) > 100 and ran_remotely(connections)
     assert_same(run, verify(problem, threads=2, **options))
+
+
+def test_a_proof_by_a_sweep_is_the_threaded_one(scheduler, connections, monkeypatch):
+    monkeypatch.setattr(sweeps, "FIRST_TURN", -(10**9))
+    monkeypatch.setattr(sweep, "_PIECE", 1024)
+    monkeypatch.setattr(cluster, "SMALLEST_PIECE", 200)
+    problem = build_problem(SPIRAL)
+    run = verify(problem, scheduler=scheduler)
+    assert run.verdict == "proved" and run.counters["sweep_work"] and ran_remotely(connections)
+    assert_same(run, verify(problem, threads=2))
 
 
 def test_a_worker_killed_midway_changes_nothing(scheduler, connections, monkeypatch, threaded):

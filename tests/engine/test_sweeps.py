@@ -15,7 +15,8 @@ from partition import Partition
 from partition.dyadic import DyadicGrid
 from reach.engine import sweeps
 from reach.engine.options import Options
-from reach.engine.sweep import Ground, Sweep
+from reach.engine.stages import Ground
+from reach.engine.sweep import Sweep
 from reach.engine.verify import working
 from reach.model.simulator import Simulator
 from reach.runs.format import load_run
