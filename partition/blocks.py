@@ -36,7 +36,7 @@ from partition.vectors import (
 Array = np.ndarray
 Int = Any  # A machine integer inside a kernel, which mypy would see as several types.
 
-BLOCK = 128  # The most images that go down together.
+BLOCK = 256  # The most images that go down together.
 _RUN = 16  # Neighbouring images that are compared with a cut at once.
 # A pair is one word. From the top: a bit for each image of the run, the place in the block where the run
 # starts, and the node's id. A single pair has one bit set, and the place of that very image.
