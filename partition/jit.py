@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import enum
 import functools
 import hashlib
@@ -15,7 +16,8 @@ from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
-from numba.core import event
+from numba.core import caching, event
+from numba.core.runtime import rtsys
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -53,14 +55,26 @@ def lean_kernel(function: F) -> F:
 
 
 def _cached(function: F, options: dict[str, Any]) -> F:
-    previous = numba.config.CACHE_DIR
+    compiled, previous = numba.njit(**options)(function), numba.config.CACHE_DIR
     numba.config.CACHE_DIR = str(cache_folder() / _fingerprint(function.__module__))
     try:
-        return cast(F, numba.njit(cache=True, **options)(function))
-    except RuntimeError:  # No folder is writable, so compile in every process.
-        return cast(F, numba.njit(**options)(function))
+        with contextlib.suppress(RuntimeError):  # No folder is writable, so compile in every process.
+            compiled._cache = _Cache(function)
     finally:
         numba.config.CACHE_DIR = previous
+    return cast(F, compiled)
+
+
+class _Cache(caching.FunctionCache):
+    """Numba's own cache imports the whole compiler before it loads a kernel, which is slow.
+
+    Machine code needs only the memory manager.
+    """
+
+    def load_overload(self, sig: Any, target_context: Any) -> Any:
+        rtsys.initialize(target_context)
+        with self._guard_against_spurious_io_errors():
+            return self._load_overload(sig, target_context)
 
 
 def cache_folder() -> Path:

@@ -113,7 +113,7 @@ def _define_operators() -> None:
         _define(getattr(operator, name), 2, emit, real)
     for name, sign in {"lt": "<", "le": "<=", "gt": ">", "ge": ">=", "eq": "==", "ne": "!="}.items():
         _define(getattr(operator, name), 2, _comparison(sign), [*real, *whole], compares=True)
-    for function, name in {abs: "fabs", math.sqrt: "sqrt", np.floor: "floor"}.items():
+    for function, name in {abs: "fabs", math.sqrt: "sqrt"}.items():
         _define(function, 1, lambda builder, x, name=name: _call(builder, name, x), real)
     _define(operator.neg, 1, build.fneg, real)
     _define(operator.and_, 2, build.and_, logical)
@@ -129,6 +129,12 @@ def where(_context: Any, test: Any, yes: Any, no: Any) -> Any:
     """`yes` in the lanes that pass the test, and `no` in the others: doubles, unless a vector is not."""
     kind = _common(yes, no) or (Vector(types.float64, test.width) if _common(test) else types.float64)
     return kind(test, kind, kind), lambda _context, builder, _types, args: builder.select(*args)
+
+
+@intrinsic
+def floor(_context: Any, x: Any) -> Any:
+    kind = _common(x) or types.float64
+    return kind(kind), lambda _context, builder, _types, args: _call(builder, "floor", *args)
 
 
 @intrinsic

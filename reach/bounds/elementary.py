@@ -8,10 +8,8 @@ from __future__ import annotations
 
 import math
 
-import numpy as np
-
 from partition.jit import device, routine
-from partition.vectors import Lanes, bits, fma, lane, lanes_of, where, with_lane
+from partition.vectors import Lanes, bits, floor, fma, lane, lanes_of, where, with_lane
 from reach.bounds.rounding import (
     TINY,
     UNIT,
@@ -78,8 +76,8 @@ def _half_turns(lo: Lanes, hi: Lanes, shift: float) -> tuple[Lanes, Lanes]:
     """Whether [lo, hi] may hold (k + shift) pi for an even k, and for an odd k."""
     slack = 8 * UNIT * (abs(lo) + abs(hi) + 2)
     first, last = lo * (1 / math.pi) - shift - slack, hi * (1 / math.pi) - shift + slack
-    k, wide = -np.floor(-first), ~(last - first < 2)
-    parity = k - 2 * np.floor(0.5 * k)
+    k, wide = -floor(-first), ~(last - first < 2)
+    parity = k - 2 * floor(0.5 * k)
     return wide | (k + parity <= last), wide | (k + 1 - parity <= last)
 
 
@@ -89,13 +87,13 @@ def _by_series(x: Lanes, shift: float) -> Lanes:
 
     That is far out, or so near a zero that the digits of pi run short.
     """
-    turns = np.floor(x * (1 / math.pi) + (shift + 0.5))
+    turns = floor(x * (1 / math.pi) + (shift + 0.5))
     quarters = 2 * (turns - shift)
     rest = fma(-quarters, _QUARTER_TURN_REST, fma(-quarters, _QUARTER_TURN, x))
     square, series = rest * rest, _SINE_SERIES[0]
     for coefficient in _SINE_SERIES[1:]:
         series = fma(series, square, coefficient)
-    value = where(turns == 2 * np.floor(0.5 * turns), rest, -rest) * series
+    value = where(turns == 2 * floor(0.5 * turns), rest, -rest) * series
     trusted = (abs(x) < 2.0**30) & (abs(rest) >= abs(quarters) * 2.0**-50)
     return where(x == 0, 2 * shift, where(trusted, value, math.nan))
 

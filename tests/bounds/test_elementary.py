@@ -59,7 +59,8 @@ def test_the_series_is_within_its_proven_error_or_declines(name, shift):
     easy = np.concatenate([random.uniform(-20, 20, 2000), 10 ** random.uniform(-323, 9, 800), [0.0] * 3])
     x = np.concatenate([
         easy, zeros, *(zeros * (1 + scale * random.normal(size=800)) for scale in (4e-15, 1e-9)),
-        hardest, random.uniform(1e15, 3e15, 800), 10 ** random.uniform(9, 300, 400), [np.inf, -np.inf, np.nan] * 8,
+        hardest, random.uniform(1e15, 3e15, 800), 10 ** random.uniform(9, 300, 400),
+        [np.inf, -np.inf, np.nan] * 8,
     ])  # fmt: skip
     assert len(x) % WIDTH == 0
     found = by_series(x, shift)

@@ -81,15 +81,16 @@ def test_a_full_image_keeps_the_strips_that_cut_the_most():
 
 @pytest.mark.parametrize("centre", [100, 0])
 def test_a_strip_allows_for_its_own_rounding(centre):
-    """The forms are exact here, so their error terms hide nothing."""
+    """The forms are exact here, so their error terms hide nothing. Their generators are all but parallel."""
     random = np.random.default_rng(7)
-    bounds = BoxFunction([var("x")] * 2, ["x"], ["x"], 2)(Boxes.of(np.zeros((200, 1))))
-    bounds.forms[:] = random.normal(size=(200, 2, 3)) * [centre, 0, 1]
+    bounds = BoxFunction([var("x")] * 2, ["x", "y"], ["x", "y"], 2)(Boxes.of(np.zeros((200, 2))))
+    bounds.forms[:] = random.normal(size=(200, 2, 4)) * [centre, 0, 1, 0]
+    bounds.forms[:, :, 3] = 0.3 * bounds.forms[:, :, 2]
     bounds.lower[:], bounds.upper[:] = -1e4, 1e4
     found = images_of(bounds)
     for n, forms in enumerate(bounds.forms):
         assert found.strips[n].any()
-        assert holds(found, n, [MP.mpf(middle) + slope for middle, _, slope in forms])
+        assert holds(found, n, [MP.mpf(middle) + first + second for middle, _, first, second in forms])
 
 
 def test_the_image_of_a_linear_map_is_its_parallelogram():

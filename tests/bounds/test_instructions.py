@@ -104,10 +104,12 @@ def test_a_clip_that_is_not_met_changes_nothing_even_beside_one_that_is():
     assert upper[1, 1] == 5 and forms[1, 1, FORM_SYMBOLS + 2 :].any()
 
 
-def test_a_form_that_overflows_claims_nothing():
-    forms = BoxFunction([expression("x * 1e300 + y")], NAMES, NAMES, 1)(
-        Boxes.of([[1e10, 0]], [[1e10, 1]])
-    ).forms
+@pytest.mark.parametrize(
+    ("text", "lower", "upper"),
+    [("x * 1e300 + y", 1e10, 1e10), ("x", 0, np.inf), ("x if y < 0.5 else -x", 0, 1e308)],
+)
+def test_a_form_that_overflows_claims_nothing(text, lower, upper):
+    forms = BoxFunction([expression(text)], NAMES, NAMES, 1)(Boxes.of([[lower, 0]], [[upper, 1]])).forms
     assert np.isnan(forms).all()
 
 

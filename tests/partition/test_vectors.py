@@ -14,7 +14,7 @@ from partition import vectors as v
 def lane_by_lane(x, y, places):
     a, b, out = v.load(x, 0), v.load(y, 0), np.zeros((8, 8))
     v.store(out, 0, (a + b) * 3 - 1 / abs(b))
-    v.store(out, 8, v.where((a < b) | ~(a == a), -a, np.floor(b)))
+    v.store(out, 8, v.where((a < b) | ~(a == a), -a, v.floor(b)))
     v.store(out, 16, v.with_lane(v.swapped(a), 7, v.lane(b, 2)))
     v.store(out, 24, v.shuffled(a, "77001234"))
     v.store(out, 32, v.pick(v.load_few(x, 5, 3), v.pack(y[0], y[1], y[2], y[3]), v.load(places, 0)))
