@@ -117,19 +117,21 @@ def test_sweeps_of_random_systems_agree_with_simulation_and_the_checker():
     assert min(outcomes[True], outcomes[False]) >= 10, outcomes
 
 
-@pytest.mark.parametrize(
-    "document",
-    [
-        system("x + 0.01", initial=[0, 0.1], avoid="x < -1"),
-        system("0.5 * x + 0 * log(abs(x - 0.1))", initial=[0.7, 0.9], avoid="x > 0.95"),
-        system("0.5 * x", initial=[0.7, 0.9], avoid="sqrt(x - 0.01) > 5"),
-        system("0.5 * x", initial=[0.7, 0.9], avoid="abs(x - 0.2) < 1e-9"),
-        system("0.5 * x", initial=[0.7, 0.9], avoid="x >= 0.9"),
-        system("x + 0.3", {"range": [0, 1], "periodic": True}, [0.8, 0.81], avoid="0.105 < x < 0.106"),
-        system({"x": "x", "k": "k + 1"}, initial={"k": 0}, tables={"discrete": {"k": [0, 5]}}, avoid="x > 2"),
-    ],
-    ids=["leaves", "undefined step", "undefined test", "sliver", "bad start", "wrap", "mode out of range"],
-)
+FAILURES = {
+    "leaves": system("x + 0.01", initial=[0, 0.1], avoid="x < -1"),
+    "undefined step": system("0.5 * x + 0 * log(abs(x - 0.1))", initial=[0.7, 0.9], avoid="x > 0.95"),
+    "undefined later": system("0.5 * x", initial=[0.7, 0.9], avoid="sqrt(x - 0.01) > 5"),
+    "undefined start": system("0.5 * x", initial=[0.7, 0.9], avoid="sqrt(0.85 - x) > 5"),
+    "sliver": system("0.5 * x", initial=[0.7, 0.9], avoid="abs(x - 0.2) < 1e-9"),
+    "bad start": system("0.5 * x", initial=[0.7, 0.9], avoid="x >= 0.9"),
+    "wrap": system("x + 0.3", {"range": [0, 1], "periodic": True}, [0.8, 0.81], avoid="0.105 < x < 0.106"),
+    "mode out of range": system(
+        {"x": "x", "k": "k + 1"}, initial={"k": 0}, tables={"discrete": {"k": [0, 5]}}, avoid="x > 2"
+    ),
+}
+
+
+@pytest.mark.parametrize("document", FAILURES.values(), ids=FAILURES)
 def test_every_kind_of_failure_is_swept_back_to_the_start(document):
     assert not swept(reach.build_problem(document), 10)[0].spares_the_start
 
