@@ -20,22 +20,14 @@ if TYPE_CHECKING:
 
 Show = Callable[[str], None]
 
-_BLAS = "scipy.linalg.cython_blas"
-
 
 def prepare_kernels() -> None:
     """Load Numba as quickly as can be, and have it say when it has to compile."""
     if "numba" not in sys.modules:
-        # Numba imports all of scipy.linalg only to learn whether there is a BLAS, which no kernel uses; and
-        # the collector would walk its many objects again and again. Together that is half of a start.
-        hidden = _BLAS not in sys.modules
-        gc.disable()
+        gc.disable()  # The collector would walk Numba's many objects again and again.
         try:
-            sys.modules.setdefault(_BLAS, None)  # type: ignore[arg-type]
-            importlib.import_module("numba.core.registry").cpu_target.target_context.refresh()
+            importlib.import_module("partition.jit")
         finally:
-            if hidden:
-                del sys.modules[_BLAS]
             gc.freeze()
             gc.enable()
     from partition.jit import COMPILATIONS
