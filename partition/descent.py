@@ -67,9 +67,9 @@ def cover(
     index = _tree_index(partition, trees, total)
     if owners is None and count is not None and count != total:
         raise PartitionError(f"count is {count} for {total} images; give owners to say which row each joins")
-    rows, count = (
-        (np.arange(total, dtype=np.int32), total) if owners is None else _owners(owners, count, total)
-    )
+    if owners is None:
+        return cover_unchecked(partition, images, index, np.arange(total, dtype=np.int32), total, skip)
+    rows, count = _owners(owners, count, total)
     return cover_unchecked(partition, images, index, rows, count, skip)
 
 
@@ -91,20 +91,9 @@ def cover_unchecked(
     while True:
         # The kernel stops when it runs out of space: arrays that grow inside it would slow every loop.
         done, needed = _cover(
-            *forest,
-            *outline,
-            marks,
-            *images,
-            trees,
-            owners,
-            _ROUNDING,
-            done,
-            block,
-            room,
-            offsets,
-            cells,
-            merged,
-        )
+            *forest, *outline, marks, *images, trees, owners, _ROUNDING,
+            done, block, room, offsets, cells, merged,
+        )  # fmt: skip
         if not needed:
             return merged, cells[: merged[-1]].copy()
         if needed > 0:
