@@ -102,7 +102,10 @@ class Stepper:
         updates = () if all(u.reads <= discrete for u in problem.next_discrete) else problem.next_discrete
         defined = must_be_defined(problem)
         mishap = between if defined is FALSE else apply("add", between, defined)
-        drawn = {d.name: Expr("range", (d.lower, d.upper), d.name) for d in problem.disturbances}
+        drawn = {  # A disturbance that is switched off is a plain value, which `hoist` can then fold away.
+            d.name: d.lower if d.lower is d.upper else Expr("range", (d.lower, d.upper), d.name)
+            for d in problem.disturbances
+        }
         roots, setting = hoist(substitute([*after, mishap, *updates], drawn), discrete)
         self.modes = Modes(problem, setting, max_modes)
         inputs, varying = [*names, *(f"@{k}" for k in range(len(setting)))], names
@@ -134,9 +137,8 @@ class Stepper:
     def steps(self, cells: Ids, actions: NDArray[np.uint64]) -> Steps | MissingModes:
         """The images of cells under the actions whose bits are set."""
         partition, cells = self.partition, np.ascontiguousarray(cells, np.int32)
-        return self.steps_from(
-            Boxes(partition.lower, partition.upper, cells), partition.tree.take(cells), actions
-        )
+        trees = partition.tree.take(cells)
+        return self.steps_from(Boxes(partition.lower, partition.upper, cells), trees, actions)
 
     def steps_from(
         self, boxes: Boxes, trees: Ids, actions: NDArray[np.uint64], strips: bool = True
@@ -272,6 +274,14 @@ def _list_branches(
             flag |= (over and not inside) * Flag.ENDS.value
             over |= inside
         flags[owner], rest = flag, u64(0) if over else actions[owner]
+        if choices == 1 and count_bits(rest) == 1:  # Most cells: one branch, which can repeat no other.
+            branch = lowest_bit(rest)
+            out[_OWNER, count], out[_BRANCH, count], out[_CELL, count] = owner, branch, cells[owner]
+            mode = target[tree, branch]
+            out[_SETTING, count], out[_TARGET, count] = setting[tree, branch], mode
+            planted &= mode < 0 or tree_of_mode[u64(mode)] >= 0 or not in_domain[u64(mode)]
+            count += u64(1)
+            continue
         while rest:
             first = lowest_bit(rest) * u64(choices)
             for branch in range(first, first + u64(choices)):

@@ -63,3 +63,11 @@ def test_a_discrete_value_that_may_be_out_of_range_leaves_and_is_not_undefined()
         step.modes.add(steps.rows)
         steps = step.steps(cell, one_action(1))
     assert steps.flags.tolist() == [Flag.LEAVES]
+
+
+@pytest.mark.parametrize(("ends", "expected"), [([0.25, 0.25], (0.25, 1.25)), ([0.25, 0.5], (0.25, 1.5))])
+def test_a_disturbance_with_equal_ends_is_that_number(ends, expected):
+    document = {"state": {"x": [0, 1], "y": [0, 1]}, "disturbance": {"d": ends}}
+    step = stepper(document | {"next": {"x": "x + d", "y": "y"}, "property": {"avoid": "x > 2"}})
+    images = step.steps(step.partition.roots, one_action(1)).images
+    assert (images.lower[0, 0], images.upper[0, 0]) == expected
