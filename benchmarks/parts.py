@@ -70,7 +70,7 @@ def yardstick(name: str, points: int) -> float:
 
 def action_sets(side: int) -> Result:
     """Down a tree that is already built, and cell by cell with no tree."""
-    grid = _Grid(side)
+    grid = _warm_grid(side)
     tree, masks = grid.down_the_tree()
     flat, alone = best_of(lambda: grid.flat(NativeVerifier(grid.problem), grid.cells))
     return {"tree": tree, "flat": flat, "actions": _count(masks), "flat_actions": _count(alone)}
@@ -80,7 +80,7 @@ def verifiers(side: int, sample: int) -> Result:
     """For each verifier: its time and actions on the grid, and its sets on a sample of cells."""
     from reach.engine.marabou import MarabouVerifier
 
-    grid = _Grid(side)
+    grid = _warm_grid(side)
     problem, cells = grid.problem, grid.cells
     seconds, native = grid.down_the_tree()
     rows = _sample(native, sample)
@@ -109,7 +109,7 @@ def verifiers(side: int, sample: int) -> Result:
 
 def work_for_peers(folder: str, side: int, graph_side: int, sample: int) -> Result:
     """Our times. The work itself and our answers go into work.npz, for the peers and for the comparison."""
-    grid = _Grid(side)
+    grid = _warm_grid(side)
     sets, masks = grid.down_the_tree()
     splitting, exact, witnessed = grid.exactly(masks)
     partition = grid.space().partition
@@ -130,7 +130,7 @@ def work_for_peers(folder: str, side: int, graph_side: int, sample: int) -> Resu
         graph.expand(plain.cells)
         return graph.edge_count(plain.cells)
 
-    graph, edges = best_of(expand, setup=plain.narrowed)
+    graph, edges = best_of(expand, 25, setup=plain.narrowed)
     boxes = plain.boxes(plain.cells)[0]
     layers = plain_layers(grid.problem.networks[0])
     np.savez(
@@ -197,6 +197,15 @@ class _Grid:
         everything = np.full(_BATCH, 2**self.problem.action_count - 1, np.uint64)
         batches = np.split(cells, range(_BATCH, len(cells), _BATCH))
         return np.concatenate([verifier.actions(*self.boxes(b), everything[: len(b)]) for b in batches])
+
+
+def _warm_grid(side: int) -> _Grid:
+    """The grid, once a small one has had the kernels compiled or loaded."""
+    small = _Grid(32)
+    small.exactly(small.down_the_tree()[1])
+    small.flat(NativeVerifier(small.problem), small.cells)
+    Graph(small.narrowed()).expand(small.cells)
+    return _Grid(side)
 
 
 def _sample(masks: np.ndarray, count: int) -> np.ndarray:

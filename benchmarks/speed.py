@@ -55,9 +55,14 @@ def threads(bench: Bench) -> list[Table]:
         Table("threads", ("work", "one thread", "two threads", "speed-up", "at least 1.7")),
         bench.side(1000),
     )
+    large = bench.side(3163)
     for what, case in bench.some(
         [
             (f"mountain car: judge {side:,} x {side:,} cells", {"name": "mountain-car", "side": side}),
+            (
+                f"mountain car: judge {large:,} x {large:,} cells",
+                {"name": "mountain-car", "side": large, "repeats": 3},
+            ),
             ("mountain car: the proof at w = 0", {"name": "mountain-car", "repeats": 15}),
             ("mountain car: the proof at w = 0.3", {"name": "mountain-car", "parameters": {"w": 0.3}}),
             ("VerticalCAS: the proof with no delay", {"name": "vertical-cas"}),

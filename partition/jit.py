@@ -72,9 +72,12 @@ class _Cache(caching.FunctionCache):
     """
 
     def load_overload(self, sig: Any, target_context: Any) -> Any:
-        rtsys.initialize(target_context)
-        with self._guard_against_spurious_io_errors():
-            return self._load_overload(sig, target_context)
+        try:
+            rtsys.initialize(target_context)
+            with self._guard_against_spurious_io_errors():
+                return self._load_overload(sig, target_context)
+        except AttributeError:  # These are private to Numba, and a later release may drop them.
+            return super().load_overload(sig, target_context)
 
 
 def cache_folder() -> Path:

@@ -164,10 +164,18 @@ def _cmgdb(work: Work, images: Callable[[np.ndarray], np.ndarray]) -> Outcome:
     corners = car.LOWER.tolist(), car.UPPER.tolist()
     model = CMGDB.Model(depth, depth, depth, 2**30, *corners, lambda box: images(np.array([box]))[0].tolist())
     model.set_batch_map(lambda boxes: images(np.asarray(boxes)))
-    graph = CMGDB.ComputeMorseGraph(model, batch_chunk_size=4096)[1]
-    assert graph.num_vertices() == 2**depth and not graph.has_cache()
-    seconds, _ = best_of(graph.build_cache, 1)
-    return {"seconds": seconds, "edges": graph.num_cached_edges()}, np.empty(0)
+
+    def decompose() -> Any:
+        graph = CMGDB.ComputeMorseGraph(model, batch_chunk_size=4096)[1]
+        assert graph.num_vertices() == 2**depth and not graph.has_cache()
+        return graph
+
+    def build(graph: Any) -> int:
+        graph.build_cache()
+        return int(graph.num_cached_edges())
+
+    seconds, edges = best_of(build, 3, setup=decompose)
+    return {"seconds": seconds, "edges": edges}, np.empty(0)
 
 
 def _layers(work: Work) -> list[tuple[np.ndarray, np.ndarray]]:

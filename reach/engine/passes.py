@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from partition.jit import device, lean_kernel
-from reach.engine.prefetch import prefetch
+from partition.vectors import prefetch
 from reach.engine.stepper import FAILS, Flag
 
 Ids = NDArray[np.int32]

@@ -25,8 +25,9 @@ from reach.runs.run import NO_LABEL, Grid
 Ids = NDArray[np.int32]
 Bools = NDArray[np.bool_]
 
-_PIECE = 8192
+_PIECE = 32_768
 """Boxes share bounds on the network within a piece, so its size must not depend on the workers."""
+_SMALL_LEVEL = 2048
 _LEVEL_COST = 200
 """What a level costs whatever its size, in boxes."""
 _BYTES_PER_BOX = 128
@@ -146,7 +147,7 @@ class Sweep:
     def _spread(self, test: _Piecework, shared: object, level: _Level, *columns: NDArray) -> list[NDArray]:
         """The test's results for a whole level. The workers say how many of its pieces travel together."""
         workers, count = self._space.workers, len(level.nodes)
-        slices = even_slices(count, 1 if count < _PIECE // 4 else 2 * -(-count // (2 * _PIECE)))
+        slices = even_slices(count, 1 if count < _SMALL_LEVEL else 2 * -(-count // (2 * _PIECE)))
         pieces = [(level.take(rows), *(column[rows] for column in columns)) for rows in slices]
         trips = even_slices(len(pieces), min(len(pieces), len(workers.pieces(count))))
         results: list[tuple[NDArray, ...]] = []

@@ -97,7 +97,7 @@ def test_modes_that_appear_midway_give_the_threaded_result(scheduler, connection
 
 def test_a_proof_by_a_sweep_is_the_threaded_one(scheduler, connections, monkeypatch):
     monkeypatch.setattr(sweeps, "FIRST_TURN", -(10**9))
-    monkeypatch.setattr(sweep, "_PIECE", 1024)
+    monkeypatch.setattr(sweep, "_SMALL_LEVEL", 256)
     monkeypatch.setattr(cluster, "SMALLEST_PIECE", 200)
     problem = build_problem(SPIRAL)
     run = verify(problem, scheduler=scheduler)
