@@ -1,6 +1,6 @@
 """Geometry: k-d trees of cells over a box, the cells that cover an image, and their refinement.
 
-Numba is loaded only by `partition.descent` and `Partition.locate`, and rtree and shapely only by a query.
+Numba is loaded only by the compiled modules and the calls that need them; rtree and shapely only by a query.
 """
 
 from partition.encoding import decode, encode
