@@ -70,7 +70,7 @@ def proof(
     warm()
     idle, compiled = _resident(), COMPILATIONS.seconds
     seconds, run = best_of(work, repeats, seconds=patience * repeats)
-    if COMPILATIONS.seconds > compiled:  # A kernel that only this problem needs was not on disk yet.
+    if COMPILATIONS.seconds - compiled > seconds / 10:  # This problem needs kernels that were not on disk.
         del run
         seconds, run = best_of(work, repeats, seconds=patience * repeats)
     result = _summary(run) | {"seconds": seconds, "peak": peak_bytes(), "idle": idle}

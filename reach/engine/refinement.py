@@ -292,8 +292,8 @@ class Refinement:
         self, counterexample: Witness | None = None, stop: Stopped | None = None, explain: bool = True
     ) -> Run:
         space, problem, gap = self.space, self.problem, self.options.gap
-        grid, best = self._invariant or space.grid(self.blocking), self.witnesses.best
-        cells = (len(grid.child) + len(grid.roots)) // 2
+        invariant, best = self._invariant, self.witnesses.best
+        cells = int((invariant.child < 0).sum()) if invariant else len(space.partition)
         sound = space.verifier is None or space.verifier.sound
         if self.holds and problem.reach is not None:
             self.steps = int(space.labels[starting_cells(space)[0]].max(initial=0))
@@ -314,6 +314,7 @@ class Refinement:
             obstacle = find_obstacle(space, self.blocking, stop) if explain else None
             reason = wording.unknown(problem, stop, obstacle, self.steps if sound else None)
             verdict = Verdict("unknown", reason, cells, witness=best, obstacle=obstacle)
+        grid = invariant or space.grid(self.blocking)
         if not sound:  # Nothing that an unsound verifier found may be taken up by a later run.
             grid.labels[:], grid.actions[:] = NO_LABEL, 2**problem.action_count - 1
             verdict = (
