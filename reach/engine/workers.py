@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 import os
+from collections import deque
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any, Protocol, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
+
+from reach.engine.pool import Pool, Task, usable_cores
 
 T = TypeVar("T")
 
@@ -38,7 +40,7 @@ class Threads:
 
     def __init__(self, count: int | None = None) -> None:
         self.count = count or default_threads()
-        self._pool = ThreadPoolExecutor(max(self.count - 1, 1), "cellreach")
+        self._pool = Pool(self.count - 1)
 
     def pieces(self, count: int) -> list[slice]:
         """The last pieces get smaller and smaller, so that the threads finish together."""
@@ -57,47 +59,35 @@ class Threads:
             yield from (function(shared, *piece) for piece in pieces)
             return
         # Only a few pieces run ahead, which bounds both the memory and the wait after a stop.
-        ahead: dict[int, Future[T]] = {}
+        ahead: deque[Task[T]] = deque()
         try:
             for turn in range(len(pieces)):
-                for k in range(turn + len(ahead), min(turn + _AHEAD * self.count, len(pieces))):
-                    ahead[k] = self._pool.submit(function, shared, *pieces[k])
-                for k, future in ahead.items():
-                    if ahead[turn].done():
+                for piece in pieces[turn + len(ahead) : turn + _AHEAD * self.count]:
+                    ahead.append(Task(function, shared, *piece))
+                    self._pool.offer(ahead[-1])
+                for task in ahead:
+                    if ahead[0].done:
                         break
-                    if future.cancel():
-                        ahead[k] = _finished(function, shared, *pieces[k])
-                result = ahead[turn].result()
-                del ahead[turn]
-                yield result
+                    task.run()  # An error waits for its turn, so that it does not depend on the threads.
+                ahead[0].wait(self._pool.polls)
+                yield ahead.popleft().result()
         finally:
-            for future in ahead.values():
-                if not future.cancel():
-                    future.exception()
+            for task in reversed(ahead):
+                task.cancel()
 
     def each(self, function: Callable[..., T], pieces: Sequence[tuple[Any, ...]]) -> list[T]:
         """function(*piece) for each piece. Unlike other workers, threads may write to the caller's arrays."""
         return list(self.map(lambda _, *piece: function(*piece), None, pieces))
 
     def close(self) -> None:
-        self._pool.shutdown()
-
-
-def _finished(function: Callable[..., T], *arguments: Any) -> Future[T]:
-    """The call, made here and now. An error waits for its turn, so that it does not depend on the threads."""
-    future: Future[T] = Future()
-    try:
-        future.set_result(function(*arguments))
-    except Exception as error:
-        future.set_exception(error)
-    return future
+        self._pool.close()
 
 
 def default_threads() -> int:
     named = os.environ.get("NUMBA_NUM_THREADS", "")
     if named.isdecimal() and int(named):
         return int(named)
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    return usable_cores()
 
 
 def even_slices(count: int, parts: int) -> list[slice]:

@@ -1,0 +1,154 @@
+"""Helper threads that stay awake between batches of work.
+
+A core that goes idle is slow to come back. On a virtual machine the host may even run it on the waker's own
+core for tens of milliseconds, which is longer than most batches. So a thread polls for a while before it
+sleeps, as OpenMP's do.
+"""
+
+from __future__ import annotations
+
+import math
+import os
+import sys
+import threading
+from collections import deque
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, Generic, TypeVar
+
+import numpy as np
+from numba import types
+from numpy.typing import NDArray
+
+from partition.jit import lean_kernel
+
+T = TypeVar("T")
+
+_POLLS = 100_000
+"""Some tens of milliseconds."""
+_QUOTA = Path("/sys/fs/cgroup/cpu.max")
+
+_give_way = types.ExternalFunction(
+    "SwitchToThread" if sys.platform == "win32" else "sched_yield", types.intc()
+)
+
+
+class Task(Generic[T]):
+    """A call, made by the first thread that claims it."""
+
+    _value: T
+
+    def __init__(self, function: Callable[..., T], *arguments: Any) -> None:
+        self._call: tuple[Callable[..., T], tuple[Any, ...]] = function, arguments
+        self._claim, self._running = threading.Lock(), threading.Lock()
+        self._running.acquire()
+        self._error: BaseException | None = None
+        self._done = np.zeros(1, np.uint8)
+
+    @property
+    def done(self) -> bool:
+        return bool(self._done[0])
+
+    def run(self, catching: type[BaseException] = Exception) -> None:
+        """Make the call, unless it is claimed. An error that is caught waits for `result`."""
+        if self._claim.acquire(blocking=False):
+            try:
+                self._value = self._call[0](*self._call[1])
+            except catching as error:
+                self._error = error
+            finally:
+                self._finish()
+
+    def cancel(self) -> None:
+        """Keep the call from starting, or else wait for its end."""
+        if self._claim.acquire(blocking=False):
+            self._finish()
+        self.wait(0)
+
+    def wait(self, polls: int) -> None:
+        if not self.done and not (polls and _poll(self._done, polls)):
+            with self._running:
+                pass
+
+    def result(self) -> T:
+        """The value of a call that is done. It is handed over, so the pool keeps no large array alive."""
+        if self._error is not None:
+            raise self._error
+        value = self._value
+        del self._value
+        return value
+
+    def _finish(self) -> None:
+        del self._call
+        self._done[0] = 1
+        self._running.release()
+
+
+class Pool:
+    """A helper starts when there is a task for it, and ends when it has polled in vain for the next."""
+
+    def __init__(self, helpers: int) -> None:
+        self.polls = _POLLS if helpers < usable_cores() else 0
+        """How often a thread looks before it sleeps. With too few cores, it would hold up one that works."""
+        self._most, self._lock = helpers, threading.Lock()
+        self._tasks: deque[Task[Any]] = deque()
+        self._helpers: set[threading.Thread] = set()
+        self._idle: list[NDArray[np.uint8]] = []
+        self._closed = False
+
+    def offer(self, task: Task[Any]) -> None:
+        """The caller must see to it that the task is run or cancelled: a helper may never come."""
+        with self._lock:
+            self._tasks.append(task)
+            if self._idle:
+                self._idle.pop()[0] = 1
+            elif len(self._helpers) < self._most:
+                helper = threading.Thread(target=self._help, name="cellreach")
+                helper.start()
+                self._helpers.add(helper)
+
+    def close(self) -> None:
+        with self._lock:
+            self._closed, helpers = True, list(self._helpers)
+            while self._idle:
+                self._idle.pop()[0] = 1
+        for helper in helpers:
+            helper.join()
+
+    def _help(self) -> None:
+        called = np.ones(1, np.uint8)
+        while True:
+            with self._lock:
+                task = self._tasks.popleft() if self._tasks else None
+                if not called[0]:
+                    self._idle = [other for other in self._idle if other is not called]
+                if task is None:
+                    if self._closed or not called[0]:
+                        self._helpers.discard(threading.current_thread())
+                        return
+                    self._idle.append(called)
+                called[0] = task is not None
+            if task is None:
+                _poll(called, self.polls)
+            else:
+                task.run(BaseException)
+
+
+def usable_cores() -> int:
+    """The cores that this process may run on, within its container's quota."""
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    try:
+        quota, period = map(int, _QUOTA.read_text().split())
+    except (OSError, ValueError):  # No control group, or a quota of "max".
+        return cores
+    return min(cores, math.ceil(quota / period))
+
+
+@lean_kernel
+def _poll(flag: NDArray[np.uint8], polls: int) -> bool:
+    """Whether the flag was raised in time. The outside call makes the compiler read it again."""
+    for _ in range(polls):
+        if flag[0]:
+            return True
+        _give_way()
+    return False
