@@ -63,7 +63,7 @@ def split_at(
         raise PartitionError(f"these cut points would make {total:.3g} cells, too many to number; use fewer")
 
     splits = int(total) - len(cells)
-    partition.make_room(2 * splits)
+    partition.make_room(2 * splits, spread)
     done = []
     while True:
         busy = inside.any(axis=0)
@@ -76,10 +76,8 @@ def split_at(
 
             used = partition.node_count
             with partition._adding(cells, 2 * splits) as nodes:
-                grow(nodes, used, cells, first, inside, table, spread or in_turn)
-            new = np.flatnonzero(partition.child[used:] < 0)
-            new += used
-            return np.concatenate([np.sort(np.concatenate(done)), new], dtype=np.int32)
+                new = grow(nodes, used, cells, first, inside, table, spread or in_turn)
+            return np.concatenate([np.sort(np.concatenate(done)), *new], dtype=np.int32)
         splits -= len(cells)
         axes, k = inside.argmax(axis=0), np.arange(len(cells))
         count = inside[axes, k]

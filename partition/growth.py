@@ -13,8 +13,10 @@ from partition.jit import device, lean_kernel
 Array = np.ndarray
 Spread = Callable[[Callable[..., Any], Sequence[tuple[Any, ...]]], Any]
 
-_PIECES = 8
+_PIECES = 16
 _SMALLEST_PIECE = 16_384
+_LISTED_AT_ONCE = 65_536
+_FEW_CELLS = 256
 
 
 def halve(
@@ -54,23 +56,42 @@ def grow(
     inside: Array,
     table: Array,
     spread: Spread,
-) -> None:
+) -> list[Array]:
     """Halve the cells as `grids.split_at` does, with the same ids, into the node arrays' rows from `used` on.
 
     Ids go level by level. So each piece first counts its nodes on each level, which tells where they belong.
+    Returns the new cells, ascending and in parts.
     """
     levels = int(np.log2(inside + 1.0).max(axis=1).sum()) + len(inside) + 1
     ranges = np.ascontiguousarray(np.vstack([cells, first, inside]).T, np.int64)
-    pieces, counts = np.array_split(ranges, _PIECES), np.zeros((_PIECES, levels), np.int64)
+    pieces = np.array_split(ranges, _PIECES)
 
     def descend(piece: Array, next_ids: Array, write: bool) -> None:
         own = next_ids.copy()  # Or two threads would write to one line of the cache.
         _descend(nodes, table, piece, own, write, np.empty((levels + 1, ranges.shape[1] + 1), np.int64))
         next_ids[:] = own
 
-    spread(descend, [(piece, row, False) for piece, row in zip(pieces, counts, strict=True)])
+    counts = np.zeros((_PIECES, levels), np.int64)
+    if len(cells) <= _FEW_CELLS:  # Cells with equally many cut points grow alike, so one counts for all.
+        _, examples, kinds = np.unique(inside, axis=1, return_index=True, return_inverse=True)
+        by_kind = np.zeros((len(examples), levels), np.int64)
+        spread(descend, [(ranges[k : k + 1], row, False) for k, row in zip(examples, by_kind, strict=True)])
+        counts[:] = [by_kind[some].sum(axis=0) for some in np.array_split(kinds.ravel(), _PIECES)]
+    else:
+        spread(descend, [(piece, row, False) for piece, row in zip(pieces, counts, strict=True)])
     starts = used + counts.T.cumsum().reshape(levels, -1).T - counts
     spread(descend, [(piece, row, True) for piece, row in zip(pieces, starts, strict=True)])
+    return _cells_between(nodes[2], used, used + int(counts.sum()), spread)
+
+
+def _cells_between(child: Array, first: int, stop: int, spread: Spread) -> list[Array]:
+    found: dict[int, Array] = {}
+
+    def find(start: int, end: int) -> None:
+        found[start] = np.arange(start, end, dtype=np.int32).compress(child[start:end] < 0)
+
+    spread(find, list(pairwise([*range(first, stop, _LISTED_AT_ONCE), stop])))
+    return [found[start] for start in sorted(found)]
 
 
 @lean_kernel

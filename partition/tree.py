@@ -18,8 +18,9 @@ if TYPE_CHECKING:
 
 MAX_NODES = 2**31 - 1
 MAX_DIMS = 127
-_GROWTH = 1.25
-_SMALL = 2**20  # Up to this many rows, arrays grow fourfold: a row takes no memory until it is written.
+_GROWTH = 2  # A row takes no memory until it is written.
+_SMALL = 2**20  # Up to this many rows, arrays grow fourfold.
+_COPIED_AT_ONCE = 2**17
 _COMPILED_FROM = 256
 _NODE_ARRAYS = ("_lower", "_upper", "_child", "_axis", "_cut", "_tree")
 # Widths that differ only by the rounding of earlier midpoints count as equal, so that grids stay regular.
@@ -232,7 +233,7 @@ class Partition:
         at = _midpoint(low, high) if cuts is None else one_each(as_floats(cuts, "cuts"), len(nodes), "cuts")
         _check_cuts(nodes, along, low, at, high)
 
-        self.make_room(2 * len(nodes))
+        self.make_room(2 * len(nodes), spread)
         used = self.node_count
         halves = np.arange(used, used + 2 * len(nodes), dtype=np.int32).reshape(-1, 2)
         if spread and len(nodes) >= _COMPILED_FROM:
@@ -305,12 +306,12 @@ class Partition:
         self._upper.reshape(-1)[flat] = cuts
         self._lower.reshape(-1)[flat + self.dims] = cuts
 
-    def make_room(self, count: int) -> None:
+    def make_room(self, count: int, spread: Spread | None = None) -> None:
         """Allocate for this many more nodes at once, which saves copying as a series of splits adds them."""
         if (needed := self.node_count + count) > MAX_NODES:
             raise PartitionError(f"a partition holds at most {MAX_NODES:,} nodes; use a coarser one")
         for name in _NODE_ARRAYS:  # One at a time, so that only one array is ever held twice.
-            setattr(self, name, _with_room(getattr(self, name), self.node_count, needed))
+            setattr(self, name, _with_room(getattr(self, name), self.node_count, needed, spread))
 
     def _reserve(self, count: int) -> slice:
         """The rows of the next `count` nodes, marked as cells. They exist once `node_count` is raised."""
@@ -368,11 +369,15 @@ def _midpoint(low: np.ndarray, high: np.ndarray) -> np.ndarray:
     return 0.5 * low + 0.5 * high  # Halved first, so that the sum cannot overflow.
 
 
-def _with_room(array: np.ndarray, used: int, needed: int) -> np.ndarray:
+def _with_room(array: np.ndarray, used: int, needed: int, spread: Spread | None = None) -> np.ndarray:
     if needed <= len(array):
         return array
-    grown = np.empty((max(int(needed * _GROWTH), min(4 * needed, _SMALL)), *array.shape[1:]), array.dtype)
-    grown[:used] = array[:used]
+    grown = np.empty((max(needed * _GROWTH, min(4 * needed, _SMALL)), *array.shape[1:]), array.dtype)
+    if spread and used > _COPIED_AT_ONCE:
+        parts = [slice(k, min(k + _COPIED_AT_ONCE, used)) for k in range(0, used, _COPIED_AT_ONCE)]
+        spread(np.copyto, [(grown[part], array[part]) for part in parts])
+    else:
+        grown[:used] = array[:used]
     return grown
 
 

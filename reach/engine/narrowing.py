@@ -18,7 +18,7 @@ from reach.engine.workers import Workers, even_slices
 Ids = NDArray[np.int32]
 Masks = NDArray[np.uint64]
 
-_NODES_PER_CELL = 16
+_NODES_PER_CELL = 64
 """About this many nodes of a descent take as long as one cell of other work, as most are never visited."""
 
 _SCRAMBLE = np.uint64(0x9E3779B97F4A7C15)

@@ -58,16 +58,6 @@ def _look_ahead(start: Starts, degree: Ids, edges: Ids, nodes: Ids, k: int, stop
 
 
 @lean_kernel
-def lacking(values: Ids, nodes: Ids, out: Ids) -> int:
-    """List the nodes whose value is negative, and return their number."""
-    count = 0
-    for node in nodes:
-        out[np.uint64(count)] = node
-        count += values[np.uint32(node)] < 0
-    return count
-
-
-@lean_kernel
 def add_rows(
     start: Starts,
     degree: Ids,

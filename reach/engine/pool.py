@@ -7,6 +7,7 @@ sleeps, as OpenMP's do.
 
 from __future__ import annotations
 
+import functools
 import math
 import os
 import sys
@@ -24,13 +25,33 @@ from partition.jit import lean_kernel
 
 T = TypeVar("T")
 
-_POLLS = 100_000
+_POLLS = 50_000
 """Some tens of milliseconds."""
+_IDLE_SECONDS = 0.1
 _QUOTA = Path("/sys/fs/cgroup/cpu.max")
 
 _give_way = types.ExternalFunction(
     "SwitchToThread" if sys.platform == "win32" else "sched_yield", types.intc()
 )
+
+
+class _Signal:
+    """Raised once, by one thread, for another that waits."""
+
+    def __init__(self) -> None:
+        self._flag, self._lock = np.zeros(1, np.uint8), threading.Lock()
+        self._lock.acquire()
+
+    def __bool__(self) -> bool:
+        return bool(self._flag[0])
+
+    def send(self) -> None:
+        self._flag[0] = 1
+        self._lock.release()
+
+    def wait(self, polls: int, seconds: float = -1) -> None:
+        if not self and not (polls and _poll(self._flag, polls)):
+            self._lock.acquire(timeout=seconds)
 
 
 class Task(Generic[T]):
@@ -39,36 +60,25 @@ class Task(Generic[T]):
     _value: T
 
     def __init__(self, function: Callable[..., T], *arguments: Any) -> None:
-        self._call: tuple[Callable[..., T], tuple[Any, ...]] = function, arguments
-        self._claim, self._running = threading.Lock(), threading.Lock()
-        self._running.acquire()
+        self.done = _Signal()
+        self._call: Callable[[], T] = functools.partial(function, *arguments)
+        self._claim = threading.Lock()
         self._error: BaseException | None = None
-        self._done = np.zeros(1, np.uint8)
-
-    @property
-    def done(self) -> bool:
-        return bool(self._done[0])
 
     def run(self, catching: type[BaseException] = Exception) -> None:
         """Make the call, unless it is claimed. An error that is caught waits for `result`."""
         if self._claim.acquire(blocking=False):
             try:
-                self._value = self._call[0](*self._call[1])
+                self._value = self._call()
             except catching as error:
                 self._error = error
             finally:
                 self._finish()
 
     def cancel(self) -> None:
-        """Keep the call from starting, or else wait for its end."""
+        """Keep the call from starting, if it has not."""
         if self._claim.acquire(blocking=False):
             self._finish()
-        self.wait(0)
-
-    def wait(self, polls: int) -> None:
-        if not self.done and not (polls and _poll(self._done, polls)):
-            with self._running:
-                pass
 
     def result(self) -> T:
         """The value of a call that is done. It is handed over, so the pool keeps no large array alive."""
@@ -80,12 +90,11 @@ class Task(Generic[T]):
 
     def _finish(self) -> None:
         del self._call
-        self._done[0] = 1
-        self._running.release()
+        self.done.send()
 
 
 class Pool:
-    """A helper starts when there is a task for it, and ends when it has polled in vain for the next."""
+    """A helper starts when there is a task for it, and ends when it has waited in vain for the next."""
 
     def __init__(self, helpers: int) -> None:
         self.polls = _POLLS if helpers < usable_cores() else 0
@@ -93,7 +102,7 @@ class Pool:
         self._most, self._lock = helpers, threading.Lock()
         self._tasks: deque[Task[Any]] = deque()
         self._helpers: set[threading.Thread] = set()
-        self._idle: list[NDArray[np.uint8]] = []
+        self._idle: list[_Signal] = []
         self._closed = False
 
     def offer(self, task: Task[Any]) -> None:
@@ -101,7 +110,7 @@ class Pool:
         with self._lock:
             self._tasks.append(task)
             if self._idle:
-                self._idle.pop()[0] = 1
+                self._idle.pop().send()
             elif len(self._helpers) < self._most:
                 helper = threading.Thread(target=self._help, name="cellreach")
                 helper.start()
@@ -111,27 +120,27 @@ class Pool:
         with self._lock:
             self._closed, helpers = True, list(self._helpers)
             while self._idle:
-                self._idle.pop()[0] = 1
+                self._idle.pop().send()
         for helper in helpers:
             helper.join()
 
     def _help(self) -> None:
-        called = np.ones(1, np.uint8)
+        while task := self._next_task():
+            task.run(BaseException)
+
+    def _next_task(self) -> Task[Any] | None:
+        call: _Signal | None = None
         while True:
             with self._lock:
-                task = self._tasks.popleft() if self._tasks else None
-                if not called[0]:
-                    self._idle = [other for other in self._idle if other is not called]
-                if task is None:
-                    if self._closed or not called[0]:
-                        self._helpers.discard(threading.current_thread())
-                        return
-                    self._idle.append(called)
-                called[0] = task is not None
-            if task is None:
-                _poll(called, self.polls)
-            else:
-                task.run(BaseException)
+                in_vain = call is not None and not call
+                self._idle = [other for other in self._idle if other is not call]
+                if self._tasks:
+                    return self._tasks.popleft()
+                if in_vain or self._closed:
+                    self._helpers.discard(threading.current_thread())
+                    return None
+                self._idle.append(call := _Signal())
+            call.wait(self.polls, _IDLE_SECONDS)
 
 
 def usable_cores() -> int:

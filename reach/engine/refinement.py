@@ -10,7 +10,7 @@ from typing import Literal
 import numpy as np
 from numpy.typing import NDArray
 
-from reach.engine import paths, wording
+from reach.engine import lists, paths, wording
 from reach.engine.budget import Stopped
 from reach.engine.graph import Graph
 from reach.engine.obstacle import find_obstacle
@@ -138,7 +138,7 @@ class Refinement:
         while True:
             starts = starting_cells(space)[0]
             paths.lower_ranks(self.graph, self.blocking)
-            self.steps = int(space.labels[starts].max(initial=0))
+            self.steps = lists.greatest(space.threads, space.labels, starts)
             # The last search is the best steered. It is spared only where the default gap is met already.
             done = self.steps <= self._target(wanted)
             near = self.options.gap is None and self.steps <= self._near_enough()
@@ -178,10 +178,11 @@ class Refinement:
             before = found.unsettled[~chosen[found.unsettled] & (marks[found.unsettled] & Mark.ON_CYCLE == 0)]
             chosen[self.splitter.largest(before, max(len(cyclic), len(before) // 2, _SMALL_ROUND))] = True
         if self.problem.end is not None:  # No run goes on from these, so their size is of no account.
-            modes = self.space.modes
-            chosen &= ~modes.ends[modes.of_tree[: modes.trees]][self.space.partition.tree]
+            space, modes = self.space, self.space.modes
+            ending = modes.ends[modes.of_tree[: modes.trees]]
+            chosen[lists.cells_of(space.threads, space.partition, ending)] = False
             chosen[found.bad_starts] = True
-        cells = np.flatnonzero(chosen).astype(np.int32)
+        cells = lists.marked(self.space.threads, chosen)
         cells = self.splitter.largest(cells, len(cells))
         return cells if len(cells) or not len(found.cyclic) else self.splitter.largest(found.cyclic, 4096)
 
@@ -212,7 +213,8 @@ class Refinement:
         if self.out_of_work:
             raise Stopped("its share of the work was used up", "Run verify on this value.")
         new = self.splitter.split(cells, times)
-        self.blocking = np.concatenate([self.blocking[self.space.partition.child[self.blocking] < 0], new])
+        whole = lists.lacking(self.space.threads, self.space.partition.child, self.blocking)
+        self.blocking = np.concatenate([whole, new])
         self.graph.retain(keep)
         self.counters["round"] += 1
         self._counted = dict(self.counters)
@@ -296,7 +298,7 @@ class Refinement:
         cells = int((invariant.child < 0).sum()) if invariant else len(space.partition)
         sound = space.verifier is None or space.verifier.sound
         if self.holds and problem.reach is not None:
-            self.steps = int(space.labels[starting_cells(space)[0]].max(initial=0))
+            self.steps = lists.greatest(space.threads, space.labels, starting_cells(space)[0])
         if counterexample is not None and (sound or counterexample.kind != "trap"):
             verdict = Verdict(
                 "refuted", wording.refuted(problem, counterexample), cells, witness=counterexample

@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 from partition import Images, Partition, PartitionError
 from partition.descent import cover
 from reach.bounds.affine import Boxes, BoxFunction
+from reach.engine import lists
 from reach.engine.actions import NativeVerifier, Verifier
 from reach.engine.budget import Budget, Stopped
 from reach.engine.landmarks import given_cuts, initial_cuts, property_cuts
@@ -97,16 +98,10 @@ class Space:
         partition, nodes = self.partition, self.partition.node_count
         marked = np.zeros(nodes, np.bool_)
         marked[[] if blocking is None else blocking] = True
-        return Grid(
-            self.modes.table.rows[self.modes.of_tree[: self.modes.trees]].astype(np.int64),
-            partition.roots.copy(),
-            partition.child.copy(),
-            partition.axis.copy(),
-            partition.cut.copy(),
-            self.actions[:nodes].copy(),
-            self.labels[:nodes].copy(),
-            marked,
-        )
+        by_node = partition.child, partition.axis, partition.cut, self.actions, self.labels
+        child, axis, cut, actions, labels = (self.threads.copy(array[:nodes]) for array in by_node)
+        modes = self.modes.table.rows[self.modes.of_tree[: self.modes.trees]].astype(np.int64)
+        return Grid(modes, partition.roots.copy(), child, axis, cut, actions, labels, marked)
 
     def boxes(self, cells: Ids) -> tuple[Boxes, Boxes]:
         """The cells' boxes, and their discrete values."""
@@ -123,10 +118,9 @@ class Space:
         """The cells that cover the initial set."""
         partition = self.partition
         if np.array_equal(self.initial_box, [partition.domain_lower, partition.domain_upper]):
-            cells = partition.child < 0
-            if len(self.initial_trees) < self.modes.trees:
-                cells &= np.isin(np.arange(self.modes.trees), self.initial_trees)[partition.tree]
-            return np.flatnonzero(cells).astype(np.int32)
+            initial = np.zeros(self.modes.trees, np.bool_)
+            initial[self.initial_trees] = True
+            return lists.cells_of(self.threads, partition, initial)
         lower, upper = (np.tile(corner, (len(self.initial_trees), 1)) for corner in self.initial_box)
         return cover(partition, Images.boxes(lower, upper), self.initial_trees)[1]
 
@@ -170,8 +164,7 @@ class Space:
         """Bound the network on those of the nodes that still have several actions, once for each node."""
         if self.verifier is None or not len(nodes):
             return
-        nodes = nodes[np.bitwise_count(self.actions.take(nodes)) > 1]
-        nodes = nodes[~self._narrowed[nodes]]
+        nodes = lists.in_doubt(self.threads, self.actions, self._narrowed, nodes)
         nodes = nodes[~self.modes.ends[self.modes.of_tree[self.partition.tree[nodes]]]]
         for first in range(0, len(nodes), _SHARED_AT_ONCE):
             batch = nodes[first : first + _SHARED_AT_ONCE]
@@ -300,11 +293,9 @@ class Space:
 
     def _make_room(self) -> None:
         nodes = self.partition.node_count
-        self.actions, self.labels = (
-            grown(self.actions, nodes, self._all_actions),
-            grown(self.labels, nodes, NO_LABEL),
-        )
-        self._narrowed = grown(self._narrowed, nodes, False)
+        self.actions = grown(self.actions, nodes, self._all_actions, self.threads)
+        self.labels = grown(self.labels, nodes, NO_LABEL, self.threads)
+        self._narrowed = grown(self._narrowed, nodes, False, self.threads)
 
     def _bytes(self, new_nodes: int) -> int:
         """The most that adding these nodes may take: their own room, and a copy of the largest array."""

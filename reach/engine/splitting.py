@@ -36,7 +36,10 @@ class Splitter:
         """The side to split in each cell, and its weighted width; 0 if the cell cannot be split."""
         partition = self._space.partition
         axes, sizes = np.empty(len(cells), np.int8), np.empty(len(cells))
-        _widest(partition.lower, partition.upper, cells, self._weights, self._narrowest, axes, sizes)
+        corners, scales = (partition.lower, partition.upper), (self._weights, self._narrowest)
+        self._space.threads.share(
+            len(cells), lambda part: _widest(*corners, cells[part], *scales, axes[part], sizes[part])
+        )
         return axes, sizes
 
     def largest(self, cells: Ids, count: int, factors: Floats | None = None) -> Ids:

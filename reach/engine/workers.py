@@ -19,6 +19,8 @@ _LARGEST_PIECE = 8192
 _TAIL = 4096
 """With fewer cells than this left for each thread, they go in one last turn."""
 _AHEAD = 4
+_SMALLEST_SHARE = 65_536
+"""Of items that take about a nanosecond each."""
 
 
 class Workers(Protocol):
@@ -69,15 +71,30 @@ class Threads:
                     if ahead[0].done:
                         break
                     task.run()  # An error waits for its turn, so that it does not depend on the threads.
-                ahead[0].wait(self._pool.polls)
+                ahead[0].done.wait(self._pool.polls)
                 yield ahead.popleft().result()
         finally:
-            for task in reversed(ahead):
+            for task in ahead:
                 task.cancel()
+            for task in ahead:
+                task.done.wait(0)
 
     def each(self, function: Callable[..., T], pieces: Sequence[tuple[Any, ...]]) -> list[T]:
         """function(*piece) for each piece. Unlike other workers, threads may write to the caller's arrays."""
         return list(self.map(lambda _, *piece: function(*piece), None, pieces))
+
+    def share(self, count: int, function: Callable[[slice], T]) -> list[T]:
+        """function(part) for parts that tile a light pass over this many items. There is at least one."""
+        parts = min(_AHEAD * self.count, count // _SMALLEST_SHARE)
+        if self.count == 1 or parts < 2:
+            return [function(slice(0, count))]
+        return self.each(function, [(part,) for part in even_slices(count, parts)])
+
+    def copy(self, array: NDArray[Any]) -> NDArray[Any]:
+        """Fresh memory is slow to touch, so even a copy is worth sharing."""
+        twin = np.empty_like(array)
+        self.share(len(array), lambda part: np.copyto(twin[part], array[part]))
+        return twin
 
     def close(self) -> None:
         self._pool.close()
@@ -94,10 +111,18 @@ def even_slices(count: int, parts: int) -> list[slice]:
     return [slice(count * k // parts, count * (k + 1) // parts) for k in range(parts if count else 0)]
 
 
-def grown(array: NDArray[Any], size: int, fill: float) -> NDArray[Any]:
+def grown(array: NDArray[Any], size: int, fill: float, threads: Threads | None = None) -> NDArray[Any]:
     """The array with at least this many rows; new ones hold `fill`. It grows in steps, to copy seldom."""
     if size <= len(array):
         return array
-    larger = np.full((max(size, len(array) + len(array) // 8), *array.shape[1:]), fill, array.dtype)
-    larger[: len(array)] = array
+    larger = np.empty((max(size, len(array) + len(array) // 8), *array.shape[1:]), array.dtype)
+
+    def write(part: slice) -> None:
+        old, new = array[part], larger[part]
+        new[: len(old)], new[len(old) :] = old, fill
+
+    if threads:
+        threads.share(len(larger), write)
+    else:
+        write(slice(None))
     return larger

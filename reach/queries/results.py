@@ -134,7 +134,7 @@ class PointSuccessors(NamedTuple):
     reaches_goal: Bools
 
     def to_json(self) -> dict[str, Any]:
-        return {name: array.tolist() for name, array in zip(self._fields, self, strict=True)}
+        return {name: array.tolist() for name, array in self._asdict().items()}
 
 
 @dataclass(frozen=True, eq=False)

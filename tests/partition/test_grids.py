@@ -3,7 +3,7 @@ from itertools import pairwise, product
 import numpy as np
 import pytest
 
-from partition import Partition, PartitionError, grids
+from partition import Partition, PartitionError, grids, growth, tree
 from tests.partition.samples import random_partition
 
 
@@ -101,12 +101,15 @@ def test_from_boxes_says_what_is_wrong(cells, message):
 
 
 @pytest.mark.parametrize("counts", [[5000], [70, 33], [2, 900], [9, 1, 17, 6]])
-def test_the_compiled_descent_gives_the_same_ids_in_any_order_of_its_pieces(counts, monkeypatch):
+@pytest.mark.parametrize("few", [0, 256], ids=["each cell counted", "one counted for its like"])
+def test_the_compiled_descent_gives_the_same_ids_in_any_order_of_its_pieces(counts, few, monkeypatch):
     random, dims, calls = np.random.default_rng(0), len(counts), []
     points = [random.random(count) for count in counts]
 
     def backwards(function, pieces):
-        calls.extend(function(*piece) for piece in reversed(pieces))
+        calls.append(function.__name__)
+        for piece in reversed(pieces):
+            function(*piece)
 
     def grown():
         partition = Partition.uniform([0] * dims, [1] * dims, 2, trees=2)
@@ -115,8 +118,10 @@ def test_the_compiled_descent_gives_the_same_ids_in_any_order_of_its_pieces(coun
     plain, cells = grown()
     assert not calls
     monkeypatch.setattr(grids, "_COMPILED_FROM", 1)
+    monkeypatch.setattr(growth, "_FEW_CELLS", few)
+    monkeypatch.setattr(growth, "_LISTED_AT_ONCE", 100)
     compiled, same_cells = grown()
-    assert calls and np.array_equal(cells, same_cells) and same_cells.dtype == np.int32
+    assert "descend" in calls and np.array_equal(cells, same_cells) and same_cells.dtype == np.int32
     for name in ("lower", "upper", "child", "axis", "cut", "tree"):
         assert np.array_equal(getattr(plain, name), getattr(compiled, name)), name
 
@@ -135,7 +140,8 @@ def test_an_interrupted_grid_is_still_a_partition():
     assert len(Partition.from_arrays([0, 0], [1, 1], *arrays)) == len(partition.cells()) == 64
 
 
-def test_a_compiled_split_is_the_plain_one():
+def test_a_compiled_split_is_the_plain_one(monkeypatch):
+    monkeypatch.setattr(tree, "_COPIED_AT_ONCE", 7000)
     random, plain = np.random.default_rng(1), Partition.uniform([0, 0, 0], [1, 2, 3], 30, trees=2)
     compiled = plain.copy()
     for axes in (2, None, random.integers(3, size=40_000)):
