@@ -5,6 +5,7 @@ from __future__ import annotations
 import contextlib
 import enum
 import functools
+import gc
 import hashlib
 import inspect
 import os
@@ -28,6 +29,14 @@ _IMPORT = re.compile(r"^from ((?:partition|reach)\.[\w.]+) import (\([^)]*\)|.*)
 def device(function: F) -> F:
     """Compile a function that only kernels call; it is inlined into them."""
     return cast(F, numba.njit(forceinline=True, no_cpython_wrapper=True, **_OPTIONS)(function))
+
+
+def section(function: F) -> F:
+    """A part of one kernel, pasted into it before it is compiled.
+
+    Every compiled caller optimises all that it calls again, so a layer over large routines is slow to build.
+    """
+    return cast(F, numba.njit(inline="always", **_OPTIONS)(function))
 
 
 def routine(function: F) -> F:
@@ -107,15 +116,22 @@ def _is_compiled_in(value: object) -> bool:
 
 
 class _Compilations(event.Listener):
-    """Times the compiler, which runs on one thread at a time and calls itself for callees."""
+    """Times the compiler, which runs on one thread at a time and calls itself for callees.
+
+    The garbage collector rests meanwhile, as it would take a tenth of the time.
+    """
 
     def __init__(self) -> None:
         self.seconds = 0.0
         self.on_first: Callable[[], None] | None = None
         """Called once, when a kernel first has to be compiled."""
         self._starts: list[float] = []
+        self._collecting = False
 
     def on_start(self, _event: Any) -> None:
+        if not self._starts:
+            self._collecting = gc.isenabled()
+            gc.disable()
         self._starts.append(time.monotonic())
         notify, self.on_first = self.on_first, None
         if notify:
@@ -125,6 +141,8 @@ class _Compilations(event.Listener):
         started = self._starts.pop()
         if not self._starts:
             self.seconds += time.monotonic() - started
+            if self._collecting:
+                gc.enable()
 
 
 COMPILATIONS = _Compilations()

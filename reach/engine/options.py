@@ -41,7 +41,7 @@ class Options:
     """Save the run here between rounds, every `checkpoint_seconds` at the most."""
     checkpoint_seconds: float = 10.0
     threads: int | None = None
-    """By default NUMBA_NUM_THREADS, or else every core within a container's quota. Results do not depend on it."""
+    """By default NUMBA_NUM_THREADS, or else every core that may be used. Results do not depend on it."""
     scheduler: str | None = None
     """The address of a Dask scheduler, to use in place of threads."""
     seed: int = 0

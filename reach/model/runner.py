@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from partition.jit import lean_kernel, routine
+from partition.jit import lean_kernel, routine, section
 from reach.model.dense import BLOCK_ROWS, forward_in_order
 from reach.model.points import run_tape
 from reach.model.simulator import Simulator, Status, control_names, step_names
@@ -95,7 +95,7 @@ def _network_of(simulator: Simulator, room: int) -> _Network | None:
     )
 
 
-@routine
+@section
 def _control(
     wiring: Program, network: _Network, states: Floats, control: Floats, values: Floats, work: Floats
 ) -> None:
@@ -167,7 +167,7 @@ def _follow(
     return len(picks)
 
 
-@routine
+@section
 def _move(
     programs: tuple[Program, ...], periods: Floats, choices: Floats,
     before: Floats, picks: Ints, shares: Floats,
