@@ -11,7 +11,7 @@ from collections.abc import Callable
 
 from benchmarks import comparisons, speed, verdicts
 from benchmarks.harness import NETWORKS, ROOT, Bench, OutOfTimeError
-from benchmarks.tables import Table, provenance, rewrite
+from benchmarks.tables import Table, cpu_seconds, provenance, rewrite
 
 Section = Callable[[Bench], list[Table]]
 
@@ -59,13 +59,13 @@ def main(arguments: list[str] | None = None) -> int:
     started, faults, left = time.monotonic(), [], []
     bench = Bench(options.quick, deadline=started + 60 * minutes)
     for name in options.sections or DEFAULT:
-        began, where = time.monotonic(), provenance()
+        began, used = time.monotonic(), cpu_seconds()
         try:
             for table in SECTIONS[name](bench):
                 print(f"## {table.name}\n\n{table.markdown()}\n", flush=True)
                 faults += [f"{name}: {fault}" for fault in table.faults]
                 if not options.quick:
-                    rewrite(DOCS / table.page, table, where)
+                    rewrite(DOCS / table.page, table, provenance(used))
         except OutOfTimeError:
             left.append(name)
         except Exception as error:  # One section's failure must not cost the others.

@@ -5,6 +5,7 @@ from __future__ import annotations
 import functools
 import hashlib
 import multiprocessing
+import statistics
 import sys
 import time
 from collections.abc import Mapping
@@ -85,9 +86,10 @@ def proof(
 def speed_up(
     name: str, parameters: Mapping[str, float] | None = None, side: int | None = None, repeats: int = 7
 ) -> Result:
-    """The best times of a proof on one thread, on two, and on one while another process does the same.
+    """The median times of a proof on one thread, on two, and on one while another process does the same.
 
-    They take turns, so that a slow spell of the machine meets all three.
+    They take turns, so that a slow spell of the machine meets all three. Best times would not compare
+    alike, as one thread needs a quiet spell on one core and two need it on both.
     """
     case = name, tuple((parameters or {}).items()), side
     times: dict[str, list[float]] = {"one": [], "two": [], "copies": []}
@@ -109,7 +111,7 @@ def speed_up(
                 del run
             times["copies"].append(best_of(copies, 1)[0])
     same = all(summary == summaries[0] for summary in summaries)
-    return {key: min(values) for key, values in times.items()} | {
+    return {key: statistics.median(values) for key, values in times.items()} | {
         "same": same,
         "verdict": summaries[0]["verdict"],
     }

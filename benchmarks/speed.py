@@ -58,17 +58,20 @@ def threads(bench: Bench) -> list[Table]:
     large = bench.side(3163)
     for what, case in bench.some(
         [
-            (f"mountain car: judge {side:,} x {side:,} cells", {"name": "mountain-car", "side": side}),
+            (
+                f"mountain car: judge {side:,} x {side:,} cells",
+                {"name": "mountain-car", "side": side, "repeats": 15},
+            ),
             (
                 f"mountain car: judge {large:,} x {large:,} cells",
-                {"name": "mountain-car", "side": large, "repeats": 3},
+                {"name": "mountain-car", "side": large, "repeats": 5},
             ),
             ("mountain car: the proof at w = 0", {"name": "mountain-car", "repeats": 15}),
             ("mountain car: the proof at w = 0.3", {"name": "mountain-car", "parameters": {"w": 0.3}}),
             ("VerticalCAS: the proof with no delay", {"name": "vertical-cas"}),
             (
                 "VerticalCAS: the proof with `delay=2`",
-                {"name": "vertical-cas", "parameters": {"delay": 2}, "repeats": 2},
+                {"name": "vertical-cas", "parameters": {"delay": 2}, "repeats": 3},
             ),
         ]
     ):

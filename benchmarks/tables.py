@@ -67,15 +67,22 @@ def rewrite(page: Path, table: Table, where: str) -> None:
     new.replace(page)
 
 
-def provenance() -> str:
+def cpu_seconds() -> tuple[float, float]:
+    """The time that this machine has computed, and that a virtual one has waited for its host."""
+    times = psutil.cpu_times()
+    return times.user + times.system, getattr(times, "steal", 0.0)
+
+
+def provenance(since: tuple[float, float] = (0.0, 0.0)) -> str:
     """When and on what. Each table has its own, because a section can be run alone."""
+    worked, waited = (now - before for now, before in zip(cpu_seconds(), since, strict=True))
     details = Path("/proc/cpuinfo")
     named = re.search(r"model name\s*: (.*)", details.read_text()) if details.exists() else None
     return (
         f"<sub>{datetime.date.today()}; {named[1] if named else platform.machine()}, {os.cpu_count()} cores, "
         f"{psutil.virtual_memory().total / 2**30:.0f} GB, {platform.system()}; Python "
-        f"{platform.python_version()}, NumPy {version('numpy')}, Numba {version('numba')}; load average "
-        f"{os.getloadavg()[0]:.1f} at the start.</sub>"
+        f"{platform.python_version()}, NumPy {version('numpy')}, Numba {version('numba')}; the host withheld "
+        f"{100 * waited / max(worked + waited, 1e-9):.0f} % of the CPU time.</sub>"
     )
 
 
