@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import shlex
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 from reach.model.parser import show
@@ -19,6 +19,7 @@ if TYPE_CHECKING:
     from reach.runs.run import Run
 
 _STYLES = {"proved": "bold green", "refuted": "bold red", "unknown": "bold yellow"}
+_HASHES_SHOWN = 10
 _WITNESS_ENDS = 5
 _FAILURES = {
     "bad": "be in the bad set",
@@ -54,7 +55,7 @@ def verdict(run: Run, saved: str | None) -> None:
         steps(run.problem, StepTable.of(witness.states, witness.actions, witness.disturbances), _WITNESS_ENDS)
         if witness.loop_start is not None:
             say(f"The last state is that of step {witness.loop_start} again.")
-    _assumptions(assumptions(run.problem))
+    _assumptions(run.problem)
     if saved:
         path = shlex.quote(saved)
         hint = f"Check it with: cellreach check {path}"
@@ -81,7 +82,7 @@ def margin(found: Margin, saved: Mapping[str, str]) -> None:
         table((found.parameter, "verdict", "cells", "seconds"), rows)
     if run := found.proof or found.counterexample:
         at = f"{found.parameter} = {show(run.problem.parameters[found.parameter])}"
-        _assumptions(assumptions(run.problem), f"Assumptions, at {at}:")
+        _assumptions(run.problem, f"Assumptions, at {at}:")
     for path, what in saved.items():
         say(f"The nearest {what} is saved in {path}.")
 
@@ -244,7 +245,10 @@ def _work(run: Run) -> None:
     say(f"{_count(run.cells, 'cell')}{modes}, {run.seconds:.2f} s.")
 
 
-def _assumptions(sentences: Iterable[str], title: str = "Assumptions:") -> None:
+def _assumptions(problem: Problem, title: str = "Assumptions:") -> None:
+    sentences, count = assumptions(problem), len(problem.networks)
+    if count > _HASHES_SHOWN:  # They would push the verdict off the screen.
+        sentences[-count:] = [f"There are {count} networks. `cellreach check` prints the SHA-256 of each."]
     say()
     say(lead=title)
     for sentence in sentences:
