@@ -14,6 +14,7 @@ from pathlib import Path
 
 import uvicorn
 
+from reach.dask_client import Connection
 from reach.errors import InputError
 from reach.service.app import create_app
 from reach.service.guard import is_loopback
@@ -52,6 +53,8 @@ def serve(
             f"'{host}' is not a loopback address, so anyone who can reach it could use the service",
             remedy="Give a token with --token, or leave --host at 127.0.0.1.",
         )
+    if scheduler is not None:
+        Connection(scheduler).close()  # A mistake is told now, and not in the log of each job.
     with (
         _listening(host, port) as listener,
         contextlib.closing(Service(data, problems or {}, limits or Limits(), scheduler)) as service,

@@ -15,6 +15,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+from reach.dask_client import Connection
 from reach.engine.options import Options, Progress
 from reach.engine.verify import refine, verify
 from reach.engine.workers import default_threads
@@ -26,6 +27,7 @@ from reach.service.folder import Folder
 
 Send = Callable[[dict[str, Any]], None]
 
+_LOG = logging.getLogger("cellreach.service")
 _SNAPSHOT_SECONDS = 0.1
 _SNAPSHOT_SHARE = 0.05
 """The most of a run's time that goes into snapshots."""
@@ -54,6 +56,7 @@ def work(job: dict[str, Any], send: Send) -> Run:
     folder, settings = Folder(Path(job["folder"])), dict(job["options"])
     method = {"verify": verify, "refine": refine}[settings.pop("method", "verify")]
     start = settings.pop("start", None)
+    settings["scheduler"] = _if_it_answers(settings.get("scheduler"))
     options = Options(threads=max(default_threads() // job["jobs"], 1), **settings)
     if job["origin"] == "upload":
         run = admit(load_run(folder.start), options)
@@ -69,6 +72,17 @@ def work(job: dict[str, Any], send: Send) -> Run:
     return run
 
 
+def _if_it_answers(scheduler: str | None) -> str | None:
+    """A cluster that has gone since the service started must not fail every run in the queue."""
+    try:
+        if scheduler is not None:
+            Connection(scheduler).close()
+    except InputError as error:
+        _LOG.warning("A run is computed on this machine: %s", error.message)
+        return None
+    return scheduler
+
+
 def outcome(job: dict[str, Any], send: Send) -> dict[str, Any]:
     try:
         return {"result": work(job, send).result.to_json()}
@@ -78,7 +92,7 @@ def outcome(job: dict[str, Any], send: Send) -> dict[str, Any]:
     except MemoryError:
         return {"error": "The worker ran out of memory. Lower max_cells.", "fatal": True}
     except Exception as error:
-        logging.getLogger("cellreach.service").exception("A run ended in a fault")
+        _LOG.exception("A run ended in a fault")
         return {
             "error": f"A fault in cellreach ({type(error).__name__}). See the service's log.",
             "fatal": True,

@@ -50,9 +50,9 @@ serve(port=0, problems=problems, limits=Limits(**given.pop("limits")), on_ready=
 
 
 class Running:
-    def __init__(self, data, token=None, **limits):
+    def __init__(self, data, token=None, scheduler=None, **limits):
         self.data = data
-        given = json.dumps({"data": str(data), "token": token, "limits": limits})
+        given = json.dumps({"data": str(data), "token": token, "scheduler": scheduler, "limits": limits})
         self.process = subprocess.Popen(
             [sys.executable, "-u", "-c", _LAUNCH, given], cwd=ROOT, stdout=subprocess.PIPE, text=True
         )
