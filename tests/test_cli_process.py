@@ -83,7 +83,7 @@ def test_ctrl_c_ends_with_unknown_and_a_saved_run(tmp_path):
 
 
 @posix
-def test_ctrl_c_before_the_engine_starts_still_saves_a_run(tmp_path, monkeypatch):
+def test_ctrl_c_before_the_engine_starts_still_saves_a_run(tmp_path, monkeypatch, interruptible):
     import cli
 
     load = cli.systems.load
@@ -93,11 +93,7 @@ def test_ctrl_c_before_the_engine_starts_still_saves_a_run(tmp_path, monkeypatch
         return load(*arguments)
 
     monkeypatch.setattr(cli.systems, "load", interrupted)
-    previous = signal.signal(signal.SIGINT, signal.default_int_handler)
-    try:
-        assert cli.main(["verify", "mountain-car", "--out", str(tmp_path / "out.run")]) == 3
-    finally:
-        signal.signal(signal.SIGINT, previous)
+    assert cli.main(["verify", "mountain-car", "--out", str(tmp_path / "out.run")]) == 3
     assert "interrupted" in reach.load_run(tmp_path / "out.run").reason
 
 

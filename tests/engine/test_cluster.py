@@ -151,7 +151,7 @@ def test_small_batches_stay_here(scheduler):
         assert sum(sizes) == 1_000_003 and min(sizes) >= cluster.SMALLEST_PIECE
 
 
-def test_limits_and_ctrl_c_stop_a_run(scheduler, connections, monkeypatch):
+def test_limits_and_ctrl_c_stop_a_run(scheduler, connections, monkeypatch, interruptible):
     cuts = {"p": np.linspace(-1.2, 0.6, 65), "v": np.linspace(-0.07, 0.07, 65)}
     run = verify(car(0.3), scheduler=scheduler, cuts=cuts, max_cells=4500)
     assert run.verdict == "unknown" and "4,500 cells" in run.reason and ran_remotely(connections)
