@@ -24,6 +24,8 @@ _RELEASES = {
 }
 _GRAPH_SIDE = 512
 """CMGDB halves its boxes, so a side is a power of two."""
+_GRAPH_TURNS = 5
+"""Its ratio is near the target, and one slow spell of the machine could decide it."""
 _COLUMNS = (
     "work",
     "peer",
@@ -90,19 +92,21 @@ def peers(bench: Bench) -> list[Table]:
                     f"{found['name']} {how}. Outside the exact mode, we list an action that it rules out in "
                     f"{more:,} cells, and it lists one that we rule out in {fewer:,}."
                 )
-        for job, how, mine in (
-            ("cmgdb_intervals", "given interval images", ours["graph"]),
-            ("cmgdb_corners", "from corners (not sound)", ours["graph"] + ours["graph_sets"]),
+        for job, how, extra in (
+            ("cmgdb_intervals", "given interval images", 0.0),
+            ("cmgdb_corners", "from corners (not sound)", ours["graph_sets"]),
         ):
-            if found := ask(graph, "CMGDB", job):
-                row(
-                    graph,
-                    f"{found['name']}, {how}",
-                    found["seconds"],
-                    mine,
-                    found["edges"],
-                    ours["edges"],
-                    "edges",
+            turns = []
+            while len(turns) < (1 if bench.quick else _GRAPH_TURNS) and (found := ask(graph, "CMGDB", job)):
+                turns.append(
+                    (found["seconds"], bench.measure("parts.cell_graph", 1, side=graph_side) + extra)
+                )
+            if found:
+                times = np.median(turns, axis=0).tolist()
+                row(graph, f"{found['name']}, {how}", *times, found["edges"], ours["edges"], "edges")
+                ratios = sorted(theirs / mine for theirs, mine in turns)
+                table.notes.append(
+                    f"Against {found['name']}, {how}, the turns gave {', '.join(map(figure, ratios))} times."
                 )
         for package in ("rtree", "shapely"):
             if found := ask(overlap, package, package):

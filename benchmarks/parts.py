@@ -120,17 +120,9 @@ def work_for_peers(folder: str, side: int, graph_side: int, sample: int) -> Resu
     degrees = np.concatenate([np.diff(offsets) for offsets, _ in found])
     met = np.searchsorted(grid.cells, np.concatenate([cells for _, cells in found]))
 
-    # With no goal, no image is cut short, so the graph is that of the map alone.
-    document = {**grid.problem.document, "property": {"avoid": "p > 1"}}
-    plain = _Grid(graph_side, build_problem(document, networks=grid.problem.networks))
+    plain = _plain_grid(graph_side)
     graph_sets, graph_masks = plain.down_the_tree()
-
-    def expand(space: Space) -> int:
-        graph = Graph(space)
-        graph.expand(plain.cells)
-        return graph.edge_count(plain.cells)
-
-    graph, edges = best_of(expand, 25, setup=plain.narrowed)
+    graph, edges = plain.graph()
     boxes = plain.boxes(plain.cells)[0]
     layers = plain_layers(grid.problem.networks[0])
     np.savez(
@@ -151,6 +143,11 @@ def work_for_peers(folder: str, side: int, graph_side: int, sample: int) -> Resu
     )
     times = {"sets": sets, "exact": sets + splitting, "overlap": overlap, "graph": graph}
     return times | {"graph_sets": graph_sets, "edges": edges}
+
+
+def cell_graph(side: int) -> float:
+    """The graph's time alone, for further turns against a peer."""
+    return _plain_grid(side).graph()[0]
 
 
 class _Grid:
@@ -181,6 +178,16 @@ class _Grid:
         seconds, space = best_of(self.narrowed, 7, setup=self.space)
         return seconds, space.actions[self.cells].astype(np.uint64)
 
+    def graph(self) -> tuple[float, int]:
+        """The time to build the graph from action sets, and its edges."""
+
+        def expand(space: Space) -> int:
+            graph = Graph(space)
+            graph.expand(self.cells)
+            return graph.edge_count(self.cells)
+
+        return best_of(expand, 25, setup=self.narrowed)
+
     def exactly(self, native: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
         """The time to split inside cells with several actions, the sets, and the actions with a witness."""
         several, masks = np.flatnonzero(np.bitwise_count(native) > 1), native.copy()
@@ -197,6 +204,12 @@ class _Grid:
         everything = np.full(_BATCH, 2**self.problem.action_count - 1, np.uint64)
         batches = np.split(cells, range(_BATCH, len(cells), _BATCH))
         return np.concatenate([verifier.actions(*self.boxes(b), everything[: len(b)]) for b in batches])
+
+
+def _plain_grid(side: int) -> _Grid:
+    """With no goal, no image is cut short, so the graph is that of the map alone."""
+    car = published("mountain-car")
+    return _Grid(side, build_problem({**car.document, "property": {"avoid": "p > 1"}}, networks=car.networks))
 
 
 def _warm_grid(side: int) -> _Grid:
