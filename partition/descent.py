@@ -32,7 +32,7 @@ from partition.blocks import (
 )
 from partition.errors import PartitionError, as_count, as_floats, as_integers, one_each
 from partition.images import ABSOLUTE_ALLOWANCE, RELATIVE_ALLOWANCE, Images
-from partition.jit import device, kernel, routine
+from partition.jit import device, kernel, lean_routine, routine
 from partition.vectors import WIDTH, aligned_start, load, store
 
 if TYPE_CHECKING:
@@ -204,7 +204,7 @@ def _cover(
             fetch_boxes(lower, upper, pairs, found)
         write_rows(pairs, found, first, size, cursor, offsets, cells)
         trim_rows(lower, upper, columns, tests, axes, first, size, offsets, cells)
-    _merge(offsets, cells, owners, merged)
+    _merge(offsets, cells, owners, _empty_set(4 * _longest_merge(offsets, owners)), merged)
     return len(starts), 0
 
 
@@ -214,10 +214,23 @@ def _aligned(size: Int) -> Array:
     return doubles[aligned_start(doubles) :]
 
 
-@routine
-def _merge(offsets: Array, cells: Array, owners: Array, merged: Array) -> None:
+@lean_routine
+def _longest_merge(offsets: Array, owners: Array) -> Int:
+    """The most cells, repeats included, that an owner of several images has."""
+    longest: Int = np.int64(0)
+    first: Int = u64(0)
+    for image in range(ONE, u64(len(owners))):
+        if owners[image] == owners[image - ONE]:
+            longest = max(longest, offsets[image + ONE] - offsets[first])
+        else:
+            first = image
+    return longest
+
+
+@lean_routine
+def _merge(offsets: Array, cells: Array, owners: Array, table: Array, merged: Array) -> None:
     """Join the rows of each owner in place, keeping a cell's first mention; `merged` gets the offsets."""
-    table, image, read, write = np.empty(0, np.uint64), u64(0), u64(0), u64(0)
+    image, read, write = u64(0), u64(0), u64(0)
     merged[0] = 0
     for row in range(u64(len(merged) - 1)):
         first = image
@@ -226,8 +239,6 @@ def _merge(offsets: Array, cells: Array, owners: Array, merged: Array) -> None:
         end = u64(offsets[image])
         if image - first > ONE:  # Rows of one image have no repeats, and wait to be moved all at once.
             start = u64(offsets[first])
-            if u64(len(table)) < u64(4) * (end - start):
-                table = _empty_set(4 * np.int64(end - start))
             write = _move(cells, read, start, write)
             write, read = _move_distinct(cells, start, end, write, table, (row + ONE) << SHIFT), end
         merged[row + ONE] = write + (end - read)

@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 
 from partition import grids
 from partition.errors import PartitionError, as_count, as_floats, as_integers, one_each
+from partition.memory import empty_rows
 
 if TYPE_CHECKING:
     from partition.growth import Spread
@@ -372,7 +373,7 @@ def _midpoint(low: np.ndarray, high: np.ndarray) -> np.ndarray:
 def _with_room(array: np.ndarray, used: int, needed: int, spread: Spread | None = None) -> np.ndarray:
     if needed <= len(array):
         return array
-    grown = np.empty((max(needed * _GROWTH, min(4 * needed, _SMALL)), *array.shape[1:]), array.dtype)
+    grown = empty_rows(max(needed * _GROWTH, min(4 * needed, _SMALL)), array)
     if spread and used > _COPIED_AT_ONCE:
         parts = [slice(k, min(k + _COPIED_AT_ONCE, used)) for k in range(0, used, _COPIED_AT_ONCE)]
         spread(np.copyto, [(grown[part], array[part]) for part in parts])

@@ -17,7 +17,7 @@ Bools = NDArray[np.bool_]
 _MAX_EDGES = 2**32 - 1
 _SPARE_EDGES = 2**24
 """Room for this many is kept from round to round, as fresh memory is slow to touch."""
-_FEW_EDGES = 2**16
+_FEW_EDGES = 2**18
 _SETTLE_FROM = 16_384
 """From this many nodes, all the threads first settle what they can, as Tarjan's algorithm has but one."""
 _SETTLE_DEPTH = 4096

@@ -10,6 +10,7 @@ from typing import Any, Protocol, TypeVar
 import numpy as np
 from numpy.typing import NDArray
 
+from partition.memory import empty_rows
 from reach.engine.pool import Pool, Task, usable_cores
 
 T = TypeVar("T")
@@ -115,7 +116,7 @@ def grown(array: NDArray[Any], size: int, fill: float, threads: Threads | None =
     """The array with at least this many rows; new ones hold `fill`. It grows in steps, to copy seldom."""
     if size <= len(array):
         return array
-    larger = np.empty((max(size, len(array) + len(array) // 8), *array.shape[1:]), array.dtype)
+    larger = empty_rows(max(size, len(array) + len(array) // 8), array)
 
     def write(part: slice) -> None:
         old, new = array[part], larger[part]

@@ -191,3 +191,12 @@ def test_arguments_that_would_read_out_of_bounds_are_refused(options, message):
     arguments = {"images": Images.boxes(np.zeros((2, 2)), np.ones((2, 2)))} | options
     with pytest.raises(PartitionError, match=message):
         cover(Partition.uniform([0, 0], [1, 1], [2, 1]), **arguments)
+
+
+def test_a_merged_row_may_be_far_longer_than_any_of_its_images_or_the_rows_before_it():
+    partition = Partition.uniform([0, 0], [1, 1], 128)
+    bands = [([0, k / 16], [1, min(k / 16 + 0.1, 1)]) for k in range(16)]
+    lower, upper = zip(*[([0, 0], [1e-3, 1e-3])] * 2, *bands, strict=True)
+    offsets, cells = cover(partition, Images.boxes(lower, upper), owners=[0, 0] + [2] * 16)
+    assert offsets.tolist() == [0, 1, 1, 1 + 128**2]
+    assert np.array_equal(np.sort(cells[1:]), partition.cells())
