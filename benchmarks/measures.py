@@ -65,8 +65,12 @@ def proof(
     """
     problem, options = published(name, parameters), dict(options or {})
 
+    peaks: list[int] = []
+
     def work() -> Run:
-        return _judge_grid(problem, side) if side else reach.verify(problem, **options)
+        run = _judge_grid(problem, side) if side else reach.verify(problem, **options)
+        peaks.append(peak_bytes())  # The first counts: a repeat adds what the allocator kept from it.
+        return run
 
     warm()
     idle, compiled = _resident(), COMPILATIONS.seconds
@@ -74,7 +78,7 @@ def proof(
     if COMPILATIONS.seconds - compiled > seconds / 10:  # This problem needs kernels that were not on disk.
         del run
         seconds, run = best_of(work, repeats, seconds=patience * repeats)
-    result = _summary(run) | {"seconds": seconds, "peak": peak_bytes(), "idle": idle}
+    result = _summary(run) | {"seconds": seconds, "peak": peaks[0], "idle": idle}
     if check and run.verdict != "unknown":
         if name in REPLAYS and run.witness:
             result["replays"] = REPLAYS[name](run)
