@@ -34,7 +34,7 @@ DEFAULT: dict[str, Section] = {
 }
 SECTIONS = DEFAULT | {"horizontal-cas": verdicts.horizontal_cas}
 DOCS = ROOT / "docs"
-_DEFAULT_MINUTES = 11.5
+_DEFAULT_MINUTES = 20
 
 
 def main(arguments: list[str] | None = None) -> int:
