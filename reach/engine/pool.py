@@ -10,7 +10,6 @@ from __future__ import annotations
 import functools
 import math
 import os
-import sys
 import threading
 from collections import deque
 from collections.abc import Callable
@@ -25,14 +24,12 @@ from partition.jit import lean_kernel
 
 T = TypeVar("T")
 
-_POLLS = 50_000
+_POLLS = 50_000 if hasattr(os, "sched_yield") else 0
 """Some tens of milliseconds."""
 _IDLE_SECONDS = 0.1
 _QUOTA = Path("/sys/fs/cgroup/cpu.max")
 
-_give_way = types.ExternalFunction(
-    "SwitchToThread" if sys.platform == "win32" else "sched_yield", types.intc()
-)
+_give_way = types.ExternalFunction("sched_yield", types.intc())
 
 
 class _Signal:
