@@ -1,4 +1,5 @@
 import signal
+import socket
 from pathlib import Path
 
 import pytest
@@ -18,6 +19,16 @@ def interruptible():
     previous = signal.signal(signal.SIGINT, signal.default_int_handler)
     yield
     signal.signal(signal.SIGINT, previous)
+
+
+@pytest.fixture
+def no_scheduler(monkeypatch):
+    """An address on loopback that is kept for the test, and at which nothing listens."""
+    pytest.importorskip("distributed", reason="the optional extra 'dask' is not installed")
+    monkeypatch.setattr("reach.dask_client._CONNECT_SECONDS", 0.3)
+    with socket.socket() as unheard:
+        unheard.bind(("127.0.0.1", 0))
+        yield f"tcp://127.0.0.1:{unheard.getsockname()[1]}"
 
 
 @pytest.fixture(scope="session")

@@ -1,7 +1,6 @@
 import contextlib
 import os
 import signal
-import socket
 import subprocess
 import sys
 from dataclasses import replace
@@ -220,15 +219,10 @@ def test_work_goes_on_here_when_the_cluster_stalls_or_ends(monkeypatch, caplog):
     assert connection.local_calls == 9 and "is gone" in caplog.text
 
 
-def test_an_unreachable_scheduler_is_bad_input_and_loses_nothing(tmp_path, monkeypatch):
-    pytest.importorskip("distributed", reason="the optional extra 'dask' is not installed")
-    monkeypatch.setattr(dask_client, "_CONNECT_SECONDS", 0.3)
-    with socket.socket() as listener:
-        listener.bind(("127.0.0.1", 0))
-        address = f"tcp://127.0.0.1:{listener.getsockname()[1]}"
+def test_an_unreachable_scheduler_is_bad_input_and_loses_nothing(tmp_path, no_scheduler):
     (earlier := tmp_path / "earlier.run").write_bytes(b"kept")
-    with pytest.raises(InputError, match=f"no Dask scheduler answers at {address}"):
-        verify(car(), scheduler=address, checkpoint=earlier)
+    with pytest.raises(InputError, match=f"no Dask scheduler answers at {no_scheduler}"):
+        verify(car(), scheduler=no_scheduler, checkpoint=earlier)
     assert earlier.read_bytes() == b"kept"
 
 

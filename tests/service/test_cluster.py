@@ -1,13 +1,10 @@
 """The service with a Dask cluster, and with several jobs at once."""
 
-import socket
-
 import numpy as np
 import pytest
 
 import reach
 import systems
-from reach import dask_client
 from reach.errors import InputError
 from reach.service import serve
 from tests.engine.test_cluster import local_cluster
@@ -34,14 +31,9 @@ def test_a_job_on_a_cluster_is_the_threaded_one_and_jobs_outlive_the_cluster(tmp
     assert np.array_equal(found.grid.labels, threaded.grid.labels)
 
 
-def test_an_unreachable_scheduler_is_refused_before_the_data_is_touched(tmp_path, monkeypatch):
-    pytest.importorskip("distributed", reason="the optional extra 'dask' is not installed")
-    monkeypatch.setattr(dask_client, "_CONNECT_SECONDS", 0.3)
-    with socket.socket() as unheard:
-        unheard.bind(("127.0.0.1", 0))
-        address = f"tcp://127.0.0.1:{unheard.getsockname()[1]}"
-        with pytest.raises(InputError, match=f"no Dask scheduler answers at {address}"):
-            serve(port=0, data=tmp_path / "data", scheduler=address, on_ready=pytest.fail)
+def test_an_unreachable_scheduler_is_refused_before_the_data_is_touched(tmp_path, no_scheduler):
+    with pytest.raises(InputError, match=f"no Dask scheduler answers at {no_scheduler}"):
+        serve(port=0, data=tmp_path / "data", scheduler=no_scheduler, on_ready=pytest.fail)
     assert not (tmp_path / "data").exists()
 
 
