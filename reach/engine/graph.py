@@ -27,7 +27,7 @@ class Graph:
     """Arrays are indexed by node, and may be longer than the partition."""
 
     def __init__(self, space: Space) -> None:
-        self.space, self._threads = space, space.threads
+        self.space = space
         self.flags = np.empty(0, np.uint8)
         self._start = np.empty(0, np.uint32)
         self._degree = np.empty(0, np.int32)
@@ -48,7 +48,7 @@ class Graph:
         return self._edges[self._start[node] :][: max(self._degree[node], 0)].copy()
 
     def edge_count(self, nodes: Ids) -> int:
-        return lists.total(self._threads, self._degree, nodes)
+        return lists.total(self.space.threads, self._degree, nodes)
 
     def skip_settled(self) -> None:
         """Leave the cells that are settled at this moment out of the rows computed from now on."""
@@ -58,7 +58,7 @@ class Graph:
     def expand(self, cells: Ids) -> None:
         """Compute the rows that these cells lack."""
         self._make_room()
-        cells = lists.lacking(self._threads, self._degree, cells)
+        cells = lists.lacking(self.space.threads, self._degree, cells)
         for piece, flags, offsets, found in self.space.successors(cells, self._skipped):
             if (used := self._used + len(found)) > self._room:
                 self._make_room_for_edges(used)
@@ -68,7 +68,7 @@ class Graph:
             self._held.append(piece)
 
     def unsettled(self, nodes: Ids) -> Ids:
-        return lists.lacking(self._threads, self.space.labels, nodes)
+        return lists.lacking(self.space.threads, self.space.labels, nodes)
 
     def explore(self, seeds: Ids) -> Ids:
         """The unsettled cells that paths from the seeds lead to, seeds included, ascending and with rows."""
@@ -86,7 +86,7 @@ class Graph:
             _, count = passes.spread(*self.rows, space.labels, seen, waiting, queue)
             waiting = np.sort(queue[:count])
             self.expand(waiting)
-        return lists.marked(self._threads, seen)
+        return lists.marked(self.space.threads, seen)
 
     def classify(self, nodes: Ids) -> NDArray[np.uint8]:
         """Settle those of the explored nodes that can be, and return the marks of the others, by node."""
@@ -174,6 +174,6 @@ class Graph:
 
     def _make_room(self) -> None:
         nodes = self.space.partition.node_count
-        self._start = grown(self._start, nodes, 0, self._threads)
-        self._degree = grown(self._degree, nodes, -1, self._threads)
-        self.flags = grown(self.flags, nodes, 0, self._threads)
+        self._start = grown(self._start, nodes, 0, self.space.threads)
+        self._degree = grown(self._degree, nodes, -1, self.space.threads)
+        self.flags = grown(self.flags, nodes, 0, self.space.threads)

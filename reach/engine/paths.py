@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from reach.engine import passes
+from reach.engine import lists, passes
 from reach.engine.graph import Graph
 
 Ids = NDArray[np.int32]
@@ -31,7 +31,7 @@ def lower_ranks(graph: Graph, cells: Ids) -> None:
     unranked = graph.by_node(False)
     passes.lower_ranks(*graph.rows, graph.flags, ordered, space.labels, unranked)
     if unranked.any():  # A half's image can touch a cell that its parent's did not need.
-        graph.classify(graph.explore(np.flatnonzero(unranked).astype(np.int32)))
+        graph.classify(graph.explore(lists.marked(space.threads, unranked)))
         passes.lower_ranks(*graph.rows, graph.flags, ordered, space.labels, graph.by_node(False))
 
 

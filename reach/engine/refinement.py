@@ -255,7 +255,7 @@ class Refinement:
 
     def _take_up(self, run: Run) -> None:
         self.counters |= {name: value for name, value in run.counters.items() if name in self.counters}
-        self.blocking = np.flatnonzero(run.grid.blocking & (run.grid.child < 0)).astype(np.int32)
+        self.blocking = lists.marked(self.space.threads, run.grid.blocking & (run.grid.child < 0))
         self._earlier_seconds = run.seconds
         if run.verdict != "refuted" and self.problem.reach is not None:
             self.witnesses.best = run.witness

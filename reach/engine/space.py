@@ -229,7 +229,7 @@ class Space:
         reached[roots] = True
         hand_down(partition.child, self.actions, reached, int(roots.min()))
         if verifier.depth:
-            self.narrow(np.flatnonzero(reached & (partition.child < 0)).astype(np.int32))
+            self.narrow(lists.marked(self.threads, reached & (partition.child < 0)))
         self._narrowed[: len(reached)] |= reached
 
     def _narrow_by_levels(self, roots: Ids) -> None:
