@@ -6,10 +6,10 @@ import numpy as np
 from numpy import uint64 as u64
 from numpy.typing import ArrayLike, NDArray
 
+from partition.arrays import Floats
 from partition.errors import PartitionError, as_boxes, as_integers, one_each
 from partition.jit import device, lean_kernel
 
-Floats = NDArray[np.float64]
 Codes = NDArray[np.uint64]
 
 MAX_HALVINGS = 20

@@ -8,13 +8,12 @@ import numpy as np
 from numpy import uint64 as u64
 from numpy.typing import NDArray
 
+from partition.arrays import Bools, Floats, Ids
 from partition.dyadic import MAX_DEPTH, Codes, DyadicGrid
 from partition.errors import PartitionError
 from partition.jit import lean_kernel
 from partition.tree import MAX_NODES
 
-Floats = NDArray[np.float64]
-Ids = NDArray[np.int32]
 Marks = NDArray[np.uint8]
 
 OUTSIDE, INSIDE, FRESH = 1, 2, 4
@@ -98,7 +97,7 @@ class Regions:
             nodes, codes = _both_halves(child[nodes]), grid.halves(codes, depth)
         return self.roots - 1, child, axis, cut
 
-    def _stays_split(self, nodes: Ids) -> NDArray[np.bool_]:
+    def _stays_split(self, nodes: Ids) -> Bools:
         return (self.child[nodes] >= 0) & (self.marks[nodes] & OUTSIDE != 0)
 
     def _add(self, count: int) -> Ids:

@@ -10,6 +10,7 @@ from numpy import uint64 as u64
 from numpy.typing import NDArray
 
 from partition import Images
+from partition.arrays import Floats, Ids, Ints
 from partition.jit import device, lean_kernel, routine
 from partition.vectors import WIDTH, aligned_start, store
 from reach.bounds.instructions import (
@@ -56,10 +57,6 @@ from reach.model.tape import (
     Op,
     record,
 )
-
-Floats = NDArray[np.float64]
-Ids = NDArray[np.int32]
-Integers = NDArray[np.int64]
 
 FORM_CENTRE, FORM_ERROR, FORM_SYMBOLS = range(3)
 
@@ -134,12 +131,12 @@ class BoxFunction:
 
 @lean_kernel
 def _run(
-    code: Integers, fixed: int, constants: Floats, outputs: Integers,
+    code: Ints, fixed: int, constants: Floats, outputs: Ints,
     first_lower: Floats, first_upper: Floats, first_rows: Ids,
     second_lower: Floats, second_upper: Floats, second_rows: Ids,
     lower: Floats, upper: Floats, forms: Floats,
     image_lower: Floats, image_upper: Floats, strip_axes: NDArray[np.int8], strips: Floats,
-    memory: Floats, supports: Integers,
+    memory: Floats, supports: Ints,
 ) -> None:  # fmt: skip
     """Fill the arrays of `Images` from the first roots, and those of `Bounds` from the others."""
     count, split, dims = len(first_rows), first_lower.shape[1], image_lower.shape[1]
@@ -173,7 +170,7 @@ def _read(out: Floats, lower: Floats, upper: Floats, rows: Ids, column: int) -> 
 
 
 @routine
-def _write_ends(work: Floats, registers: Integers, lower: Floats, upper: Floats) -> None:
+def _write_ends(work: Floats, registers: Ints, lower: Floats, upper: Floats) -> None:
     for k in range(u64(len(registers))):
         out = work[registers[k]]
         for i in range(u64(len(lower))):
@@ -181,7 +178,7 @@ def _write_ends(work: Floats, registers: Integers, lower: Floats, upper: Floats)
 
 
 @routine
-def _write_forms(work: Floats, supports: Integers, registers: Integers, forms: Floats) -> None:
+def _write_forms(work: Floats, supports: Ints, registers: Ints, forms: Floats) -> None:
     """A form whose error is not finite says nothing, and is written as NaN throughout."""
     for k in range(forms.shape[1]):
         out, support = work[registers[k]], supports[registers[k]]
@@ -194,7 +191,7 @@ def _write_forms(work: Floats, supports: Integers, registers: Integers, forms: F
 
 
 @device
-def _execute(row: Integers, constants: Floats, work: Floats, supports: Integers, line: Floats) -> None:
+def _execute(row: Ints, constants: Floats, work: Floats, supports: Ints, line: Floats) -> None:
     op, out, first = row[OP], work[row[DEST]], row[A] if row[A] >= 0 else row[DEST]
     a, b, c = work[first], work[row[B] if row[B] >= 0 else first], work[row[C] if row[C] >= 0 else first]
     # Most often a clip is not met, and hands its argument on as it is.
@@ -218,7 +215,7 @@ def _execute(row: Integers, constants: Floats, work: Floats, supports: Integers,
 
 
 @device
-def _interval_and_line(row: Integers, constants: Floats, out: Row, a: Row, b: Row, c: Row, line: Row) -> None:
+def _interval_and_line(row: Ints, constants: Floats, out: Row, a: Row, b: Row, c: Row, line: Row) -> None:
     op = row[OP]
     if op == Op.CONST:
         for i in range(0, LANES, WIDTH):

@@ -6,8 +6,8 @@ import functools
 from collections.abc import Sequence
 
 import numpy as np
-from numpy.typing import NDArray
 
+from partition.arrays import Floats, Ints, Masks
 from reach.bounds.affine import FORM_CENTRE, FORM_ERROR, FORM_SYMBOLS, Boxes, BoxFunction
 from reach.bounds.descents import Roots
 from reach.bounds.folding import Plain, plain_folds
@@ -17,9 +17,6 @@ from reach.model.dense import pack
 from reach.model.expr import Expr, apply, substitute, var, walk
 from reach.model.problem import Problem
 from reach.model.simulator import state_names
-
-Floats = NDArray[np.float64]
-Masks = NDArray[np.uint64]
 
 _MOST_NEURONS = 640
 """A fold takes memory and time by the square of this."""
@@ -90,7 +87,7 @@ class ControlBounds:
         lower, upper = np.nextafter(centre - error, -np.inf), np.nextafter(centre + error, np.inf)
         return np.hstack([lower, slopes]), np.hstack([upper, slopes])
 
-    def _inputs(self, boxes: Boxes, modes: Boxes) -> tuple[NDArray[np.int64], Floats]:
+    def _inputs(self, boxes: Boxes, modes: Boxes) -> tuple[Ints, Floats]:
         lower, upper, forms = self._wiring(boxes, modes)
         if self._input_tolerance.any():
             errors = forms[:, : len(self._input_tolerance), FORM_ERROR]

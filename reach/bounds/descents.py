@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from partition.arrays import Floats, Ids, Ints, Masks
 from partition.jit import device, lean_kernel, routine
 from reach.bounds.folding import (
     ACTION,
@@ -29,11 +30,6 @@ from reach.bounds.folding import (
     start,
     work_for,
 )
-
-Floats = NDArray[np.float64]
-Ids = NDArray[np.int32]
-Ints = NDArray[np.int64]
-Masks = NDArray[np.uint64]
 
 _LEVELS = 48
 """The most folds kept at once. Deeper boxes start from the deepest one."""

@@ -19,8 +19,8 @@ from __future__ import annotations
 from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
+from partition.arrays import Floats, Ints
 from partition.jit import device, routine
 from partition.vectors import WIDTH
 from reach.bounds.activations import relax
@@ -29,8 +29,6 @@ from reach.bounds.rounding import TINY, UNIT, greatest, least, middle_radius
 from reach.bounds.vectors import add_term, load, put_lane, store, sum_of, zeros
 from reach.model.dense import ACTIVATION, BIAS, INPUTS, LINEAR, OUTPUTS, PADDED, RELU, WEIGHTS, Packed
 
-Floats = NDArray[np.float64]
-Ints = NDArray[np.int64]
 Triple = tuple[float, float, float]
 Whole = int | np.int64
 """A kernel passes np.int64(0) for 0, or Numba would compile the callee twice."""

@@ -9,6 +9,7 @@ from numpy import uint64 as u64
 from numpy.typing import NDArray
 
 from partition import Images
+from partition.arrays import Floats, Ints
 from partition.blocks import Int
 from partition.jit import device, lean_kernel, routine
 from reach.bounds.affine import FORM_CENTRE, FORM_ERROR, FORM_SYMBOLS, Bounds
@@ -17,7 +18,6 @@ from reach.bounds.rounding import TINY, UNIT
 from reach.bounds.strips import SCRATCH, cut_strips, empty_images, slots_for
 from reach.model.tape import LANES, SUPPORT_BITS
 
-Floats = NDArray[np.float64]
 Axes = NDArray[np.int8]
 Indices = NDArray[np.intp]
 
@@ -57,7 +57,7 @@ def wrap(images: Images, axis: int, lower: float, upper: float) -> tuple[Images,
 
 @lean_kernel
 def _cut(
-    fields: Floats, work: Floats, supports: NDArray[np.int64], registers: NDArray[np.int64], scratch: Floats,
+    fields: Floats, work: Floats, supports: Ints, registers: Ints, scratch: Floats,
     axes: Axes, strips: Floats,
 ) -> None:  # fmt: skip
     for start in range(0, len(fields), LANES):

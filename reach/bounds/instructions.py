@@ -17,8 +17,8 @@ from __future__ import annotations
 import math
 
 import numpy as np
-from numpy.typing import NDArray
 
+from partition.arrays import Floats
 from partition.blocks import Int
 from partition.jit import device, routine
 from partition.vectors import WIDTH, Lanes, bits, count_bits, fma, load, lowest_bit, store, where
@@ -39,7 +39,7 @@ from reach.bounds.rounding import (
 )
 from reach.model.tape import LANES, Op
 
-Row = NDArray[np.float64]
+Row = Floats
 
 LO, HI, CENTRE, ERROR, RADIUS, COEFFICIENTS = range(0, 6 * LANES, LANES)
 ALPHA, BETA, GAMMA, DELTA = range(0, 4 * LANES, LANES)

@@ -5,8 +5,8 @@ from __future__ import annotations
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
+from partition.arrays import Ints
 from reach.model.tape import DEST, OP, SUPPORT_A, SUPPORT_B, A, B, C, Op, Tape
 
 NEED = SUPPORT_B + 1
@@ -18,10 +18,10 @@ _MAX_FIXED = 32
 
 
 class Schedule(NamedTuple):
-    code: NDArray[np.int64]
+    code: Ints
     fixed: int
     """This many instructions come first, read no input, and keep their registers."""
-    outputs: NDArray[np.int64]
+    outputs: Ints
     """The register of each root."""
     registers: int
 

@@ -10,15 +10,13 @@ from numpy import uint64 as u64
 from numpy.typing import NDArray
 
 from partition import Images
+from partition.arrays import Floats, Ints
 from partition.blocks import Int
 from partition.jit import device, routine
 from partition.vectors import WIDTH, Lanes, bits, count_bits, fma, load, lowest_bit, pack, store, where
 from reach.bounds.instructions import CENTRE, COEFFICIENTS, ERROR, HI, LO, RADIUS, Row
 from reach.bounds.rounding import TINY, UNIT
 from reach.model.tape import LANES
-
-Floats = NDArray[np.float64]
-Integers = NDArray[np.int64]
 
 _MAX_STRIPS = 6
 _SECOND_STRIP_GAIN = 0.95
@@ -43,8 +41,8 @@ def slots_for(supports: Sequence[int]) -> int:
 @routine
 def cut_strips(
     work: Floats,
-    supports: Integers,
-    registers: Integers,
+    supports: Ints,
+    registers: Ints,
     scratch: Row,
     axes: NDArray[np.int8],
     strips: Floats,

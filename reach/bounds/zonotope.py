@@ -9,8 +9,8 @@ from __future__ import annotations
 from collections.abc import Sequence
 
 import numpy as np
-from numpy.typing import NDArray
 
+from partition.arrays import Floats, Ints, Masks
 from partition.jit import lean_kernel, routine
 from reach.bounds.activations import relax
 from reach.bounds.affine import FORM_CENTRE, FORM_ERROR, FORM_SYMBOLS
@@ -30,10 +30,6 @@ from reach.model.dense import (
     pack,
 )
 from reach.networks.network import Network
-
-Floats = NDArray[np.float64]
-Ints = NDArray[np.int64]
-Masks = NDArray[np.uint64]
 
 _ERROR, _CENTRE, _GENERATORS = range(3)
 _NEW_GENERATORS = 64

@@ -7,15 +7,12 @@ from typing import NamedTuple, Protocol
 import numpy as np
 from numpy.typing import NDArray
 
+from partition.arrays import Floats, Ids, Masks
 from reach.bounds.affine import Boxes
 from reach.bounds.control import ControlBounds
 from reach.bounds.descents import Found, Trees, down_groups, down_trees
 from reach.engine.modes import distinct_rows
 from reach.model.problem import Problem
-
-Floats = NDArray[np.float64]
-Ids = NDArray[np.int32]
-Masks = NDArray[np.uint64]
 
 _MAX_PIECES = 1 << 20
 _NO_POINTS = np.empty((0, 0, 0))

@@ -10,15 +10,13 @@ from typing import Literal
 import numpy as np
 from numpy.typing import NDArray
 
+from partition.arrays import Floats, Ids, Ints
 from reach.engine.budget import Budget
 from reach.engine.replay import Trajectory
 from reach.engine.selection import Locator, best_of_each, best_spread
 from reach.engine.space import Space
 from reach.model.runner import Runner
 from reach.model.simulator import Simulator, Status
-
-Floats = NDArray[np.float64]
-Ids = NDArray[np.int32]
 
 Guide = Callable[[Ids, Floats], Floats]
 """How promising each state is, given its cell too; -inf drops it."""
@@ -112,7 +110,7 @@ class _Team:
             found.steps, found.states = found.steps + 1, found.states + len(kept)
             budget.check()
 
-    def _tries(self, runs: int) -> tuple[NDArray[np.int64], Floats]:
+    def _tries(self, runs: int) -> tuple[Ints, Floats]:
         """The choices and the disturbances' shares for the next steps of this many runs."""
         count, choices = runs * self._each, len(self._simulator.choices)
         if self._each < self._branches:
@@ -130,7 +128,7 @@ class _Team:
             last[:] = self._random.random(last.shape)
         return picks, shares
 
-    def _decoded(self, branch: NDArray[np.int64]) -> tuple[NDArray[np.int64], Floats]:
+    def _decoded(self, branch: Ints) -> tuple[Ints, Floats]:
         pattern, picks = np.divmod(branch, len(self._simulator.choices))
         return picks, (pattern[:, None] >> np.arange(self._disturbances) & 1).astype(np.float64)
 

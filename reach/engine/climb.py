@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from partition.arrays import Floats, Ints
 from reach.engine.budget import Budget
 from reach.engine.clearance import clearance
 from reach.engine.replay import Trajectory
@@ -14,8 +15,6 @@ from reach.engine.workers import Threads
 from reach.model.points import PointFunction
 from reach.model.runner import Runner
 from reach.model.simulator import Simulator, Status
-
-Floats = NDArray[np.float64]
 
 _CLIMBERS = 32
 _TRIALS = 12
@@ -30,7 +29,7 @@ class Plans(NamedTuple):
     starts: Floats
     shares: Floats
     """(runs, steps, disturbances): where each lies in its range."""
-    picks: NDArray[np.int64]
+    picks: Ints
     """(runs, steps): the row of choices."""
 
     def take(self, rows: NDArray[np.intp]) -> Plans:

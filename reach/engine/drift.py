@@ -3,13 +3,11 @@
 from __future__ import annotations
 
 import numpy as np
-from numpy.typing import NDArray
 
+from partition.arrays import Floats
 from partition.jit import lean_kernel
 from reach.bounds.affine import FORM_CENTRE, FORM_ERROR, FORM_SYMBOLS
 from reach.bounds.rounding import TINY, UNIT, down, greatest, least, up
-
-Floats = NDArray[np.float64]
 
 _LINEAR_ALGEBRA = 2.0**-36
 """The relative error allowed to a product of matrices with up to 100,000 terms in a sum."""

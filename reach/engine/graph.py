@@ -5,14 +5,12 @@ from __future__ import annotations
 import numpy as np
 from numpy.typing import NDArray
 
+from partition.arrays import Bools, Ids
 from partition.descent import full_subtrees
 from reach.engine import lists, passes
 from reach.engine.budget import Stopped
 from reach.engine.space import Space
 from reach.engine.workers import even_slices, grown
-
-Ids = NDArray[np.int32]
-Bools = NDArray[np.bool_]
 
 _MAX_EDGES = 2**32 - 1
 _SPARE_EDGES = 2**24

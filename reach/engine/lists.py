@@ -14,11 +14,9 @@ from numpy import uint64 as u64
 from numpy.typing import NDArray
 
 from partition import Partition
+from partition.arrays import Bools, Ids
 from partition.jit import lean_kernel
 from reach.engine.workers import Threads
-
-Ids = NDArray[np.int32]
-Bools = NDArray[np.bool_]
 
 
 def marked(threads: Threads, marks: Bools) -> Ids:

@@ -11,17 +11,14 @@ from dataclasses import replace
 from functools import cache
 
 import numpy as np
-from numpy.typing import NDArray
 from threadpoolctl import ThreadpoolController
 
+from partition.arrays import Bools, Floats
 from reach.bounds.affine import FORM_CENTRE, FORM_ERROR, FORM_SYMBOLS
 from reach.bounds.rounding import TINY, UNIT
 from reach.engine.replay import Replayer, Trajectory
 from reach.model.simulator import Status
 from reach.runs.run import Enclosure, Witness
-
-Floats = NDArray[np.float64]
-Bools = NDArray[np.bool_]
 
 MAX_STEPS = 200
 _NEWTON_STEPS = 12

@@ -19,8 +19,8 @@ from typing import Any, NamedTuple
 import msgpack
 import numpy as np
 
+from partition.arrays import Floats, Masks
 from reach.bounds.affine import FORM_CENTRE, FORM_ERROR, FORM_SYMBOLS, Boxes, BoxFunction
-from reach.engine.actions import Floats, Masks
 from reach.errors import InputError, MissingExtraError, NetworkError
 from reach.model.problem import Problem
 from reach.model.simulator import Simulator, state_names

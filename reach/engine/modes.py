@@ -13,15 +13,13 @@ from functools import cache
 import numpy as np
 from numpy.typing import NDArray
 
+from partition.arrays import Floats, Ids
 from reach.bounds.affine import Boxes, BoxFunction
 from reach.engine.workers import grown
 from reach.errors import ProblemError
 from reach.model.expr import FALSE, Expr, var, walk
 from reach.model.problem import OUTPUT, Problem
 from reach.model.simulator import choice_rows
-
-Floats = NDArray[np.float64]
-Ids = NDArray[np.int32]
 
 _MAX_BRANCHES = 100_000
 _MAX_TABLE = 100_000_000

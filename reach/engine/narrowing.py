@@ -9,14 +9,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from partition import Partition
+from partition.arrays import Bools, Ids, Masks
 from partition.jit import lean_kernel
 from reach.bounds.affine import Boxes
 from reach.bounds.descents import Trees
 from reach.engine.actions import NativeVerifier
 from reach.engine.workers import Workers, even_slices
-
-Ids = NDArray[np.int32]
-Masks = NDArray[np.uint64]
 
 _NODES_PER_CELL = 64
 """About this many nodes of a descent take as long as one cell of other work, as most are never visited."""
@@ -43,7 +41,7 @@ def _down(shared: tuple[NativeVerifier, Trees], *piece: Any) -> tuple[Ids, Masks
 
 
 @lean_kernel
-def hand_down(child: Ids, actions: NDArray[Any], reached: NDArray[np.bool_], first: int) -> None:
+def hand_down(child: Ids, actions: NDArray[Any], reached: Bools, first: int) -> None:
     """Below the nodes marked as reached, from `first` on, keep only the actions of each half's parent."""
     for node in range(first, len(child)):
         if child[node] >= 0 and reached[node]:

@@ -5,15 +5,14 @@ from __future__ import annotations
 from typing import Literal
 
 import numpy as np
-from numpy.typing import NDArray
 
+from partition.arrays import Ids
 from reach.bounds.affine import Boxes
 from reach.engine.budget import Stopped
 from reach.engine.space import Space
 from reach.engine.survey import initial_parts, may_be_bad
 from reach.runs.run import Obstacle
 
-Ids = NDArray[np.int32]
 Cause = Literal["network", "dynamics", "limits"]
 
 _PIECE = 1 << 18

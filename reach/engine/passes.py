@@ -11,14 +11,13 @@ from enum import IntEnum
 import numpy as np
 from numpy.typing import NDArray
 
+from partition.arrays import Bools, Ids, Ints
 from partition.jit import device, lean_kernel
 from partition.vectors import prefetch
 from reach.engine.stepper import FAILS, Flag
 
-Ids = NDArray[np.int32]
 Starts = NDArray[np.uint32]
 Bytes = NDArray[np.uint8]
-Bools = NDArray[np.bool_]
 
 _FAILS, _GOAL, _IN_GOAL = int(FAILS), int(Flag.ARRIVES | Flag.MEETS_GOAL), int(Flag.IN_GOAL)
 _DONE = 2**31 - 1
@@ -66,7 +65,7 @@ def add_rows(
     used: int,
     nodes: Ids,
     new_flags: Bytes,
-    offsets: NDArray[np.int64],
+    offsets: Ints,
     found: Ids,
 ) -> None:
     """Store the nodes' rows, which are `found` cut at `offsets`, after the edges that are in use."""

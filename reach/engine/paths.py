@@ -5,12 +5,10 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
-from numpy.typing import NDArray
 
+from partition.arrays import Ids
 from reach.engine import lists, passes
 from reach.engine.graph import Graph
-
-Ids = NDArray[np.int32]
 
 
 @dataclass(frozen=True)

@@ -8,8 +8,8 @@ from dataclasses import replace
 from typing import Literal
 
 import numpy as np
-from numpy.typing import NDArray
 
+from partition.arrays import Bools, Ids
 from reach.engine import lists, paths, wording
 from reach.engine.budget import Stopped
 from reach.engine.graph import Graph
@@ -23,8 +23,6 @@ from reach.engine.sweeps import Sweeps
 from reach.engine.witnesses import Witnesses
 from reach.model.simulator import Simulator
 from reach.runs.run import NO_LABEL, Grid, Run, Verdict, Witness
-
-Ids = NDArray[np.int32]
 
 MIN_WIDTH = 1e-12
 DEFAULT_GAP = 0.2
@@ -204,7 +202,7 @@ class Refinement:
         room = max(explored // 4, _SMALL_ROUND) / max(len(cells), 1)
         return int(np.clip(math.log2(max(room, 1)), 1, 2 * self.space.partition.dims))
 
-    def _split(self, cells: Ids, times: int | Ids, keep: NDArray[np.bool_]) -> None:
+    def _split(self, cells: Ids, times: int | Ids, keep: Bools) -> None:
         """Split, and forget what that touches."""
         if not len(cells):
             raise Stopped("the cells in the way cannot be split further", "")

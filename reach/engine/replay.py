@@ -8,6 +8,7 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import NDArray
 
+from partition.arrays import Floats
 from reach.bounds.affine import FORM_CENTRE, Bounds, Boxes, BoxFunction
 from reach.bounds.control import ControlBounds
 from reach.engine.drift import Drift
@@ -17,8 +18,6 @@ from reach.model.expr import Expr, var, walk
 from reach.model.problem import OUTPUT, Problem
 from reach.model.simulator import Simulator, Status, control_names, state_names, status_of
 from reach.runs.run import Outcome, Witness
-
-Floats = NDArray[np.float64]
 
 _OUTCOMES: dict[Status, Outcome] = {
     Status.BAD: "bad",

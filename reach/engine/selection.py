@@ -5,11 +5,10 @@ from __future__ import annotations
 import numpy as np
 from numpy.typing import NDArray
 
+from partition.arrays import Floats, Ids
 from partition.jit import device, lean_kernel
 from reach.engine.space import Space
 
-Floats = NDArray[np.float64]
-Ids = NDArray[np.int32]
 Statuses = NDArray[np.int8]
 
 _ABREAST = 32

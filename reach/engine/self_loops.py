@@ -3,17 +3,15 @@
 from __future__ import annotations
 
 import numpy as np
-from numpy.typing import NDArray
 
 from partition import RefinementQueue
+from partition.arrays import Ids
 from reach.engine.budget import Stopped
 from reach.engine.options import OnProgress, Options, Progress
 from reach.engine.space import Space
 from reach.engine.splitting import Splitter
 from reach.model.simulator import Simulator
 from reach.runs.run import Run, Verdict
-
-Ids = NDArray[np.int32]
 
 MIN_WIDTH = 1e-4
 

@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from partition import Images, Partition, PartitionError
+from partition.arrays import Bools, Floats, Ids, Ints
 from partition.descent import cover
 from reach.bounds.affine import Boxes, BoxFunction
 from reach.engine import lists
@@ -26,9 +27,6 @@ from reach.errors import InputError, ProblemError, RunFileError
 from reach.model.problem import Problem
 from reach.model.simulator import initial_modes
 from reach.runs.run import NO_LABEL, Grid, Run
-
-Floats = NDArray[np.float64]
-Ids = NDArray[np.int32]
 
 _BYTES_PER_NODE = 48
 """What the engine keeps or needs in passing for a node, beside its box and its successors."""
@@ -252,8 +250,8 @@ class Space:
         return steps
 
     def successors(
-        self, cells: Ids, skip: Callable[[], NDArray[np.bool_] | None] = lambda: None
-    ) -> Iterator[tuple[Ids, Flags, NDArray[np.int64], Ids]]:
+        self, cells: Ids, skip: Callable[[], Bools | None] = lambda: None
+    ) -> Iterator[tuple[Ids, Flags, Ints, Ids]]:
         """In pieces: cells, their flags, and offsets into the list of their successors.
 
         `skip` gives the subtrees to leave out, for the partition as it is at the time.
@@ -325,6 +323,6 @@ def _actions(verifier: Verifier, boxes: Boxes, modes: Boxes, candidates: NDArray
     return verifier.actions(boxes, modes, candidates)
 
 
-def _successors(shared: tuple[Stepper, NDArray[Any], NDArray[np.bool_] | None], cells: Ids) -> Any:
+def _successors(shared: tuple[Stepper, NDArray[Any], Bools | None], cells: Ids) -> Any:
     stepper, actions, skip = shared
     return stepper.successors(cells, actions.take(cells).astype(np.uint64), skip)

@@ -5,13 +5,11 @@ from __future__ import annotations
 import numpy as np
 from numpy.typing import NDArray
 
+from partition.arrays import Floats, Ids
 from partition.jit import lean_kernel
 from reach.engine.space import Space
 from reach.engine.workers import even_slices
 from reach.model.simulator import Simulator, Status
-
-Floats = NDArray[np.float64]
-Ids = NDArray[np.int32]
 
 _SAMPLES = 256
 _NUDGE = 1e-6

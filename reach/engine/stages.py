@@ -5,18 +5,16 @@ from __future__ import annotations
 from graphlib import TopologicalSorter
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 
 from partition import Partition
+from partition.arrays import Ids
 from reach.engine.actions import NativeVerifier
 from reach.engine.modes import Modes
 from reach.engine.space import Space
 from reach.engine.stepper import Stepper
 from reach.model.simulator import initial_modes
-
-Ids = NDArray[np.int32]
 
 
 class Ground:

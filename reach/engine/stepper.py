@@ -11,6 +11,7 @@ from numpy import uint64 as u64
 from numpy.typing import NDArray
 
 from partition import Images, Partition
+from partition.arrays import Bools, Floats, Ids, Ints
 from partition.blocks import Int
 from partition.descent import cover_unchecked
 from partition.jit import kernel, lean_kernel, routine
@@ -25,10 +26,7 @@ from reach.model.expr import FALSE, TRUE, Expr, apply, const, substitute, var, w
 from reach.model.problem import Problem, Variable
 from reach.model.simulator import state_names
 
-Floats = NDArray[np.float64]
-Ids = NDArray[np.int32]
 Flags = NDArray[np.uint8]
-Bools = NDArray[np.bool_]
 
 _PARTIAL = ("div", "pow", "log", "sqrt", "tan")
 
@@ -125,8 +123,8 @@ class Stepper:
         """Whether boxes are in the bad set, and in the goal."""
 
     def successors(
-        self, cells: Ids, actions: NDArray[np.uint64], skip: NDArray[np.bool_] | None
-    ) -> tuple[Flags, NDArray[np.int64], Ids] | MissingModes:
+        self, cells: Ids, actions: NDArray[np.uint64], skip: Bools | None
+    ) -> tuple[Flags, Ints, Ids] | MissingModes:
         """Each cell's flags, and its successors as offsets into a list. Subtrees in `skip` are left out."""
         steps = self.steps(cells, actions)
         if isinstance(steps, MissingModes):
@@ -231,7 +229,7 @@ class Stepper:
             flags[owner[poking[leaves]]] |= np.uint8(Flag.LEAVES)
         return trees
 
-    def _leaves(self, lower: Floats, upper: Floats, target: Ids) -> NDArray[np.bool_]:
+    def _leaves(self, lower: Floats, upper: Floats, target: Ids) -> Bools:
         """Whether some part of each box may be outside both the domain and the goal."""
         leaves, rows = np.zeros(len(lower), np.bool_), self.modes.table.rows
         for axis, variable in enumerate(self.problem.state):

@@ -7,13 +7,12 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
+from partition.arrays import Bools, Floats, Ids
 from reach.bounds.affine import Bounds, Boxes
 from reach.engine.graph import Graph
 from reach.engine.passes import Mark
 from reach.engine.space import Space
 from reach.engine.stepper import FAILS
-
-Ids = NDArray[np.int32]
 
 _FEW_CELLS = 80_000
 
@@ -87,12 +86,12 @@ def starting_cells(space: Space) -> tuple[Ids, Ids]:
     return cells[tests.lower[:, 1] != 1], cells[may_be_bad(tests)]
 
 
-def may_be_bad(tests: Bounds) -> NDArray[np.bool_]:
+def may_be_bad(tests: Bounds) -> Bools:
     """Whether each box may hold a state that is bad, or at which the property is undefined."""
     return (tests.upper[:, 0] != 0) | np.isnan(tests.upper[:, 1])
 
 
-def initial_parts(space: Space, cells: Ids) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
+def initial_parts(space: Space, cells: Ids) -> tuple[Floats, Floats]:
     """The cells, cut down to the initial box."""
     partition, (lower, upper) = space.partition, space.initial_box
     return np.maximum(partition.lower[cells], lower), np.minimum(partition.upper[cells], upper)

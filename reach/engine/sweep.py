@@ -13,6 +13,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from partition.arrays import Bools, Ids
 from partition.dyadic import Codes, DyadicGrid
 from partition.regions import FRESH, INSIDE, OUTSIDE, Regions
 from reach.bounds.affine import Boxes
@@ -21,9 +22,6 @@ from reach.engine.stages import Ground
 from reach.engine.stepper import FAILS, Flag, Stepper, Steps
 from reach.engine.workers import even_slices, grown
 from reach.runs.run import NO_LABEL, Grid
-
-Ids = NDArray[np.int32]
-Bools = NDArray[np.bool_]
 
 _PIECE = 32_768
 """Boxes share bounds on the network within a piece, so its size must not depend on the workers."""

@@ -7,9 +7,9 @@ from collections.abc import Generator, Iterable, Iterator
 from typing import TYPE_CHECKING
 
 import numpy as np
-from numpy.typing import NDArray
 
 from partition import PartitionError
+from partition.arrays import Ints
 from reach.engine.options import Options
 from reach.engine.space import Space
 from reach.errors import ProblemError
@@ -128,7 +128,7 @@ class Sweeps:
             else:
                 return None
 
-    def _start(self, ground: Ground, choices: Iterable[NDArray[np.int64]]) -> list[Sweep]:
+    def _start(self, ground: Ground, choices: Iterable[Ints]) -> list[Sweep]:
         """A sweep for each choice of halvings that the domain and the limit on widths allow."""
         from partition.dyadic import DyadicGrid
         from reach.engine.sweep import Sweep
@@ -156,6 +156,6 @@ def _runs_away(sweep: Sweep, horizon: int) -> bool:
     return len(sweep.volumes) > horizon and sweep.volumes[-1] > _RUNAWAY * sweep.volume_after(horizon)
 
 
-def _finer(halvings: NDArray[np.int64]) -> NDArray[np.int64]:
+def _finer(halvings: Ints) -> Ints:
     """A row for each axis, with one more halving on it. The least halved comes first, and so wins a tie."""
     return halvings + np.eye(len(halvings), dtype=np.int64)[np.argsort(halvings, kind="stable")]

@@ -4,8 +4,9 @@ from __future__ import annotations
 
 import numpy as np
 
+from partition.arrays import Masks
 from reach.bounds.affine import Boxes
-from reach.engine.actions import Masks, NativeVerifier, Verifier
+from reach.engine.actions import NativeVerifier, Verifier
 from reach.errors import InputError, suggestion
 from reach.model.problem import Problem
 from reach.model.simulator import Simulator

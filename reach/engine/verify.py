@@ -17,7 +17,7 @@ from reach.engine.self_loops import remove_self_loops
 from reach.engine.space import Space
 from reach.engine.workers import Threads, Workers
 from reach.errors import InputError, RunFileError
-from reach.files import check_writable
+from reach.io.files import check_writable
 from reach.model.problem import Problem
 from reach.runs.format import problem_digest
 from reach.runs.run import Run

@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from partition import Images
+from partition.arrays import Floats, Ids
 from partition.descent import cover
 from reach.engine import loops
 from reach.engine.beam import Beam, Findings, Guide, Style
@@ -20,9 +21,6 @@ from reach.engine.replay import Replayer, Trajectory
 from reach.engine.survey import Survey, initial_parts
 from reach.model.simulator import Simulator
 from reach.runs.run import NO_LABEL, Witness
-
-Floats = NDArray[np.float64]
-Ids = NDArray[np.int32]
 
 _STEP_COST = 150
 """What one step of a beam costs whatever its width, in cells of refinement."""

@@ -11,13 +11,11 @@ from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
-from numpy.typing import NDArray
 
+from partition.arrays import Floats, Ints
 from partition.jit import device, lean_kernel
 from reach.errors import NetworkError
 from reach.networks.network import Network
-
-Floats = NDArray[np.float64]
 
 BLOCK_ROWS = 4
 BLOCK_COLUMNS = 16
@@ -35,9 +33,9 @@ class Packed(NamedTuple):
     rows of PADDED: the bias and the activation's two parameters. Weights and biases are already divided by
     the layer's divisor, so each is off by at most one rounding."""
 
-    first: NDArray[np.int64]
+    first: Ints
     """(networks + 1,): where each network's layers start."""
-    layers: NDArray[np.int64]
+    layers: Ints
     numbers: Floats
     width: int
 
@@ -156,7 +154,7 @@ def activate(code: int, x: float, first: float, second: float) -> float:
     return x
 
 
-def forward(packed: Packed, which: NDArray[np.int64], points: Floats) -> Floats:
+def forward(packed: Packed, which: Ints, points: Floats) -> Floats:
     """The outputs (points, outputs) of network which[i] at points[i]."""
     values = np.empty((len(points), packed.layers[-1, OUTPUTS]))
     order = np.argsort(which, kind="stable") if len(packed.first) > 2 else np.arange(len(points))
@@ -168,15 +166,15 @@ def forward(packed: Packed, which: NDArray[np.int64], points: Floats) -> Floats:
 
 @lean_kernel
 def forward_in_order(
-    first: NDArray[np.int64],
-    layers: NDArray[np.int64],
+    first: Ints,
+    layers: Ints,
     numbers: Floats,
-    which: NDArray[np.int64],
-    order: NDArray[np.int64],
+    which: Ints,
+    order: Ints,
     points: Floats,
     values: Floats,
     work: Floats,
-    every: NDArray[np.int64],
+    every: Ints,
 ) -> None:
     """Evaluate up to four points of one network at a time, in the given order."""
     start = 0

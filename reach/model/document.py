@@ -12,8 +12,8 @@ from typing import Any
 import numpy as np
 
 from reach.errors import ProblemError
+from reach.io.text import decode_text
 from reach.model.parser import DECIMAL_COMMA, is_finite, shorten
-from reach.text import decode_text
 
 MAX_FILE_BYTES = 1_000_000
 MAX_VALUES = 100_000

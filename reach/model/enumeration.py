@@ -9,11 +9,11 @@ from typing import Any
 
 import numpy as np
 
+from partition.arrays import Floats
 from reach.model.algebra import COMPARISONS
 from reach.model.expr import TRUE, Expr, apply, var, walk
 from reach.model.parser import Term, show
 from reach.model.scope import Scope
-from reach.networks.network import Floats
 
 MAX_COMBINATIONS = 4_000_000
 _BUDGET = 200_000_000

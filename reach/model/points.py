@@ -6,13 +6,11 @@ import math
 from collections.abc import Sequence
 
 import numpy as np
-from numpy.typing import NDArray
 
+from partition.arrays import Floats, Ints
 from partition.jit import device, lean_kernel
 from reach.model.expr import Expr
 from reach.model.tape import COUNT, DEST, FIRST, LANES, OP, A, B, C, Op, record
-
-Floats = NDArray[np.float64]
 
 
 class PointFunction:
@@ -33,9 +31,9 @@ class PointFunction:
 
 @lean_kernel
 def run_tape(
-    code: NDArray[np.int64],
+    code: Ints,
     constants: Floats,
-    outputs: NDArray[np.int64],
+    outputs: Ints,
     points: Floats,
     values: Floats,
     work: Floats,

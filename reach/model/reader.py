@@ -8,7 +8,7 @@ from pathlib import Path, PurePath
 from typing import Any
 
 from reach.errors import ProblemError
-from reach.files import read_bytes
+from reach.io.files import read_bytes
 from reach.model.assembly import assemble
 from reach.model.cautions import problem_warnings
 from reach.model.document import MAX_FILE_BYTES, parse_document, plain_document

@@ -8,14 +8,13 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from partition.arrays import Bools, Floats, Ints
 from partition.jit import lean_kernel, routine, section
 from reach.model.dense import BLOCK_ROWS, forward_in_order
 from reach.model.points import run_tape
 from reach.model.simulator import Simulator, Status, control_names, step_names
 from reach.model.tape import LANES
 
-Floats = NDArray[np.float64]
-Ints = NDArray[np.int64]
 Statuses = NDArray[np.int8]
 Program = tuple[Ints, Floats, Ints]
 
@@ -151,7 +150,7 @@ def _sort(keys: Ints, starts: Ints, order: Ints) -> None:
 def _follow(
     programs: tuple[Program, ...], network: _Network | None, periods: Floats, choices: Floats,
     before: Floats, picks: Ints, shares: Floats,
-    steps: Floats, status: Statuses, stopped: NDArray[np.bool_], scratch: tuple[Floats, Floats, Floats],
+    steps: Floats, status: Statuses, stopped: Bools, scratch: tuple[Floats, Floats, Floats],
 ) -> int:  # fmt: skip
     control, values, work = scratch
     for t in range(len(picks)):

@@ -13,13 +13,12 @@ from functools import cached_property, reduce
 import numpy as np
 from numpy.typing import NDArray
 
+from partition.arrays import Bools, Floats
 from reach.model import taylor
 from reach.model.dense import forward, pack
 from reach.model.expr import FALSE, Expr, apply, const, var
 from reach.model.points import PointFunction
 from reach.model.problem import OUTPUT, Problem
-
-Floats = NDArray[np.float64]
 
 
 class Status(IntEnum):
@@ -139,7 +138,7 @@ class Simulator:
 
     def step(
         self, states: Floats, control: Floats, choices: Floats, disturbances: Floats
-    ) -> tuple[Floats, NDArray[np.bool_]]:
+    ) -> tuple[Floats, Bools]:
         """The next states, and whether each run met the bad set on its way between the two samples."""
         values = self._next(states, control, choices, disturbances)
         after = np.ascontiguousarray(values[:, : len(self.names)])

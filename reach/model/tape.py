@@ -18,8 +18,8 @@ from enum import IntEnum
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
+from partition.arrays import Floats, Ints
 from reach.model.expr import Expr, apply, const, walk
 
 LANES = 64
@@ -78,9 +78,9 @@ OP, DEST, A, B, C, SYMBOL, FIRST, COUNT, SUPPORT, SUPPORT_A, SUPPORT_B = range(1
 
 
 class Tape(NamedTuple):
-    code: NDArray[np.int64]
-    constants: NDArray[np.float64]
-    outputs: NDArray[np.int64]
+    code: Ints
+    constants: Floats
+    outputs: Ints
     """(outputs, 2): the register of each, and its support."""
     registers: int
     symbols: int

@@ -7,12 +7,10 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
+from partition.arrays import Floats
 from reach.errors import NetworkError, suggestion
 from reach.networks.messages import quoted
-
-Floats = NDArray[np.float64]
 
 
 @dataclass(frozen=True)

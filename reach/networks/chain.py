@@ -10,8 +10,9 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import ArrayLike
 
+from partition.arrays import Floats
 from reach.errors import NetworkError
-from reach.networks.activations import Floats, activation_named
+from reach.networks.activations import activation_named
 from reach.networks.layer import Layer, as_floats, as_matrix, is_identity
 from reach.networks.limits import check_size, check_width
 from reach.networks.messages import counted

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 from numpy.typing import ArrayLike
 
-from reach.networks.activations import Floats
+from partition.arrays import Floats
 
 
 def exact_sum(left: ArrayLike, right: ArrayLike) -> Floats | None:

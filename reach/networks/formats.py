@@ -6,8 +6,8 @@ import re
 from enum import Enum
 
 from reach.errors import NetworkError
+from reach.io.text import guess_encoding
 from reach.networks.messages import quoted
-from reach.text import guess_encoding
 
 
 class Format(Enum):

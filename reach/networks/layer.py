@@ -7,8 +7,9 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
+from partition.arrays import Floats
 from reach.errors import NetworkError
-from reach.networks.activations import ACTIVATIONS, Floats, activation_named
+from reach.networks.activations import ACTIVATIONS, activation_named
 from reach.networks.limits import check_width
 
 

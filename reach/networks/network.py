@@ -11,8 +11,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from partition.arrays import Floats
 from reach.errors import NetworkError
-from reach.networks.activations import Floats
 from reach.networks.arrays import ActivationSpec, layers_from_arrays
 from reach.networks.layer import Layer, as_floats
 from reach.networks.limits import check_size

@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
+from partition.arrays import Floats
 from reach.errors import NetworkError
-from reach.networks.activations import Floats
 from reach.networks.limits import MAX_DEPTH, MAX_WIDTH, check_size, check_width
 from reach.networks.messages import counted, located, quoted
 from reach.networks.network import Network

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from reach.networks.activations import Floats
+from partition.arrays import Floats
 from reach.networks.layer import Layer
 
 

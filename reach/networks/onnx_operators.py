@@ -8,8 +8,9 @@ from typing import Any
 
 import numpy as np
 
+from partition.arrays import Floats
 from reach.errors import NetworkError
-from reach.networks.activations import ACTIVATIONS, Activation, Floats
+from reach.networks.activations import ACTIVATIONS, Activation
 from reach.networks.exact import exact_product, exact_sum
 from reach.networks.onnx_shapes import SHAPE_OPERATORS
 from reach.networks.onnx_values import Flow, Node, Opaque, Operator, Shape, Value, bounded, unsupported

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from onnx import TensorProto, helper, numpy_helper
 
 from reach.errors import NetworkError
-from reach.files import format_size, read_bytes
+from reach.io.files import format_size, read_bytes
 from reach.networks.limits import MAX_FILE_BYTES, check_size
 from reach.networks.messages import quoted
 

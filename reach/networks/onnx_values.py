@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from partition.arrays import Floats
 from reach.errors import NetworkError
-from reach.networks.activations import Floats
 from reach.networks.chain import Chain
 from reach.networks.limits import check_size, check_width
 

@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 from onnx import NodeProto, TensorProto, helper, numpy_helper
 
+from partition.arrays import Floats
 from reach.errors import NetworkError
-from reach.networks.activations import ACTIVATIONS, Floats
+from reach.networks.activations import ACTIVATIONS
 from reach.networks.layer import Layer, is_identity
 from reach.networks.network import Network
 

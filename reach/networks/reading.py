@@ -8,13 +8,13 @@ from contextlib import suppress
 from pathlib import Path
 
 from reach.errors import NetworkError
-from reach.files import PathName, format_size, read_bytes
+from reach.io.files import PathName, format_size, read_bytes
+from reach.io.text import decode_text
 from reach.networks.formats import Format, identify
 from reach.networks.limits import MAX_FILE_BYTES
 from reach.networks.messages import located, quoted
 from reach.networks.network import Network
 from reach.networks.nnet import parse_nnet
-from reach.text import decode_text
 
 _MAX_GZIP_MEMBERS = 100
 _GZIP = b"\x1f\x8b"

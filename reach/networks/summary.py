@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from reach.networks.activations import Floats
+from partition.arrays import Floats
 from reach.networks.layer import Layer
 from reach.networks.network import Network
 from reach.networks.normalisation import divisor_of, split_normalisation

@@ -7,8 +7,9 @@ from typing import Any
 
 import numpy as np
 
+from partition.arrays import Floats
 from reach.errors import NetworkError
-from reach.networks.activations import ACTIVATIONS, Floats
+from reach.networks.activations import ACTIVATIONS
 from reach.networks.chain import Chain
 from reach.networks.layer import Layer, as_floats, as_matrix
 from reach.networks.messages import located, quoted

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import yaml
 
 from reach.errors import NetworkError, suggestion
-from reach.files import format_size
+from reach.io.files import format_size
 from reach.networks.activations import ACTIVATIONS
 from reach.networks.limits import MAX_YAML_BYTES, check_size, check_width
 from reach.networks.messages import counted, located, quoted

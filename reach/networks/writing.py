@@ -5,7 +5,7 @@ from __future__ import annotations
 import gzip
 
 from reach.errors import NetworkError
-from reach.files import PathName, atomic_write, format_size
+from reach.io.files import PathName, atomic_write, format_size
 from reach.networks.limits import MAX_FILE_BYTES
 from reach.networks.messages import located
 from reach.networks.network import Network

@@ -7,6 +7,7 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import NDArray
 
+from partition.arrays import Floats, Ids
 from reach.bounds.affine import Boxes, BoxFunction
 from reach.bounds.control import ControlBounds
 from reach.bounds.rounding import UNIT
@@ -16,7 +17,7 @@ from reach.errors import InputError
 from reach.model.expr import Expr, var, walk
 from reach.model.problem import OUTPUT
 from reach.model.simulator import named, state_names
-from reach.queries.results import Floats, Ids, Named
+from reach.queries.results import Named
 
 ByOutput = dict[int, tuple[Named, ...]]
 

@@ -12,6 +12,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from partition import OverlapIndex
+from partition.arrays import Bools, Floats, Ids
 from reach.engine.budget import Stopped
 from reach.engine.graph import Graph
 from reach.engine.obstacle import proved_cells
@@ -22,12 +23,9 @@ from reach.queries.actions import ActionReader, distinct
 from reach.queries.edges import TO_GOAL, QuerySpace, gather, successors_of_one, whole_graph
 from reach.queries.images import describe_images
 from reach.queries.results import (
-    Bools,
     Cell,
     CellGraph,
     CellTable,
-    Floats,
-    Ids,
     Named,
     Overlap,
     PointSuccessors,

@@ -8,13 +8,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 from partition import OverlapIndex
+from partition.arrays import Bools, Ids, Ints
 from partition.descent import cover
 from reach.bounds.affine import Boxes
 from reach.engine.graph import Graph
 from reach.engine.space import Space
 from reach.engine.stepper import FAILS, Flag, Flags, Steps
 from reach.errors import InputError
-from reach.queries.results import Bools, CellGraph, Ids
+from reach.queries.results import CellGraph
 
 TO_GOAL = int(Flag.ARRIVES | Flag.IN_GOAL)
 _PIECE = 1 << 16
@@ -28,7 +29,7 @@ class QuerySpace(Space):
 
     def successors(
         self, cells: Ids, skip: Callable[[], Bools | None] = lambda: None
-    ) -> Iterator[tuple[Ids, Flags, NDArray[np.int64], Ids]]:
+    ) -> Iterator[tuple[Ids, Flags, Ints, Ids]]:
         for piece, flags, offsets, found in super().successors(cells, skip):
             arriving = np.flatnonzero(flags & Flag.ARRIVES)
             if len(arriving) and len(found):
@@ -69,7 +70,7 @@ def successors_of_one(
     return sorted(found)
 
 
-def gather(graph: Graph, cells: Ids, limit: int | None = None) -> tuple[NDArray[np.int64], Ids]:
+def gather(graph: Graph, cells: Ids, limit: int | None = None) -> tuple[Ints, Ids]:
     """The rows of these cells, one after another, as offsets and successors. Missing rows are computed."""
     graph.expand(np.unique(cells))
     start, degree, edges = graph.rows
@@ -105,9 +106,9 @@ def whole_graph(graph: Graph, cells: Ids, nodes: int) -> CellGraph:
     return CellGraph(cells, indptr, found, flags & TO_GOAL != 0, flags & int(FAILS) != 0, unexplored)
 
 
-def _owners(offsets: NDArray[np.int64]) -> NDArray[np.intp]:
+def _owners(offsets: Ints) -> NDArray[np.intp]:
     return np.repeat(np.arange(len(offsets) - 1), np.diff(offsets))
 
 
-def _pairs(rows: NDArray[np.integer], cells: Ids) -> NDArray[np.int64]:
+def _pairs(rows: NDArray[np.integer], cells: Ids) -> Ints:
     return rows.astype(np.int64) << 32 | cells

@@ -17,7 +17,7 @@ from numpy.typing import NDArray
 from partition import AxisCuts, Partition
 from partition.encoding import pack_array
 from reach.errors import InputError, suggestion
-from reach.files import PathName, atomic_write, check_writable
+from reach.io.files import PathName, atomic_write, check_writable
 from reach.model.parser import shorten
 from reach.queries.atlas import Atlas
 from reach.queries.columns import GRAPH_FORMAT, GRID_FORMAT, VERSION, box_columns, mode_columns, range_columns

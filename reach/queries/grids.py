@@ -19,17 +19,17 @@ import msgpack
 import numpy as np
 
 from partition import Partition, PartitionError
+from partition.arrays import Floats
 from partition.encoding import unpack_array
 from reach.errors import InputError, RunFileError
-from reach.files import PathName, read_bytes
+from reach.io.files import PathName, read_bytes
+from reach.io.text import decode_text
 from reach.model.parser import shorten
 from reach.model.problem import Problem
 from reach.networks.numbers import parse_number
 from reach.queries.columns import GRAPH_FORMAT, GRID_FORMAT, VERSION, box_columns, mode_columns
-from reach.queries.results import Floats
 from reach.runs import format as run_format
 from reach.runs.run import NO_LABEL, Grid
-from reach.text import decode_text
 
 _TREE = ("modes", "roots", "child", "axis", "cut")
 _RUN_MARK = msgpack.packb("format") + msgpack.packb(run_format.FORMAT)

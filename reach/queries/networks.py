@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from partition.arrays import Floats
 from reach.bounds.affine import FORM_CENTRE, FORM_ERROR, FORM_SYMBOLS, Boxes
 from reach.bounds.zonotope import NetworkBounds
 from reach.engine.actions import NativeVerifier
@@ -18,7 +19,6 @@ from reach.model.reader import build_problem
 from reach.networks.layer import as_floats
 from reach.networks.messages import counted
 from reach.networks.network import Network
-from reach.queries.results import Floats
 from reach.queries.values import whole_number
 
 

@@ -10,9 +10,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-Ids = NDArray[np.int32]
-Floats = NDArray[np.float64]
-Bools = NDArray[np.bool_]
+from partition.arrays import Bools, Floats, Ids, Ints
+
 Named = dict[str, float]
 
 
@@ -129,7 +128,7 @@ class PointSuccessors(NamedTuple):
 
     cells: Ids
     """-1 for a point outside the domain, which has no successors."""
-    offsets: NDArray[np.int64]
+    offsets: Ints
     successors: Ids
     reaches_goal: Bools
 
@@ -144,7 +143,7 @@ class CellTable:
     ids: Ids
     lower: Floats = field(repr=False)
     upper: Floats = field(repr=False)
-    modes: NDArray[np.int64] = field(repr=False)
+    modes: Ints = field(repr=False)
     """(cells, discrete variables)."""
     actions: NDArray[np.unsignedinteger[Any]] = field(repr=False)
     """Bit i is set if network output i may score best, before any rule. 0 in a mode in which runs end."""
@@ -170,7 +169,7 @@ class CellGraph:
     """
 
     ids: Ids
-    indptr: NDArray[np.int64] = field(repr=False)
+    indptr: Ints = field(repr=False)
     indices: Ids = field(repr=False)
     reaches_goal: Bools = field(repr=False)
     may_fail: Bools = field(repr=False)

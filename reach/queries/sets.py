@@ -9,13 +9,13 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
+from partition.arrays import Bools, Ids
 from partition.jit import lean_kernel
 from reach.engine.graph import Graph
 from reach.engine.space import Space
 from reach.engine.stepper import Flag
 from reach.engine.workers import grown
 from reach.errors import InputError
-from reach.queries.results import Bools, Ids
 
 MAX_SETS = 100_000
 _MAX_MODES = 100_000

@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 
 from partition import OverlapIndex
+from partition.arrays import Ids
 from reach.errors import InputError
 from reach.model.parser import shorten
-from reach.queries.results import Ids
 
 _MAX_NESTING = 16  # The reader of WKT calls itself for each bracket.
 _EXAMPLE = 'Give WKT whose last point repeats the first, as in "POLYGON ((0 0, 1 0, 1 1, 0 0))".'

@@ -7,10 +7,11 @@ import functools
 from collections.abc import Sequence
 from typing import Any
 
-from reach.files import PathName
+from partition.arrays import Ids
+from reach.io.files import PathName
 from reach.queries.atlas import Atlas
 from reach.queries.exports import Export, write_export
-from reach.queries.results import Ids, Overlap, Predecessors, Successors
+from reach.queries.results import Overlap, Predecessors, Successors
 from reach.queries.values import Values
 from reach.runs.run import Run
 

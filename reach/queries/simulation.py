@@ -9,16 +9,16 @@ from typing import Any, Literal, get_args
 import numpy as np
 from numpy.typing import NDArray
 
+from partition.arrays import Floats, Ints
 from reach.errors import InputError, suggestion
 from reach.model.parser import shorten
 from reach.model.problem import Problem
 from reach.model.simulator import Simulator, Status
 from reach.queries.playback import StepTable
-from reach.queries.results import Floats, Named, finite
+from reach.queries.results import Named, finite
 from reach.queries.values import Values, read_values, whole_number
 
 DisturbanceKind = Literal["none", "random", "opposing"]
-Numbers = NDArray[np.int64]
 
 DEFAULT_STEPS = 1000
 OUTCOMES = ("open", "bad", "goal", "domain", "ended", "undefined", "between", "horizon")
@@ -155,7 +155,7 @@ class _Runner:
         self._spans = np.array([max(v.upper - v.lower, 1e-300) for v in problem.state])
         self._periodic = np.array([v.periodic for v in problem.state])
 
-    def run(self, states: Floats, numbers: Numbers, keep: int) -> tuple[Numbers, Numbers, list[Trajectory]]:
+    def run(self, states: Floats, numbers: Ints, keep: int) -> tuple[Ints, Ints, list[Trajectory]]:
         """Each run's outcome and length, and the first `keep` runs in full."""
         simulator, keep = self.simulator, min(keep, len(states))
         outcomes, lengths = simulator.status(states).astype(np.int64), np.zeros(len(states), np.int64)

@@ -15,7 +15,7 @@ import msgpack
 import numpy as np
 
 from reach.errors import InputError, RunFileError
-from reach.files import atomic_write, read_bytes
+from reach.io.files import atomic_write, read_bytes
 from reach.model.problem import Problem
 from reach.model.reader import build_problem
 from reach.networks.network import Network

@@ -9,6 +9,7 @@ from typing import Any, Literal
 import numpy as np
 from numpy.typing import NDArray
 
+from partition.arrays import Bools, Floats, Ints
 from reach.model.problem import Problem
 
 Outcome = Literal["goal", "bad", "between", "domain", "ended", "horizon", "never", "open"]
@@ -92,14 +93,14 @@ class Verdict:
 class Grid:
     """One k-d tree over the domain for each mode met. Arrays are indexed by node id, and a leaf is a cell."""
 
-    modes: NDArray[np.int64]
+    modes: Ints
     """(trees, discrete variables): the mode of each tree. Without discrete state, the shape is (1, 0)."""
     roots: NDArray[np.int32]
     """(trees,): the node that covers the whole domain."""
     child: NDArray[np.int32]
     """The lower half of a node, or -1 for a cell. The upper half has the next id."""
     axis: NDArray[np.int8]
-    cut: NDArray[np.float64]
+    cut: Floats
     actions: NDArray[np.unsignedinteger[Any]]
     """Bit i is set if output i may have the best score somewhere in the node."""
     labels: NDArray[np.int32]
@@ -114,7 +115,7 @@ class Grid:
 
     Under a trap witness, 0 marks the trap: no state in it is in the goal, and every next state is in it.
     """
-    blocking: NDArray[np.bool_]
+    blocking: Bools
     """The cells that stood in the way of a proof when the run stopped."""
 
 

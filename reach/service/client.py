@@ -15,7 +15,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from reach.errors import InputError
-from reach.files import PathName, atomic_write, read_bytes
+from reach.io.files import PathName, atomic_write, read_bytes
 from reach.networks import network_files
 from reach.service.answers import (
     Cell,

@@ -8,9 +8,9 @@ from dataclasses import dataclass, fields
 from pathlib import Path
 
 import numpy as np
-from numpy.typing import NDArray
 
-from reach.files import atomic_write
+from partition.arrays import Ints
+from reach.io.files import atomic_write
 from reach.model.problem import Problem
 from reach.model.reader import build_problem
 from reach.networks.network import Network
@@ -52,7 +52,7 @@ class Folder:
                 with open(source, "rb") as original:
                     shutil.copyfileobj(original, stream)
 
-    def write_split(self, cells: NDArray[np.int64]) -> None:
+    def write_split(self, cells: Ints) -> None:
         with atomic_write(self.path / "split.npy") as stream:
             np.save(stream, cells, allow_pickle=False)
 

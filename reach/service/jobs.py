@@ -17,7 +17,7 @@ from typing import Any
 
 import psutil
 
-from reach.files import format_size
+from reach.io.files import format_size
 from reach.service.limits import Limits
 from reach.service.store import Record, Store
 

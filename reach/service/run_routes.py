@@ -11,12 +11,12 @@ from typing import Any
 import numpy as np
 import pydantic_core
 from fastapi import APIRouter, Request, Response
-from numpy.typing import NDArray
 from starlette.concurrency import run_in_threadpool
 from starlette.exceptions import HTTPException
 from starlette.responses import FileResponse, StreamingResponse
 
 from partition import PartitionError
+from partition.arrays import Ints
 from reach.model.simulator import state_names
 from reach.queries.values import find_name
 from reach.runs.format import decode_run
@@ -212,7 +212,7 @@ def _options(wanted: schemas.Budgeted, limits: Limits) -> dict[str, Any]:
     return options
 
 
-def _cells_to_split(scene: Scene, wanted: schemas.Refinement) -> NDArray[np.int64]:
+def _cells_to_split(scene: Scene, wanted: schemas.Refinement) -> Ints:
     partition = scene.partition
     try:
         chosen = partition.checked_ids(np.unique(np.array(wanted.cells, np.int64)), distinct_cells=True)

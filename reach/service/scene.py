@@ -15,14 +15,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from partition import Partition
+from partition.arrays import Floats, Ids, Ints
 from reach.model.expr import FALSE
 from reach.model.points import PointFunction
 from reach.model.problem import Problem
 from reach.model.simulator import Simulator
 from reach.runs.run import NO_LABEL, Grid, Verdict
-
-Floats = NDArray[np.float64]
-Ids = NDArray[np.int32]
 
 SEVERAL = 255
 """In place of an action's index, for a cell that has more than one."""
@@ -126,7 +124,7 @@ class Scene:
             nodes, boxes = np.concatenate([halves, halves + 1]), np.concatenate([below, above])
         return np.concatenate([cells for cells, _ in found]), np.concatenate([each for _, each in found])
 
-    def set_view(self, camera: Camera, lower: Floats, upper: Floats, modes: NDArray[np.int64]) -> bytes:
+    def set_view(self, camera: Camera, lower: Floats, upper: Floats, modes: Ints) -> bytes:
         """Two bitmaps of some cells: those in the camera's mode and slice, and the shadow of them all."""
         here = (modes == self.grid.modes[camera.tree]).all(axis=1)
         for axis, value in enumerate(camera.point):

@@ -10,7 +10,7 @@ from importlib import metadata
 from pathlib import Path
 
 from reach.errors import InputError
-from reach.files import PathName, atomic_write, check_writable
+from reach.io.files import PathName, atomic_write, check_writable
 from reach.model.parser import show
 from reach.networks.summary import describe
 from reach.runs.format import problem_digest

@@ -6,7 +6,7 @@ import os
 from typing import TYPE_CHECKING, Any
 
 from reach.errors import InputError
-from reach.files import atomic_write, check_writable
+from reach.io.files import atomic_write, check_writable
 from reach.views import terminal
 
 if TYPE_CHECKING:

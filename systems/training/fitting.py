@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 
-from reach.networks.network import Floats
+from partition.arrays import Floats
 from systems.training.recipe import FitOptions
 
 Layers = list[tuple[Any, Any]]

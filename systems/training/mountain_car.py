@@ -5,9 +5,8 @@ from __future__ import annotations
 from collections.abc import Iterator
 
 import numpy as np
-from numpy.typing import NDArray
 
-from reach.networks.network import Floats
+from partition.arrays import Bools, Floats
 from systems.training.recipe import FitOptions, Recipe
 from systems.training.values import Outcome, Process, grid_points
 
@@ -36,7 +35,7 @@ def _outcomes(states: Floats, action: int) -> Iterator[Outcome]:
         yield (states[:, 0] < GOAL) / len(DISTURBANCES), step(states, PUSHES[action] + disturbance)
 
 
-def may_stall(states: Floats) -> NDArray[np.bool_]:
+def may_stall(states: Floats) -> Bools:
     """Which actions (states, actions) could leave a slow car hanging on a slope, or at rest in the valley.
 
     The optimal policy has this flaw: at p = 0.309, v = 0 it pushes right, exactly against gravity. Random

@@ -8,7 +8,7 @@ from contextlib import suppress
 from pathlib import Path
 
 from reach.errors import InputError, NetworkError
-from reach.files import PathName, check_writable
+from reach.io.files import PathName, check_writable
 from reach.networks import Network, network_files, write_nnet, write_onnx
 
 

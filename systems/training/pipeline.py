@@ -11,9 +11,10 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from partition.arrays import Floats
 from reach.errors import InputError, MissingExtraError, suggestion
-from reach.files import PathName
-from reach.networks.network import Floats, Network
+from reach.io.files import PathName
+from reach.networks.network import Network
 from systems.training.output import output_files, save
 from systems.training.report import TrainingReport
 

@@ -5,10 +5,8 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
-import numpy as np
-from numpy.typing import NDArray
-
-from reach.networks.network import Floats, Network
+from partition.arrays import Bools, Floats
+from reach.networks.network import Network
 from systems.training.values import Process
 
 
@@ -35,7 +33,7 @@ class Recipe:
     """Each input is centred on its axis and divided by this."""
     files: tuple[str, ...]
     """The name, in a folder, of each mode's network. Name order is mode order."""
-    barred: Callable[[Floats], NDArray[np.bool_]] | None = None
+    barred: Callable[[Floats], Bools] | None = None
     """The actions (points, actions) that the network is taught to pass over, whatever their Q-values."""
     paper_accuracy: float | None = None
     paper_mean_absolute_error: float | None = None

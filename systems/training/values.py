@@ -7,10 +7,9 @@ from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy import sparse
 
-from reach.networks.network import Floats
+from partition.arrays import Bools, Floats
 
 Outcome = tuple[Floats | float, Floats]
 """A probability, for all states or for each, and the states (points, dimensions) that follow with it."""
@@ -73,7 +72,7 @@ def action_values(process: Process, tolerance: float = 1e-9, max_sweeps: int = 1
     raise ArithmeticError(f"value iteration has not settled after {max_sweeps} sweeps: some run never ends")
 
 
-def demote(table: Floats, barred: NDArray[np.bool_]) -> Floats:
+def demote(table: Floats, barred: Bools) -> Floats:
     """The table with each barred action at least one unit of reward below the best that is allowed."""
     best_allowed = np.where(barred, -np.inf, table).max(axis=-1, keepdims=True)
     return np.where(barred, np.minimum(table, best_allowed - 1), table)

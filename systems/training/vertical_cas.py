@@ -6,8 +6,9 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
+from partition.arrays import Floats
 from reach.errors import NetworkError
-from reach.networks.network import Floats, Network
+from reach.networks.network import Network
 from systems.training.recipe import FitOptions, Recipe
 from systems.training.values import Outcome, Process, grid_points
 

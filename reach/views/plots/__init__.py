@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from reach.errors import InputError, suggestion
-from reach.files import PathName, atomic_write, check_writable
+from reach.io.files import PathName, atomic_write, check_writable
 from reach.runs.run import Run
 from reach.views.plots.options import KINDS, PlotOptions
 

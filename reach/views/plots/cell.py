@@ -11,9 +11,10 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 
 from partition import Images
+from partition.arrays import Floats
 from reach.errors import InputError
 from reach.model.problem import Problem
-from reach.model.simulator import Floats, Simulator, Status
+from reach.model.simulator import Simulator, Status
 from reach.queries import Cell, Image, Successors
 from reach.views.plots.options import PlotOptions
 from reach.views.plots.panels import heading, set_title

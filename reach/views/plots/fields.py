@@ -14,7 +14,7 @@ from matplotlib.image import AxesImage
 from matplotlib.patches import Patch
 from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormatter
 
-from reach.model.simulator import Floats
+from partition.arrays import Floats
 from reach.views.plots.raster import smoothing
 from reach.views.plots.style import BLANK, BLUE, Legend, category_colours, plain
 from reach.views.plots.view import View

@@ -11,12 +11,12 @@ from matplotlib.collections import PolyCollection
 from matplotlib.colors import to_rgba
 from numpy.typing import NDArray
 
-from reach.model.simulator import Floats, state_names
+from partition.arrays import Bools, Floats, Ints
+from reach.model.simulator import state_names
 from reach.queries.results import CellTable
 from reach.views.plots.view import Axis, View
 
-Mask = NDArray[np.bool_]
-Span = tuple[NDArray[np.int64], NDArray[np.int64]]
+Span = tuple[Ints, Ints]
 _NEAR = 1e-6
 """A box that enters a pixel by less than this share of it does so through rounding."""
 
@@ -35,10 +35,10 @@ class Boxes:
     def __len__(self) -> int:
         return len(self.lower)
 
-    def take(self, rows: Mask | NDArray[np.integer]) -> Boxes:
+    def take(self, rows: Bools | NDArray[np.integer]) -> Boxes:
         return Boxes(self.lower[rows], self.upper[rows])
 
-    def visible(self, view: View) -> Mask:
+    def visible(self, view: View) -> Bools:
         """Which boxes lie in the view's slice and its window. An edge belongs to the upper cell."""
         keep = np.ones(len(self), bool)
         names, state = state_names(view.problem), view.problem.state
@@ -52,7 +52,7 @@ class Boxes:
         return keep
 
 
-def coverage(view: View, boxes: Boxes) -> Mask:
+def coverage(view: View, boxes: Boxes) -> Bools:
     """The pixels that a box enters. However small a box is, it shows."""
     boxes = boxes.take(boxes.visible(view))
     return _paint(view, [_span(axis, boxes, _NEAR) for axis in view.axes], np.ones(len(boxes))) > 0.5
@@ -90,7 +90,7 @@ def largest(view: View, boxes: Boxes, values: NDArray[np.integer]) -> Floats:
     return np.where(np.isinf(picture), np.nan, picture).astype(np.float64)
 
 
-def fill(panel: Axes, view: View, mask: Mask, colour: str) -> None:
+def fill(panel: Axes, view: View, mask: Bools, colour: str) -> None:
     image = np.zeros((*mask.shape, 4), np.uint8)
     image[..., :] = np.round(255 * np.array(to_rgba(colour, 0)))
     image[mask, 3] = 255

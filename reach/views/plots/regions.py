@@ -10,11 +10,11 @@ from matplotlib.colors import to_rgba
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
+from partition.arrays import Bools, Floats
 from reach.model.expr import Expr
 from reach.model.points import PointFunction
 from reach.model.problem import Problem
-from reach.model.simulator import Floats, state_names
-from reach.views.plots.raster import Mask
+from reach.model.simulator import state_names
 from reach.views.plots.style import INK, PURPLE, Legend
 from reach.views.plots.view import PIXELS, Axis, View
 
@@ -46,7 +46,7 @@ def draw_regions_over_time(panel: Axes, clock: Axis, views: Sequence[View], lege
         _hatch(panel, _samples(clock), samples, inside.repeat(2, axis=1), look, legend)
 
 
-def hatch_pixels(panel: Axes, view: View, mask: Mask, look: Look, legend: Legend) -> None:
+def hatch_pixels(panel: Axes, view: View, mask: Bools, look: Look, legend: Legend) -> None:
     edges = (np.linspace(axis.lower, axis.upper, axis.pixels + 1) for axis in view.axes)
     x, y = (np.column_stack([e[:-1], e[1:] - 0.01 * np.diff(e)]).ravel() for e in edges)
     _hatch(panel, x, y, mask.repeat(2, axis=0).repeat(2, axis=1), look, legend)
@@ -57,7 +57,7 @@ def _regions(problem: Problem) -> list[tuple[Expr, Look]]:
     return [(condition, look) for condition, look in both if condition is not None]
 
 
-def _holds(view: View, condition: Expr, samples: list[Floats]) -> Mask:
+def _holds(view: View, condition: Expr, samples: list[Floats]) -> Bools:
     if condition.reads & set(view.free):
         return np.zeros((len(samples[1]) if len(samples) > 1 else 1, len(samples[0])), bool)
     values = [np.round(x) if axis.discrete else x for axis, x in zip(view.axes, samples, strict=True)]
@@ -65,7 +65,7 @@ def _holds(view: View, condition: Expr, samples: list[Floats]) -> Mask:
     return (np.nan_to_num(truth) != 0).reshape(-1, len(samples[0]))
 
 
-def _hatch(panel: Axes, x: Floats, y: Floats, inside: Mask, look: Look, legend: Legend) -> None:
+def _hatch(panel: Axes, x: Floats, y: Floats, inside: Bools, look: Look, legend: Legend) -> None:
     if not inside.any():
         return
     label, colour, hatch = look

@@ -10,8 +10,9 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 
+from partition.arrays import Floats
 from reach.errors import InputError
-from reach.model.simulator import Floats, state_names
+from reach.model.simulator import state_names
 from reach.queries import simulate
 from reach.views.plots.options import PlotOptions
 from reach.views.plots.panels import heading, row_of_panels, run_titles, set_title

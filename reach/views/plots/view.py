@@ -12,9 +12,10 @@ from matplotlib.axes import Axes
 from matplotlib.axis import XAxis
 from matplotlib.ticker import MaxNLocator
 
+from partition.arrays import Floats
 from reach.errors import InputError
 from reach.model.problem import Discrete, Problem, Variable
-from reach.model.simulator import Floats, state_names
+from reach.model.simulator import state_names
 from reach.queries.values import find_name, read_values
 from reach.views.plots.options import PlotOptions
 from reach.views.plots.style import plain

@@ -13,9 +13,10 @@ from matplotlib.lines import Line2D
 from matplotlib.patheffects import withStroke
 from matplotlib.ticker import MaxNLocator
 
+from partition.arrays import Floats
 from reach.errors import InputError
 from reach.model.problem import Problem
-from reach.model.simulator import Floats, as_rows, state_names
+from reach.model.simulator import as_rows, state_names
 from reach.runs.run import Run, Witness
 from reach.views.plots.fields import draw_fields
 from reach.views.plots.options import PlotOptions

@@ -3,7 +3,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from reach.errors import InputError, ProblemError
-from reach.text import decode_text
+from reach.io.text import decode_text
 
 TEXT = 'name = "côte 山 🚗"\n\nx = 1\n'
 

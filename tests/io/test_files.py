@@ -5,7 +5,7 @@ import os
 import pytest
 
 from reach.errors import InputError, NetworkError
-from reach.files import atomic_write, check_writable, read_bytes
+from reach.io.files import atomic_write, check_writable, read_bytes
 
 posix = pytest.mark.skipif(os.name != "posix", reason="needs POSIX files")
 
@@ -47,7 +47,7 @@ def test_unreadable_paths(file, name, message):
 
 
 def test_no_permission_to_read(file, monkeypatch):
-    monkeypatch.setattr("reach.files.open", failing(errno.EACCES), raising=False)
+    monkeypatch.setattr("reach.io.files.open", failing(errno.EACCES), raising=False)
     with pytest.raises(InputError, match="permission"):
         read_bytes(file, 100)
 
