@@ -12,17 +12,17 @@ from benchmarks.peers.car import next_boxes
 from partition import Images
 from partition.descent import cover
 from reach.bounds.affine import Boxes
-from reach.engine.actions import NativeVerifier, Verifier
+from reach.engine.actions.native import NativeVerifier, Verifier
+from reach.engine.actions.verifiers import SamplingVerifier
 from reach.engine.budget import Budget
-from reach.engine.graph import Graph
 from reach.engine.options import Options
-from reach.engine.space import Space
-from reach.engine.verifiers import SamplingVerifier
-from reach.engine.workers import Threads, even_slices
+from reach.engine.space.graph import Graph
+from reach.engine.space.space import Space
 from reach.errors import MissingExtraError
 from reach.model.problem import Problem
 from reach.model.reader import build_problem
 from reach.networks.network import Network
+from reach.parallel.workers import Threads, even_slices
 
 EXACT_DEPTH = 20
 _BATCH = 4096
@@ -78,7 +78,7 @@ def action_sets(side: int) -> Result:
 
 def verifiers(side: int, sample: int) -> Result:
     """For each verifier: its time and actions on the grid, and its sets on a sample of cells."""
-    from reach.engine.marabou import MarabouVerifier
+    from reach.engine.actions.marabou import MarabouVerifier
 
     grid = _warm_grid(side)
     problem, cells = grid.problem, grid.cells

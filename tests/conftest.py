@@ -25,7 +25,7 @@ def interruptible():
 def no_scheduler(monkeypatch):
     """An address on loopback that is kept for the test, and at which nothing listens."""
     pytest.importorskip("distributed", reason="the optional extra 'dask' is not installed")
-    monkeypatch.setattr("reach.dask_client._CONNECT_SECONDS", 0.3)
+    monkeypatch.setattr("reach.parallel.dask_client._CONNECT_SECONDS", 0.3)
     with socket.socket() as unheard:
         unheard.bind(("127.0.0.1", 0))
         yield f"tcp://127.0.0.1:{unheard.getsockname()[1]}"

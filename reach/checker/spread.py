@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from reach.checker.work import Result, in_chunks
-from reach.dask_client import Connection
+from reach.parallel.dask_client import Connection
 
 _CLUSTER: ContextVar[Connection | None] = ContextVar("cluster", default=None)
 

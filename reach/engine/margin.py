@@ -12,8 +12,8 @@ from typing import Any
 import numpy as np
 
 from partition.jit import COMPILATIONS
+from reach.engine.cells.refinement import Refinement
 from reach.engine.options import OnProgress, Options
-from reach.engine.refinement import Refinement
 from reach.engine.verify import working
 from reach.errors import InputError, suggestion
 from reach.model.problem import Problem
@@ -194,10 +194,10 @@ class _Search:
             problem = with_parameters(self._problem, {self._parameter: value})
             jobs.append((problem, *self._start_from(problem, replace(self._options, time_limit=left)), work))
         if self._options.scheduler and len(jobs) > 1:
-            from reach.engine.cluster import sweep  # An optional extra.
+            from reach.parallel.cluster import side_by_side  # An optional extra.
 
             local = [(p, replace(o, scheduler=None, threads=1), *rest) for p, o, *rest in jobs]
-            yield from sweep(self._options.scheduler, judge, local)
+            yield from side_by_side(self._options.scheduler, judge, local)
         else:
             yield from (judge(*job, self._progress) for job in jobs)
 

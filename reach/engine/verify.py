@@ -11,14 +11,14 @@ import numpy as np
 
 from partition import PartitionError
 from reach.engine.budget import Budget, Stopped
+from reach.engine.cells.refinement import Refinement
+from reach.engine.cells.self_loops import remove_self_loops
 from reach.engine.options import OnProgress, Options
-from reach.engine.refinement import Refinement
-from reach.engine.self_loops import remove_self_loops
-from reach.engine.space import Space
-from reach.engine.workers import Threads, Workers
+from reach.engine.space.space import Space
 from reach.errors import InputError, RunFileError
 from reach.io.files import check_writable
 from reach.model.problem import Problem
+from reach.parallel.workers import Threads, Workers
 from reach.runs.format import problem_digest
 from reach.runs.run import Run
 
@@ -70,7 +70,7 @@ def working(problem: Problem, options: Options) -> Iterator[Space]:
 def make_workers(options: Options) -> Workers:
     if options.scheduler is None:
         return Threads(options.threads)
-    from reach.engine.cluster import Cluster  # An optional extra.
+    from reach.parallel.cluster import Cluster  # An optional extra.
 
     return Cluster(options.scheduler)
 

@@ -11,8 +11,8 @@ from partition.arrays import Floats, Ids
 from reach.bounds.affine import Boxes, BoxFunction
 from reach.bounds.control import ControlBounds
 from reach.bounds.rounding import UNIT
-from reach.engine.modes import distinct_rows
-from reach.engine.space import Space
+from reach.engine.space.space import Space
+from reach.engine.step.modes import distinct_rows
 from reach.errors import InputError
 from reach.model.expr import Expr, var, walk
 from reach.model.problem import OUTPUT

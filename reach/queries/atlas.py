@@ -14,9 +14,9 @@ from numpy.typing import ArrayLike, NDArray
 from partition import OverlapIndex
 from partition.arrays import Bools, Floats, Ids
 from reach.engine.budget import Stopped
-from reach.engine.graph import Graph
-from reach.engine.obstacle import proved_cells
-from reach.engine.stepper import Flag
+from reach.engine.cells.diagnosis import proved_cells
+from reach.engine.space.graph import Graph
+from reach.engine.step.stepper import Flag
 from reach.errors import InputError
 from reach.model.simulator import choice_rows, named, state_names
 from reach.queries.actions import ActionReader, distinct

@@ -11,9 +11,9 @@ from partition import OverlapIndex
 from partition.arrays import Bools, Ids, Ints
 from partition.descent import cover
 from reach.bounds.affine import Boxes
-from reach.engine.graph import Graph
-from reach.engine.space import Space
-from reach.engine.stepper import FAILS, Flag, Flags, Steps
+from reach.engine.space.graph import Graph
+from reach.engine.space.space import Space
+from reach.engine.step.stepper import FAILS, Flag, Flags, Steps
 from reach.errors import InputError
 from reach.queries.results import CellGraph
 

@@ -8,8 +8,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from partition import Images
-from reach.engine.space import Space
-from reach.engine.stepper import Steps
+from reach.engine.space.space import Space
+from reach.engine.step.stepper import Steps
 from reach.queries.actions import ByOutput
 from reach.queries.results import Image, Named, Strip
 

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from partition.arrays import Floats
 from reach.bounds.affine import FORM_CENTRE, FORM_ERROR, FORM_SYMBOLS, Boxes
 from reach.bounds.zonotope import NetworkBounds
-from reach.engine.actions import NativeVerifier
+from reach.engine.actions.native import NativeVerifier
 from reach.errors import NetworkError
 from reach.model.actions import MAX_OUTPUTS
 from reach.model.declarations import MAX_VARIABLES

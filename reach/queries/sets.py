@@ -11,11 +11,11 @@ from numpy.typing import NDArray
 
 from partition.arrays import Bools, Ids
 from partition.jit import lean_kernel
-from reach.engine.graph import Graph
-from reach.engine.space import Space
-from reach.engine.stepper import Flag
-from reach.engine.workers import grown
+from reach.engine.space.graph import Graph
+from reach.engine.space.space import Space
+from reach.engine.step.stepper import Flag
 from reach.errors import InputError
+from reach.parallel.workers import grown
 
 MAX_SETS = 100_000
 _MAX_MODES = 100_000

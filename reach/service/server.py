@@ -14,8 +14,8 @@ from pathlib import Path
 
 import uvicorn
 
-from reach.dask_client import Connection
 from reach.errors import InputError
+from reach.parallel.dask_client import Connection
 from reach.service.app import create_app
 from reach.service.guard import is_loopback
 from reach.service.limits import Limits

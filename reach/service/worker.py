@@ -15,11 +15,11 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from reach.dask_client import Connection
 from reach.engine.options import Options, Progress
 from reach.engine.verify import refine, verify
-from reach.engine.workers import default_threads
 from reach.errors import InputError
+from reach.parallel.dask_client import Connection
+from reach.parallel.workers import default_threads
 from reach.runs.format import load_run
 from reach.runs.run import Run
 from reach.service.admission import admit

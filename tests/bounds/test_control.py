@@ -5,7 +5,7 @@ import pytest
 
 from reach.bounds.affine import Boxes, BoxFunction
 from reach.bounds.control import ControlBounds
-from reach.engine.actions import NativeVerifier
+from reach.engine.actions.native import NativeVerifier
 from reach.model.reader import build_problem
 from reach.networks import Network
 from tests.bounds.exact import MP, exact_outputs, exact_values, points_in, random_network

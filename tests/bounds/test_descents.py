@@ -12,7 +12,7 @@ from reach.bounds.affine import Boxes
 from reach.bounds.control import ControlBounds
 from reach.bounds.descents import Trees
 from reach.bounds.folding import ACTION, CENTRE, ERROR, HIGH, LOW, OFFSET, RULE, SLACK, SLOPE, SYMBOLS
-from reach.engine.actions import NativeVerifier
+from reach.engine.actions.native import NativeVerifier
 from reach.model.reader import build_problem
 from reach.networks import Layer, Network
 from tests.bounds.exact import points_in, random_network

@@ -7,7 +7,7 @@ import reach
 import systems
 from reach.errors import InputError
 from reach.service import serve
-from tests.engine.test_cluster import local_cluster
+from tests.parallel.test_cluster import local_cluster
 from tests.service.running import HALVING, Running, until
 
 

@@ -1,0 +1,1 @@
+"""Action sets, and the network verifiers that give them."""

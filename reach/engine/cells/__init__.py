@@ -1,0 +1,1 @@
+"""The paper's method: split cells until their graph settles the property."""

@@ -1,0 +1,299 @@
+"""The search for concrete runs: counterexamples between rounds, and the most extreme run under a proof."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable, Iterator
+from dataclasses import replace
+
+import numpy as np
+from numpy.typing import NDArray
+
+from partition import Images
+from partition.arrays import Floats, Ids
+from partition.descent import cover
+from reach.engine.cells.beam import Beam, Findings, Guide, Style
+from reach.engine.space.graph import Graph
+from reach.engine.space.passes import Mark
+from reach.engine.space.survey import Survey, initial_parts
+from reach.engine.witness import loops
+from reach.engine.witness.climb import Climb
+from reach.engine.witness.replay import Replayer, Trajectory
+from reach.model.simulator import Simulator
+from reach.runs.run import NO_LABEL, Witness
+
+_STEP_COST = 150
+"""What one step of a beam costs whatever its width, in cells of refinement."""
+
+_NEWTON_COST = 4000
+_GENERATION_COST = 10_000
+_CLIMB_HORIZON = 100
+_REST_POINTS = 96
+_CYCLES = 2
+_LONGEST_SEARCH = 20_000
+
+
+class Witnesses:
+    """`spent` counts the work done, in cells of refinement, so that searches can be paced without a clock."""
+
+    def __init__(self, graph: Graph, simulator: Simulator, seed: int) -> None:
+        self._graph, self._space, self._problem = graph, graph.space, graph.space.problem
+        self._simulator, self._seed = simulator, seed
+        self._replayer = Replayer(self._problem, simulator)
+        self._random = np.random.default_rng(seed)
+        self.spent = 0
+        self.best: Witness | None = None
+        """The longest confirmed run so far, or the closest to the bad set."""
+
+    def reseed(self, round_: int) -> None:
+        self._random = np.random.default_rng([self._seed, round_])
+        self.spent = 0
+
+    def breaks(self, witness: Witness) -> bool:
+        must_arrive = self._problem.reach is not None
+        outcome = witness.outcome
+        return outcome in ("bad", "between", "domain", "never") or (
+            must_arrive and outcome in ("ended", "horizon")
+        )
+
+    def refute(self, survey: Survey, effort: int) -> Witness | None:
+        """A confirmed counterexample that stays inside the cells that block the proof."""
+        problem = self._problem
+        if len(survey.bad_starts):
+            starts = self._points_in(survey.bad_starts, 256, corners=True)
+            if witness := self._first_breaking(self._search(starts, _anywhere, 1, 0).failing):
+                return witness
+        if len(survey.doomed) and (witness := self._fail(survey, effort)):
+            return witness
+        if len(survey.cyclic) and problem.within is None:
+            return self._rest(survey) or self._linger(survey, effort) or self._orbit(survey)
+        return self._linger(survey, effort) if len(survey.cyclic) else None
+
+    def slowest(self, starts: Ids, width: int) -> Witness | None:
+        """Look for a longer run, steered by the ranks. Returns it if it outlasts the problem's horizon."""
+        labels, within = self._space.labels, self._problem.within
+        top = starts[_highest(labels.take(starts), 2 * width, self._random)]
+        points = np.vstack([self._points_in(top, 2 * width, corners=True), self._points_near_best(2 * width)])
+        horizon = int(labels[top].max(initial=0)) if within is None else within
+
+        def by_rank(cells: Ids, _: Floats) -> Floats:
+            return np.where(cells >= 0, labels.take(cells), -np.inf)
+
+        runs = self._search(points, by_rank, 4 * width, horizon, "apart").longest
+        if runs and (self._simulator.is_disturbed or len(self._simulator.choices) > 1):
+            points = np.vstack([points[: 2 * width], *[run.states[:1] for run in runs] * (width // 8)])
+            runs = self._search(points, by_rank, width, horizon, "plain").longest + runs
+        return self._keep_longest(sorted(runs, key=lambda run: -run.steps))
+
+    def closest(self, effort: int) -> Witness | None:
+        """Look for the run that comes closest to the bad set, and return it if it breaks the property."""
+        problem, climb = self._problem, Climb(self._simulator, self._space.budget, self._space.threads)
+        horizon = min(
+            _CLIMB_HORIZON * (2 if problem.end else 1), math.inf if problem.within is None else problem.within
+        )
+        runs = climb.closest(int(horizon), int(np.clip(effort // _GENERATION_COST, 2, 200)), self._random)
+        for witness in self._confirmed(runs):
+            if problem.reach is None:
+                self.best = witness
+            return witness if self.breaks(witness) else None
+        return None
+
+    def _fail(self, survey: Survey, effort: int) -> Witness | None:
+        """Steer toward the cells whose step may fail."""
+        graph, problem = self._graph, self._problem
+        promise = graph.by_node(np.float32(-np.inf))
+        promise[survey.doomed], depth = 0, 50
+        if (survey.marks[survey.doomed] & Mark.ON_CYCLE).any() or problem.end is None:
+            distance = graph.distances_to(survey.failing, survey.doomed)[survey.doomed]
+            promise[survey.doomed], depth = -distance, max(int(distance.max()), depth)
+        starts = survey.starts[promise[survey.starts] > -np.inf]
+        width = int(np.clip(effort // depth, 64, 2**17))
+        horizon = min(max(4 * depth, effort // _STEP_COST), _LONGEST_SEARCH)
+        horizon = horizon if problem.within is None else min(problem.within, horizon)
+        width = width if problem.end is not None else int(np.clip(effort // max(horizon, 1), 64, width))
+        nearest = starts[promise[starts] == promise[starts].max(initial=-np.inf)]
+        points = np.vstack([self._points_in(cells, width, corners=True) for cells in (starts, nearest)])
+        found = self._search(points, _by_cell(promise), width, horizon)
+        late = problem.reach is not None and found.steps == problem.within
+        return self._first_breaking(found.failing + found.longest * late)
+
+    def _linger(self, survey: Survey, effort: int) -> Witness | None:
+        """Steer toward cycles and stay on them: past the horizon, into a trap, or round a loop."""
+        problem, marks, unsettled = self._problem, survey.marks, survey.unsettled
+        trap = unsettled[marks[unsettled] & (Mark.GOAL | Mark.FAILURE) == 0]
+        promise = self._graph.by_node(np.float32(-np.inf))
+        distance = self._graph.distances_to(trap if len(trap) else survey.cyclic, unsettled)[unsettled]
+        promise[unsettled] = np.where(distance >= 0, -distance, -distance.max() - 1)
+        starts = survey.starts[np.argsort(-promise[survey.starts] + self._random.random(len(survey.starts)))]
+        horizon = int(np.clip(effort // _STEP_COST, 2 * distance.max() + 50, _LONGEST_SEARCH))
+        if problem.within is not None and (problem.within <= _LONGEST_SEARCH or problem.within < horizon):
+            horizon = problem.within
+        width = int(np.clip(effort // max(horizon, 1), 64, 4096))
+        points = self._points_in(starts[: max(len(starts) // 4, 2 * width)], 4 * width, corners=True)
+        found = self._search(points, _by_cell(promise), width, horizon)
+        witness = self._first_breaking(found.failing)
+        if witness is None and problem.within is None and found.steps == horizon and found.longest:
+            witness = self._trapped(found.longest, trap) or self._recurring(found.longest[0])
+        return witness or (self._keep_longest(found.longest[:1]) if found.steps == horizon else None)
+
+    def _trapped(self, runs: list[Trajectory], trap: Ids) -> Witness | None:
+        space, inside = self._space, self._graph.by_node(False)
+        inside[trap] = True
+        for run in runs:
+            entries = np.flatnonzero(inside[space.locate(run.states)])
+            for last in entries[:3]:
+                confirmed = self._replayer.confirm(run.part(0, last))
+                if confirmed is None:
+                    continue
+                tree = space.modes.trees_of(run.states[last : last + 1, space.partition.dims :])
+                cells = cover(space.partition, Images.boxes(*(x[None] for x in confirmed.last)), tree)[1]
+                if confirmed.witness.outcome == "open" and len(cells) and inside[cells].all():
+                    space.labels[:] = NO_LABEL
+                    space.labels[trap] = 0
+                    return replace(confirmed.witness, kind="trap", outcome="never")
+        return None
+
+    def _recurring(self, run: Trajectory) -> Witness | None:
+        """Close a long run where it comes back nearest to itself."""
+        dims, count = self._space.partition.dims, loops.MAX_STEPS
+        for part in (run.part(max(run.steps - count, 0), run.steps), run.part(0, min(count, run.steps))):
+            apart = np.abs(part.states[:, None] - part.states[None])
+            apart = (apart[..., :dims] / self._spans).max(axis=2) + 1e9 * apart[..., dims:].any(axis=2)
+            length = np.arange(len(apart))[None] - np.arange(len(apart))[:, None]
+            cost = np.where(length > 0, (apart + 1e-9) * length, np.inf)
+            first, last = divmod(int(cost.argmin()), len(cost))
+            if self._is_initial(part.states[first]):
+                witness = self._loop([part.part(first, last)], 0, 1.0)
+            else:
+                witness = (
+                    self._loop([part.part(0, last)], first, 1.0) if self._is_initial(part.states[0]) else None
+                )
+            if witness:
+                return witness
+        return None
+
+    def _rest(self, survey: Survey) -> Witness | None:
+        """Look for a rest point in the initial cells that are their own successors."""
+        cells = survey.starts[survey.marks[survey.starts] & Mark.SELF_LOOP != 0]
+        if not len(cells):
+            return None
+        points = self._points_in(cells, _REST_POINTS)
+        guesses = self._guess(np.vstack([points, points[:1]]))
+        partition = self._space.partition
+        size = float(np.median((partition.upper[cells] - partition.lower[cells]) / self._spans))
+        return self._loop([guesses.part(k, k + 1) for k in range(len(points))], 0, max(size, 1e-5))
+
+    def _orbit(self, survey: Survey) -> Witness | None:
+        """Look for a periodic orbit along short cycles of cells: it may repel, so that no run finds it."""
+        graph, partition = self._graph, self._space.partition
+        cells = survey.starts[survey.marks[survey.starts] & Mark.ON_CYCLE != 0]
+        for cell in self._random.permutation(cells)[:_CYCLES]:
+            after = graph.successors(cell)
+            distance, before = graph.distances_from(after[after != cell])
+            self.spent += survey.explored // 16
+            if 0 < distance[cell] < loops.MAX_STEPS:
+                cycle = [cell]
+                while distance[cycle[-1]]:
+                    cycle.append(before[cycle[-1]])
+                ids = np.array([cell, *cycle[::-1]], np.int32)
+                states = np.hstack([(partition.lower[ids] + partition.upper[ids]) / 2, self._modes_of(ids)])
+                if witness := self._loop([self._guess(states)], 0, 1e-2):
+                    return witness
+        return None
+
+    def _guess(self, states: Floats) -> Trajectory:
+        """A run through these states, with the choices that come nearest and disturbances in mid-range."""
+        simulator, before = self._simulator, states[:-1]
+        control, shares = (
+            simulator.control(before),
+            np.full((len(before), len(self._problem.disturbances)), 0.5),
+        )
+        best, least = np.empty((len(before), simulator.choices.shape[1])), np.full(len(before), np.inf)
+        for choice in self._random.permutation(simulator.choices)[:16]:
+            chosen = np.tile(choice, (len(before), 1))
+            after = simulator.step(
+                before, control, chosen, simulator.disturbances(before, control, chosen, shares)
+            )[0]
+            miss = np.nan_to_num(np.abs(after - states[1:]).sum(axis=1), nan=1e300, posinf=1e300)
+            best[miss < least], least = choice, np.minimum(miss, least)
+        return Trajectory(states, control, best, simulator.disturbances(before, control, best, shares))
+
+    def _loop(self, guesses: list[Trajectory], loop_start: int, freedom: float) -> Witness | None:
+        self.spent += _NEWTON_COST + guesses[0].steps ** 2
+        return loops.find_loop(self._replayer, guesses, loop_start, freedom)
+
+    def _search(
+        self, starts: Floats, guide: Guide, width: int, horizon: int, style: Style = "keen"
+    ) -> Findings:
+        found = Beam(self._space, self._simulator, self._random).search(starts, guide, width, horizon, style)
+        self.spent += found.steps * _STEP_COST + found.states
+        return found
+
+    def _first_breaking(self, runs: Iterable[Trajectory]) -> Witness | None:
+        return next((witness for witness in self._confirmed(runs) if self.breaks(witness)), None)
+
+    def _keep_longest(self, runs: list[Trajectory]) -> Witness | None:
+        """Keep a run that is longer than the best so far, and return it if it breaks the property."""
+        known = -1 if self.best is None else self.best.steps
+        for witness in self._confirmed(run for run in runs if run.steps > known):
+            self.best = witness
+            return witness if self.breaks(witness) else None
+        return None
+
+    def _confirmed(self, runs: Iterable[Trajectory]) -> Iterator[Witness]:
+        for run in runs:
+            self.spent += run.steps * _STEP_COST
+            if confirmed := self._replayer.confirm(run):
+                yield confirmed.witness
+
+    def _points_in(self, cells: Ids, count: int, corners: bool = False) -> Floats:
+        """Initial states in the cells, spread evenly over them. With `corners`, some lie on the initial
+        set's faces, where extreme runs often start."""
+        if not len(cells):
+            return np.empty((0, len(self._simulator.names)))
+        cells = np.resize(self._random.permutation(cells), count)
+        lower, upper = initial_parts(self._space, cells)
+        points = np.clip(lower + self._random.random(lower.shape) * (upper - lower), lower, upper)
+        for face, edge in zip((lower, upper), self._space.initial_box, strict=True) if corners else ():
+            points = np.where((face == edge) & (self._random.random(lower.shape) < 0.2), face, points)
+        return np.hstack([points, self._modes_of(cells)])
+
+    def _points_near_best(self, count: int) -> Floats:
+        """Initial states: half of them at all distances from the best run's start, if there is one."""
+        points, dims = self._simulator.starts(count, self._random), self._space.partition.dims
+        if self.best is not None:
+            near, (lower, upper) = points[::2], self._space.initial_box
+            near[:] = [self.best.states[0][name] for name in self._simulator.names]
+            reach = 10 ** self._random.uniform(-6, -1.5, (len(near), 1)) * (upper - lower)
+            near[:, :dims] = np.clip(
+                near[:, :dims] + reach * self._random.normal(size=reach.shape), lower, upper
+            )
+        return points
+
+    def _modes_of(self, cells: Ids) -> Floats:
+        modes = self._space.boxes(cells)[1]
+        return modes.lower[modes.rows]
+
+    def _is_initial(self, state: Floats) -> bool:
+        point, mode = np.split(state, [self._space.partition.dims])
+        return self._replayer.is_initial(point, point, mode)
+
+    @property
+    def _spans(self) -> Floats:
+        return np.array([v.upper - v.lower or 1.0 for v in self._problem.state])
+
+
+def _highest(ranks: Ids, count: int, random: np.random.Generator) -> NDArray[np.intp]:
+    """The places of this many of the highest ranks. Lots are drawn for a tie."""
+    if len(ranks) <= count:
+        return np.arange(len(ranks))
+    places = np.flatnonzero(ranks >= np.partition(ranks, -count)[-count])
+    return places[np.argsort(random.random(len(places)) - ranks[places])[:count]]
+
+
+def _by_cell(promise: NDArray[np.float32]) -> Guide:
+    return lambda cells, _: np.where(cells >= 0, promise.take(cells), -np.inf)
+
+
+def _anywhere(cells: Ids, _: Floats) -> Floats:
+    return np.zeros(len(cells))

@@ -1,0 +1,1 @@
+"""The cell graph, and what it settles."""

@@ -1,0 +1,1 @@
+"""One step of the loop over a set of states."""

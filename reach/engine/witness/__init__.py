@@ -1,0 +1,1 @@
+"""Finding and confirming counterexamples, for every method."""

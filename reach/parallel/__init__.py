@@ -1,0 +1,1 @@
+"""Threads and Dask, behind one map."""
