@@ -17,6 +17,7 @@ from reach.checker.tiling import Tiling
 from reach.checker.witness import confirm_listing, confirm_run
 from reach.checker.work import Progress, RejectedError, require
 from reach.model.expr import var
+from reach.runs.certificate import by_kind
 from reach.runs.format import problem_digest
 from reach.runs.run import Run
 
@@ -52,6 +53,7 @@ def check(run: Run, progress: Progress | None = None, scheduler: str | None = No
     `scheduler` is the address of a Dask scheduler, whose workers then confirm the cells.
     """
     started, valid = time.perf_counter(), False
+    by_kind({"cells": Tiling}, run.certificate, "checked")
     has_verdict = run.verdict in ("proved", "refuted")
     try:
         require(has_verdict, "the run has no verdict to check")

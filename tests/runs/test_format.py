@@ -207,3 +207,34 @@ def test_a_file_of_version_1_opens_whole_and_checks():
     assert result.valid, result.reason
     assert result.problem_hash == "f9eabea5500812d2efcf5525989574d9b41ce6193c106b5429efbd8d77664f96"
     assert result.network_hashes == ("a7196f451736c6ae343db2e4f407f5b0524180fbaacd1604f0025813f0be61a1",)
+
+
+def test_a_run_of_cells_is_written_as_version_1_wrote_it():
+    data = (Path(__file__).parent / "data" / "thermostat-v1.run").read_bytes()
+    assert encode_run(decode_run(data)) == data
+
+
+def test_the_grid_is_the_certificate_under_either_name():
+    other = grid(TREES)
+    for run in (
+        Run(PROBLEM, other, RUN.result),
+        Run(problem=PROBLEM, grid=other, result=RUN.result),
+        replace(RUN, grid=other),
+        replace(RUN, certificate=other),
+    ):
+        assert run.grid is run.certificate is other and other.kind == "cells"
+    assert replace(RUN, verifier="native").grid is RUN.grid
+    with pytest.raises(TypeError, match="certificate"):
+        Run(PROBLEM, result=RUN.result)
+
+
+def test_a_certificate_of_an_unknown_kind_is_refused_by_name(tmp_path):
+    class Toy:
+        kind = "toy"
+
+    run = Run(PROBLEM, Toy(), Verdict("proved", "It says so.", 0))
+    for use in (lambda: run.save(tmp_path / "a.run"), lambda: check(run), lambda: run.grid):
+        with pytest.raises(InputError, match="of the kind 'toy' cannot be"):
+            use()
+    assert not list(tmp_path.iterdir())
+    refused(seal(unseal(DATA) | {"kind": "toy"}), "kind: .*expected one of cells")
