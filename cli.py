@@ -16,13 +16,10 @@ import reach
 import systems
 from reach import queries
 from reach.errors import InputError
-from reach.views import terminal
-from reach.views import terminal_files as files
-from reach.views import terminal_flags as flags
-from reach.views import terminal_results as results
-from reach.views.terminal_exit import Exit, run_command
-from reach.views.terminal_flags import EngineFlags, Json, Text, Texts, argument, flag, switch
-from reach.views.terminal_progress import HeldInterrupt, Rounds, counting, live_line, prepare_kernels
+from reach.views.terminal import files, flags, results, streams
+from reach.views.terminal.exit import Exit, run_command
+from reach.views.terminal.flags import EngineFlags, Json, Text, Texts, argument, flag, switch
+from reach.views.terminal.progress import HeldInterrupt, Rounds, counting, live_line, prepare_kernels
 
 _BY_VERDICT = {"proved": Exit.DONE, "refuted": Exit.REFUTED, "unknown": Exit.UNKNOWN}
 _OUTPUT = ("--output", "--out", "-o")
@@ -41,7 +38,7 @@ def _version(wanted: bool) -> None:
     if wanted:
         from importlib.metadata import version
 
-        terminal.say(f"cellreach {version('cellreach')}")
+        streams.say(f"cellreach {version('cellreach')}")
         raise typer.Exit
 
 
@@ -60,7 +57,7 @@ def verify(given: EngineFlags, problem: flags.ProblemName, json: Json = False) -
     """Refine until the property is proved or refuted, then tighten a step bound."""
     run = _run_engine("verify", given, problem)
     if json:
-        terminal.as_json(run.result.to_json() | {"assumptions": reach.assumptions(run.problem)})
+        streams.as_json(run.result.to_json() | {"assumptions": reach.assumptions(run.problem)})
     else:
         results.verdict(run, given.out)
     return _BY_VERDICT[run.verdict]
@@ -74,7 +71,7 @@ def refine(given: EngineFlags, problem: flags.ProblemName, json: Json = False) -
     stopped = bool(run.counters.get("stopped"))
     if json:
         names = ("cells", "self_loops", "reason", "seconds")
-        terminal.as_json({name: getattr(run.result, name) for name in names} | {"stopped": stopped})
+        streams.as_json({name: getattr(run.result, name) for name in names} | {"stopped": stopped})
     else:
         results.refinement(run, given.out)
     return Exit.UNKNOWN if stopped else Exit.DONE
@@ -110,7 +107,7 @@ def margin(
             if path and run:
                 files.save(run, path, found.reason)
                 saved[path] = f"{run.verdict} run"
-        terminal.as_json(found.to_json()) if json else results.margin(found, saved)
+        streams.as_json(found.to_json()) if json else results.margin(found, saved)
     return Exit.DONE if found.closed else Exit.UNKNOWN
 
 
@@ -121,7 +118,7 @@ def check(run: flags.RunFile, scheduler: flags.Scheduler = None, json: Json = Fa
     cluster: dict[str, Any] = {} if scheduler is None else {"scheduler": scheduler}
     with live_line("Checking") as show:
         found = reach.check(loaded, counting(show, "Confirmed"), **cluster)
-    terminal.as_json(found.to_json()) if json else results.check(found)
+    streams.as_json(found.to_json()) if json else results.check(found)
     return Exit.DONE if found.valid else Exit.REFUTED if found.has_verdict else Exit.UNKNOWN
 
 
@@ -139,7 +136,7 @@ def successors(
         raise InputError("one cell must be named", remedy="Give either --at N=V,N=V or --cell ID.")
     atlas = _atlas(run)
     found = atlas.successors(at, cell)
-    terminal.as_json(found.to_json()) if json else results.successors(atlas.problem, found)
+    streams.as_json(found.to_json()) if json else results.successors(atlas.problem, found)
 
 
 @app.command()
@@ -157,7 +154,7 @@ def overlap(
     """List the cells that a polygon meets, touching included."""
     atlas = _atlas(run)
     found = atlas.overlap(polygon, mode, axes, offset, limit)
-    terminal.as_json(found.to_json()) if json else results.overlap(atlas.problem, found)
+    streams.as_json(found.to_json()) if json else results.overlap(atlas.problem, found)
 
 
 @app.command()
@@ -205,7 +202,7 @@ def simulate(
     if run and witness:
         again = reach.replay(run)
         if not files.as_csv(again.table, csv, output):
-            terminal.as_json(again.to_json()) if json else results.replay(run, again)
+            streams.as_json(again.to_json()) if json else results.replay(run, again)
         return
     if run:
         problem = reach.with_parameters(run.problem, flags.settings(settings))
@@ -214,7 +211,7 @@ def simulate(
     with live_line("Simulating"):
         found = reach.simulate(problem, **given.values())
     if not files.as_csv(found.worst_table, csv, output):
-        terminal.as_json(found.to_json()) if json else results.simulation(problem, found, table)
+        streams.as_json(found.to_json()) if json else results.simulation(problem, found, table)
 
 
 @network_app.command("eval")
@@ -226,7 +223,7 @@ def network_eval(
 ) -> None:
     """Print a network's outputs at a point."""
     outputs = reach.read_network(file, output_name).evaluate(flags.numbers(at, "--at")).tolist()
-    terminal.as_json({"outputs": outputs}) if json else results.outputs(outputs)
+    streams.as_json({"outputs": outputs}) if json else results.outputs(outputs)
 
 
 @network_app.command("bounds")
@@ -245,14 +242,14 @@ def network_bounds(
     )
     prepare_kernels()
     found = reach.network_bounds(network, *box, exact_depth)
-    terminal.as_json(found.to_json()) if json else results.bounds(found)
+    streams.as_json(found.to_json()) if json else results.bounds(found)
 
 
 @network_app.command("show")
 def network_show(file: flags.NetworkFile, output_name: flags.OutputName = None, json: Json = False) -> None:
     """Print a network's layers, activations and normalisation."""
     summary = reach.describe(reach.read_network(file, output_name))
-    terminal.as_json(summary.to_json()) if json else results.network(summary)
+    streams.as_json(summary.to_json()) if json else results.network(summary)
 
 
 @network_app.command("convert")
@@ -311,7 +308,7 @@ def train(
         files.check_new(output := f"{name}-networks", "Name the place to write with --output.")
     with live_line("Solving the decision process") as show:
         report = training.train(name, output, seed=seed, epochs=epochs, progress=counting(show, "Epochs"))
-    terminal.as_json(report.to_json()) if json else results.training(report.to_json())
+    streams.as_json(report.to_json()) if json else results.training(report.to_json())
 
 
 @app.command()
@@ -367,7 +364,7 @@ def serve(
     from reach import service
 
     def ready(url: str) -> None:
-        terminal.as_json({"url": url}) if json else terminal.say(f"Serving at {url} until Ctrl-C.")
+        streams.as_json({"url": url}) if json else streams.say(f"Serving at {url} until Ctrl-C.")
 
     problems = {name: systems.path(name) for name in systems.names()}
     address: dict[str, Any] = {
@@ -384,7 +381,7 @@ def _problem(name: str, networks: Texts, settings: Texts) -> "reach.Problem":
     network = networks[0] if networks and len(networks) == 1 else networks or None
     problem = systems.load(name, network, flags.settings(settings))
     for warning in reach.problem_warnings(problem):
-        terminal.note(f"warning: {warning}")
+        streams.note(f"warning: {warning}")
     return problem
 
 

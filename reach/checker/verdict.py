@@ -9,12 +9,12 @@ from typing import Any
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from reach.checker.loops import confirm_loop
-from reach.checker.proof import confirm_invariant, confirm_ranks, confirm_trap
+from reach.checker.cells.proof import confirm_invariant, confirm_ranks, confirm_trap
+from reach.checker.cells.tiling import Tiling
 from reach.checker.spread import using
-from reach.checker.system import System
-from reach.checker.tiling import Tiling
-from reach.checker.witness import confirm_listing, confirm_run
+from reach.checker.step.system import System
+from reach.checker.witnesses.loops import confirm_loop
+from reach.checker.witnesses.trajectory import confirm_listing, confirm_run
 from reach.checker.work import Progress, RejectedError, require
 from reach.model.expr import var
 from reach.runs.certificate import by_kind

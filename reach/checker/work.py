@@ -9,7 +9,7 @@ from typing import TypeVar
 
 import numpy as np
 
-from reach.checker.intervals import Array
+from reach.checker.arithmetic.intervals import Array
 
 Result = TypeVar("Result")
 Progress = Callable[[int, int], None]

@@ -6,12 +6,12 @@ import mpmath
 import numpy as np
 import pytest
 
-from reach.checker import intervals, network
-from reach.checker.affine import Affine
-from reach.checker.intervals import Interval
-from reach.checker.precise import PreciseReplay
-from reach.checker.scope import Scope, variables
-from reach.checker.system import System
+from reach.checker.arithmetic import intervals, network
+from reach.checker.arithmetic.affine import Affine
+from reach.checker.arithmetic.intervals import Interval
+from reach.checker.arithmetic.scope import Scope, variables
+from reach.checker.step.system import System
+from reach.checker.witnesses.precise import PreciseReplay
 from reach.model.expr import Expr, apply, const, var
 from reach.networks.network import Layer, Network
 from tests.checker.by_hand import problem

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 from scipy.integrate import solve_ivp
 
-from reach.checker.flow import integrate
-from reach.checker.scope import Scope, variables
+from reach.checker.arithmetic.scope import Scope, variables
+from reach.checker.step.flow import integrate
 from tests.checker.by_hand import accepted, problem, proof, refutation, rejected, strip, with_witness, witness
 from tests.checker.test_witness import looping
 

@@ -6,11 +6,11 @@ import numpy as np
 import pytest
 
 from reach.checker import check
-from reach.checker.affine import combine
-from reach.checker.cover import Cover
-from reach.checker.scope import variables
-from reach.checker.system import System
-from reach.checker.tiling import FORBIDDEN, LabelIndex, Tiling
+from reach.checker.arithmetic.affine import combine
+from reach.checker.arithmetic.scope import variables
+from reach.checker.cells.cover import Cover
+from reach.checker.cells.tiling import FORBIDDEN, LabelIndex, Tiling
+from reach.checker.step.system import System
 from reach.model.expr import FALSE, TRUE
 from reach.model.reader import with_parameters
 from reach.networks.network import Network

@@ -5,7 +5,7 @@ import pytest
 import reach
 from reach.model.reader import build_problem
 from reach.networks.network import Network
-from reach.views import terminal_results
+from reach.views.terminal import results as terminal_results
 
 
 @pytest.mark.parametrize(("count", "hashes"), [(2, 2), (10, 10), (11, 0)])

@@ -13,10 +13,10 @@ from PIL import Image
 from reach.views.plots.cell import cell_figure
 from reach.views.plots.maps import density_figure, policy_figure, steps_figure
 from reach.views.plots.options import PlotOptions
+from reach.views.plots.parameter import parameter_figure
 from reach.views.plots.sets import animation_frames, reachable_figure
 from reach.views.plots.style import house_style
 from reach.views.plots.subject import Subject
-from reach.views.plots.sweep import sweep_figure
 from reach.views.plots.witness import witness_figure
 
 _BUILDERS = {
@@ -26,7 +26,7 @@ _BUILDERS = {
     "reachable": reachable_figure,
     "cell": cell_figure,
     "witness": witness_figure,
-    "sweep": sweep_figure,
+    "sweep": parameter_figure,
 }
 _NO_DATE: dict[str, dict[str, Any]] = {"png": {}, "svg": {"Date": None}, "pdf": {"CreationDate": None}}
 _MAX_GIF_DPI = 150

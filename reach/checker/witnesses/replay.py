@@ -8,12 +8,12 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from reach.checker import network
-from reach.checker.affine import Affine, form
-from reach.checker.flow import integrate
-from reach.checker.intervals import Interval
-from reach.checker.scope import Scope
-from reach.checker.system import System
+from reach.checker.arithmetic import network
+from reach.checker.arithmetic.affine import Affine, form
+from reach.checker.arithmetic.intervals import Interval
+from reach.checker.arithmetic.scope import Scope
+from reach.checker.step.flow import integrate
+from reach.checker.step.system import System
 from reach.model.expr import Expr, var
 
 

@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from reach.checker.intervals import Array
-from reach.checker.system import System
+from reach.checker.arithmetic.intervals import Array
+from reach.checker.step.system import System
 from reach.checker.work import RejectedError
 
 _PROBES = 256

@@ -6,10 +6,10 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from reach.checker import affine
-from reach.checker.affine import FLOOR, Affine, combine, form, symbols_in
-from reach.checker.intervals import UNIT, Array, Interval
-from reach.checker.scope import Scope
+from reach.checker.arithmetic import affine
+from reach.checker.arithmetic.affine import FLOOR, Affine, combine, form, symbols_in
+from reach.checker.arithmetic.intervals import UNIT, Array, Interval
+from reach.checker.arithmetic.scope import Scope
 from reach.model.problem import Controller
 from reach.networks.network import Layer, Network
 

@@ -11,11 +11,11 @@ from typing import Any
 from mpmath import libmp
 from mpmath.ctx_iv import MPIntervalContext
 
-from reach.checker import network
-from reach.checker.intervals import Interval
-from reach.checker.replay import Replay, only_possible
-from reach.checker.scope import Evaluator, Scope
-from reach.checker.system import System
+from reach.checker.arithmetic import network
+from reach.checker.arithmetic.intervals import Interval
+from reach.checker.arithmetic.scope import Evaluator, Scope
+from reach.checker.step.system import System
+from reach.checker.witnesses.replay import Replay, only_possible
 from reach.model.expr import Expr, var
 from reach.networks.network import Layer
 

@@ -11,7 +11,7 @@ import threading
 from collections.abc import Callable, Iterator
 from typing import TYPE_CHECKING
 
-from reach.views.terminal import is_terminal, note, plain
+from reach.views.terminal.streams import is_terminal, note, plain
 
 if TYPE_CHECKING:
     from reach.engine.margin import Probe

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from reach.errors import InputError, RunFileError
-from reach.views.terminal import note
+from reach.views.terminal.streams import note
 
 if TYPE_CHECKING:
     from reach.engine.options import Options

@@ -24,7 +24,7 @@ _SIMULATIONS: dict[DisturbanceKind, tuple[str, str, str]] = {
 }
 
 
-def sweep_figure(subjects: Sequence[Subject], options: PlotOptions) -> Figure:
+def parameter_figure(subjects: Sequence[Subject], options: PlotOptions) -> Figure:
     runs = [subject.run for subject in subjects]
     name = swept_parameter(runs, options.parameter)
     runs.sort(key=lambda run: run.problem.parameters[name])

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 from reach.errors import InputError
 from reach.io.files import atomic_write, check_writable
-from reach.views import terminal
+from reach.views.terminal import streams
 
 if TYPE_CHECKING:
     from reach.queries import StepTable
@@ -33,7 +33,7 @@ def save(run: Run, path: str, result: str) -> None:
     try:
         run.save(path)
     except InputError:
-        terminal.note(f"This result could not be saved: {result}")
+        streams.note(f"This result could not be saved: {result}")
         raise
 
 
@@ -42,7 +42,7 @@ def as_csv(table: StepTable, printed: bool, output: str | None) -> bool:
     if output is not None:
         write_text(output, table.to_csv())
     if printed:
-        terminal.write(table.to_csv())
+        streams.write(table.to_csv())
     return printed
 
 
@@ -52,4 +52,4 @@ def write_text(path: str, text: str) -> None:
 
 
 def written(path: str, json: bool, what: str, details: dict[str, Any] | None = None) -> None:
-    terminal.as_json(details or {"output": path}) if json else terminal.say(f"Wrote {what} to {path}.")
+    streams.as_json(details or {"output": path}) if json else streams.say(f"Wrote {what} to {path}.")

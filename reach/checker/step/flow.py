@@ -7,11 +7,11 @@ from functools import lru_cache, reduce
 
 import numpy as np
 
-from reach.checker.affine import add, multiply, sag, where
-from reach.checker.intervals import Array, Interval
-from reach.checker.periodic import wrapped_copies
-from reach.checker.scope import Scope
-from reach.checker.series import Series
+from reach.checker.arithmetic.affine import add, multiply, sag, where
+from reach.checker.arithmetic.intervals import Array, Interval
+from reach.checker.arithmetic.scope import Scope
+from reach.checker.arithmetic.series import Series
+from reach.checker.step.periodic import wrapped_copies
 from reach.model.expr import Expr, apply, walk
 from reach.model.problem import Problem
 

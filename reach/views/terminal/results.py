@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 from reach.model.parser import show
 from reach.views.assumptions import assumptions
-from reach.views.terminal import say, table
+from reach.views.terminal.streams import say, table
 
 if TYPE_CHECKING:
     from reach.checker import Check

@@ -6,13 +6,13 @@ from collections.abc import Callable
 
 import numpy as np
 
-from reach.checker.cover import Cover
-from reach.checker.intervals import Array
-from reach.checker.modes import alike, case_scope, choice_count, mode_values
-from reach.checker.scope import Scope, variables
+from reach.checker.arithmetic.intervals import Array
+from reach.checker.arithmetic.scope import Scope, variables
+from reach.checker.cells.cover import Cover
+from reach.checker.cells.subdivision import Pieces, subdivide
 from reach.checker.spread import chunks, in_pieces
-from reach.checker.subdivision import Pieces, subdivide
-from reach.checker.system import System
+from reach.checker.step.modes import alike, case_scope, choice_count, mode_values
+from reach.checker.step.system import System
 from reach.checker.work import Progress, distinct
 from reach.model.expr import FALSE, Expr
 

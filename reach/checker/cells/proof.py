@@ -7,13 +7,13 @@ from itertools import product
 
 import numpy as np
 
-from reach.checker.closure import Closure
-from reach.checker.cover import Cover
-from reach.checker.intervals import Array
-from reach.checker.scope import variables
-from reach.checker.subdivision import Pieces, confirm
-from reach.checker.system import System, negation
-from reach.checker.tiling import FORBIDDEN, LabelIndex, Tiling
+from reach.checker.arithmetic.intervals import Array
+from reach.checker.arithmetic.scope import variables
+from reach.checker.cells.closure import Closure
+from reach.checker.cells.cover import Cover
+from reach.checker.cells.subdivision import Pieces, confirm
+from reach.checker.cells.tiling import FORBIDDEN, LabelIndex, Tiling
+from reach.checker.step.system import System, negation
 from reach.checker.work import Progress, in_chunks, require
 from reach.model.expr import FALSE, TRUE, Expr, apply
 

@@ -10,14 +10,14 @@ from __future__ import annotations
 
 import numpy as np
 
-from reach.checker import network
-from reach.checker.affine import FLOOR, form, symbols_in
-from reach.checker.intervals import UNIT, Array, Interval
-from reach.checker.modes import exact_modes, in_range
-from reach.checker.periodic import turned
-from reach.checker.scope import COMPARISONS, Scope, variables
-from reach.checker.system import System, negation
-from reach.checker.witness import CLOSENESS, near
+from reach.checker.arithmetic import network
+from reach.checker.arithmetic.affine import FLOOR, form, symbols_in
+from reach.checker.arithmetic.intervals import UNIT, Array, Interval
+from reach.checker.arithmetic.scope import COMPARISONS, Scope, variables
+from reach.checker.step.modes import exact_modes, in_range
+from reach.checker.step.periodic import turned
+from reach.checker.step.system import System, negation
+from reach.checker.witnesses.trajectory import CLOSENESS, near
 from reach.checker.work import RejectedError, require
 from reach.model.expr import walk
 from reach.model.problem import OUTPUT

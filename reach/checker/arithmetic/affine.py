@@ -10,8 +10,8 @@ from functools import partial, reduce
 
 import numpy as np
 
-from reach.checker import intervals
-from reach.checker.intervals import HALF, ONE, TWO, UNIT, ZERO, Array, Interval
+from reach.checker.arithmetic import intervals
+from reach.checker.arithmetic.intervals import HALF, ONE, TWO, UNIT, ZERO, Array, Interval
 
 FLOOR = 2.0**-500
 """An absolute error that covers every underflow, and is itself too large to cause one."""

@@ -6,9 +6,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from reach.checker.affine import combine, where
-from reach.checker.intervals import Array, Interval
-from reach.checker.scope import Scope
+from reach.checker.arithmetic.affine import combine, where
+from reach.checker.arithmetic.intervals import Array, Interval
+from reach.checker.arithmetic.scope import Scope
 from reach.model.expr import FALSE, Expr, apply, const, var
 from reach.model.problem import Problem, Variable
 

@@ -11,7 +11,7 @@ from typing import Any
 import typer
 
 from reach.errors import InputError
-from reach.views import terminal
+from reach.views.terminal import streams
 
 _UsageError: Any = typer.BadParameter.__base__  # Where it is defined depends on Typer's version.
 _command_of = functools.cache(typer.main.get_command)
@@ -32,7 +32,7 @@ def run_command(app: typer.Typer, words: list[str]) -> int:
     Typer's own loop is not used: it gives status 1, which means `refuted` here, for a crash or a closed pipe.
     """
     json = "--json" in words
-    terminal.prepare_streams()
+    streams.prepare_streams()
     try:
         command = _command_of(app)
         with command.make_context("cellreach", [*words] or ["--help"]) as context:
@@ -42,10 +42,10 @@ def run_command(app: typer.Typer, words: list[str]) -> int:
     except _UsageError as error:
         path = error.ctx.command_path if error.ctx else "cellreach"
         message = " ".join(error.format_message().split())
-        terminal.error(f"{message}{'.' * (not message.endswith(('.', '?', ')')))} See `{path} --help`.", json)
+        streams.error(f"{message}{'.' * (not message.endswith(('.', '?', ')')))} See `{path} --help`.", json)
         return Exit.BAD_INPUT
     except KeyboardInterrupt:
-        terminal.error("interrupted", json)
+        streams.error("interrupted", json)
         return Exit.INTERRUPTED
     except BaseException as error:
         return _failure(error, json)
@@ -55,7 +55,7 @@ def _failure(error: BaseException, json: bool) -> Exit:
     from partition.errors import PartitionError
 
     if isinstance(error, InputError | PartitionError):
-        terminal.error(str(error), json)
+        streams.error(str(error), json)
         return Exit.BAD_INPUT
     if isinstance(error, SystemExit) and isinstance(error.__context__, BrokenPipeError):
         return Exit.DONE  # Rich leaves in this way when the reader of a help page has gone.
@@ -64,5 +64,5 @@ def _failure(error: BaseException, json: bool) -> Exit:
     advice = "This is a fault in cellreach; set CELLREACH_DEBUG=1 for the traceback, and please report it."
     if isinstance(error, MemoryError):
         advice = "Memory ran out; set --max-memory, or use a smaller run."
-    terminal.error(f"{type(error).__name__}: {str(error)[:300]}. {advice}", json)
+    streams.error(f"{type(error).__name__}: {str(error)[:300]}. {advice}", json)
     return Exit.FAULT

@@ -8,8 +8,8 @@ from typing import Generic, TypeVar
 
 import numpy as np
 
-from reach.checker.affine import OPERATIONS, Affine, form, look_up
-from reach.checker.intervals import Array, Interval
+from reach.checker.arithmetic.affine import OPERATIONS, Affine, form, look_up
+from reach.checker.arithmetic.intervals import Array, Interval
 from reach.model.expr import Expr, var
 
 Value = TypeVar("Value")

@@ -7,12 +7,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from reach.checker import network
-from reach.checker.affine import add
-from reach.checker.flow import integrate
-from reach.checker.intervals import Array, Interval
-from reach.checker.modes import exact_modes, fork, mode_values
-from reach.checker.scope import Scope, variables
+from reach.checker.arithmetic import network
+from reach.checker.arithmetic.affine import add
+from reach.checker.arithmetic.intervals import Array, Interval
+from reach.checker.arithmetic.scope import Scope, variables
+from reach.checker.step.flow import integrate
+from reach.checker.step.modes import exact_modes, fork, mode_values
 from reach.model.expr import FALSE, Expr, apply, const, var
 from reach.model.problem import Disturbance, Problem
 

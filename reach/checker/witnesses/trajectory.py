@@ -8,10 +8,10 @@ from functools import reduce
 
 import numpy as np
 
-from reach.checker.periodic import wrapped
-from reach.checker.precise import PreciseReplay
-from reach.checker.replay import AffineReplay, Replay
-from reach.checker.system import System, negation
+from reach.checker.step.periodic import wrapped
+from reach.checker.step.system import System, negation
+from reach.checker.witnesses.precise import PreciseReplay
+from reach.checker.witnesses.replay import AffineReplay, Replay
 from reach.checker.work import Progress, RejectedError, require
 from reach.model.expr import FALSE, TRUE, Expr, apply, const, var
 from reach.model.problem import OUTPUT, Problem

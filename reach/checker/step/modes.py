@@ -7,9 +7,9 @@ from collections.abc import Iterable, Sequence
 
 import numpy as np
 
-from reach.checker.affine import Affine
-from reach.checker.intervals import Array, Interval
-from reach.checker.scope import COMPARISONS, Scope
+from reach.checker.arithmetic.affine import Affine
+from reach.checker.arithmetic.intervals import Array, Interval
+from reach.checker.arithmetic.scope import COMPARISONS, Scope
 from reach.checker.work import distinct
 from reach.model.expr import Expr, walk
 from reach.model.problem import OUTPUT, Problem

@@ -7,7 +7,7 @@ import threading
 import numpy as np
 from rtree import index
 
-from reach.checker.intervals import Array
+from reach.checker.arithmetic.intervals import Array
 from reach.checker.work import distinct, require
 from reach.model.problem import Problem
 from reach.runs.run import Grid

@@ -8,12 +8,12 @@ from itertools import combinations, product
 
 import numpy as np
 
-from reach.checker.affine import FLOOR, Affine, combine, form, symbols_in
-from reach.checker.intervals import ONE, UNIT, ZERO, Array, Interval
-from reach.checker.modes import in_range
-from reach.checker.periodic import wrapped_copies
-from reach.checker.system import System
-from reach.checker.tiling import LabelIndex
+from reach.checker.arithmetic.affine import FLOOR, Affine, combine, form, symbols_in
+from reach.checker.arithmetic.intervals import ONE, UNIT, ZERO, Array, Interval
+from reach.checker.cells.tiling import LabelIndex
+from reach.checker.step.modes import in_range
+from reach.checker.step.periodic import wrapped_copies
+from reach.checker.step.system import System
 from reach.model.expr import FALSE, Expr, apply, const, var
 
 _STRIPS = 4
