@@ -1,4 +1,7 @@
-"""The one way that kernels are compiled: strict IEEE arithmetic, no GIL, cached on disk."""
+"""The one way that kernels are compiled: strict IEEE arithmetic, no GIL, cached on disk.
+
+The option `_nrt` and the short cut in `_load_quickly` are private to Numba, whose version is bounded.
+"""
 
 from __future__ import annotations
 
@@ -17,12 +20,12 @@ from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
-from numba.core import caching, event
-from numba.core.runtime import rtsys
+from numba.core import event, runtime
 
 F = TypeVar("F", bound=Callable[..., Any])
 
 _OPTIONS = {"nogil": True, "error_model": "numpy", "fastmath": False, "no_cfunc_wrapper": True}
+_LEAN = _OPTIONS | {"_nrt": False}
 _IMPORT = re.compile(r"^from ((?:partition|reach)\.[\w.]+) import (\([^)]*\)|.*)", re.MULTILINE)
 
 
@@ -46,7 +49,7 @@ def routine(function: F) -> F:
 
 def lean_routine(function: F) -> F:
     """A routine that allocates nothing, and counts no references even if its caller does."""
-    return cast(F, numba.njit(no_cpython_wrapper=True, _nrt=False, **_OPTIONS)(function))
+    return cast(F, numba.njit(no_cpython_wrapper=True, **_LEAN)(function))
 
 
 def kernel(function: F) -> F:
@@ -60,33 +63,31 @@ def kernel(function: F) -> F:
 
 def lean_kernel(function: F) -> F:
     """A kernel that allocates nothing. It counts no references, so views in its inner loops are free."""
-    return _cached(function, _OPTIONS | {"_nrt": False})
+    return _cached(function, _LEAN)
 
 
 def _cached(function: F, options: dict[str, Any]) -> F:
-    compiled, previous = numba.njit(**options)(function), numba.config.CACHE_DIR
+    previous = numba.config.CACHE_DIR
     numba.config.CACHE_DIR = str(cache_folder() / _fingerprint(function.__module__))
     try:
-        with contextlib.suppress(RuntimeError):  # No folder is writable, so compile in every process.
-            compiled._cache = _Cache(function)
+        compiled = numba.njit(cache=True, **options)(function)
+    except RuntimeError:  # No folder is writable, so compile in every process.
+        return cast(F, numba.njit(**options)(function))
     finally:
         numba.config.CACHE_DIR = previous
+    with contextlib.suppress(AttributeError):
+        compiled._cache.load_overload = functools.partial(_load_quickly, compiled._cache)
     return cast(F, compiled)
 
 
-class _Cache(caching.FunctionCache):
-    """Numba's own cache imports the whole compiler before it loads a kernel, which is slow.
-
-    Machine code needs only the memory manager.
-    """
-
-    def load_overload(self, sig: Any, target_context: Any) -> Any:
-        try:
-            rtsys.initialize(target_context)
-            with self._guard_against_spurious_io_errors():
-                return self._load_overload(sig, target_context)
-        except AttributeError:  # These are private to Numba, and a later release may drop them.
-            return super().load_overload(sig, target_context)
+def _load_quickly(cache: Any, signature: Any, context: Any) -> Any:
+    """Numba imports its whole compiler to load a kernel, but machine code needs only the memory manager."""
+    try:
+        runtime.rtsys.initialize(context)
+        with cache._guard_against_spurious_io_errors():
+            return cache._load_overload(signature, context)
+    except AttributeError:
+        return type(cache).load_overload(cache, signature, context)
 
 
 def cache_folder() -> Path:

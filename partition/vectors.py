@@ -144,6 +144,55 @@ def fma(_context: Any, a: Any, b: Any, c: Any) -> Any:
     return kind(kind, kind, kind), lambda _context, builder, _types, args: _call(builder, "fma", *args)
 
 
+@intrinsic
+def multiply_add(_context: Any, a: Any, b: Any, c: Any) -> Any:
+    """a * b + c with one rounding or two, whichever is faster on this processor."""
+    kind = _common(a, b, c) or types.float64
+    return kind(kind, kind, kind), lambda _context, builder, _types, args: _call(builder, "fmuladd", *args)
+
+
+@intrinsic
+def abs_where(_context: Any, test: Any, x: Any) -> Any:
+    """where(test, abs(x), x) for a vector of tests. One instruction, in a loop that keeps the test."""
+    kind, words = Vector(types.float64, test.width), ir.VectorType(ir.IntType(64), test.width)
+
+    def emit(_context: Any, builder: Any, _types: Any, args: Any) -> Any:
+        kept = builder.select(args[0], words([2**63 - 1] * test.width), words([-1] * test.width))
+        return builder.bitcast(builder.and_(builder.bitcast(args[1], words), kept), args[1].type)
+
+    return kind(test, kind), emit
+
+
+@intrinsic
+def sum_of(_context: Any, vector: Any) -> Any:
+    """The sum of the lanes, whose number is a power of two. Halves are added until one lane is left."""
+
+    def emit(_context: Any, builder: Any, _types: Any, args: Any) -> Any:
+        total, step = args[0], vector.width
+        while step := step // 2:
+            total = builder.fadd(total, _shuffle(builder, total, [k ^ step for k in range(vector.width)]))
+        return builder.extract_element(total, _INT(0))
+
+    return types.float64(vector), emit
+
+
+@intrinsic
+def zeros(_context: Any) -> Any:
+    kind = Vector(types.float64, WIDTH)
+    return kind(), lambda context, *_: context.get_constant_null(kind)
+
+
+@intrinsic
+def only_lane(_context: Any, k: Any) -> Any:
+    """A test that lane k alone passes, or none if there is no such lane."""
+
+    def emit(context: Any, builder: Any, _types: Any, args: Any) -> Any:
+        wanted = _broadcast(context, builder, types.int64, Vector(types.int64, WIDTH), args[0])
+        return builder.icmp_signed("==", wanted.type(list(range(WIDTH))), wanted)
+
+    return Vector(types.boolean, WIDTH)(types.int64), emit
+
+
 def _address(context: Any, builder: Any, signature: Any, args: Any, kind: Any) -> Any:
     """Where the array and the index that lead a call's arguments point."""
     data = context.make_array(signature.args[0])(context, builder, args[0]).data

@@ -22,11 +22,21 @@ import numpy as np
 
 from partition.arrays import Floats, Ints
 from partition.jit import device, routine
-from partition.vectors import WIDTH
+from partition.vectors import (
+    WIDTH,
+    Lanes,
+    abs_where,
+    load,
+    multiply_add,
+    only_lane,
+    store,
+    sum_of,
+    where,
+    zeros,
+)
 from reach.bounds.activations import relax
 from reach.bounds.affine import FORM_CENTRE, FORM_ERROR, FORM_SYMBOLS
 from reach.bounds.rounding import TINY, UNIT, greatest, least, middle_radius
-from reach.bounds.vectors import add_term, load, put_lane, store, sum_of, zeros
 from reach.model.dense import ACTIVATION, BIAS, INPUTS, LINEAR, OUTPUTS, PADDED, RELU, WEIGHTS, Packed
 
 Triple = tuple[float, float, float]
@@ -180,7 +190,7 @@ def _narrow_layer(
         width = _restate(work, old, j, z, line, new, at, used, count, width)
         if line[2] != 0:
             for v in range(used):
-                store(new, count, FORM + v * WIDTH, load(new, at, FORM + v * WIDTH))
+                _store(new, count, FORM + v * WIDTH, _load(new, at, FORM + v * WIDTH))
             kept = new[count]
             kept[SLOPE], kept[OFFSET], kept[SLACK] = line
             kept[LOW], kept[HIGH], kept[ERROR], kept[CENTRE] = low, high, error, centre
@@ -206,13 +216,14 @@ def _restate(
     size = abs(turn) * (abs(centre) + radius) + abs(shift) + slack
     own_error = (abs(turn) * error + rounding * size) * (1 + rounding) + TINY
     for v in range(width):
-        form = load(new, at, FORM + v * WIDTH) * turn if v < used else zeros()
-        form = put_lane(form, SYMBOLS - FORM + symbol - v * WIDTH, slack)
+        form = _load(new, at, FORM + v * WIDTH) * turn if v < used else zeros()
+        form = where(only_lane(SYMBOLS - FORM + symbol - v * WIDTH), slack, form)
         if v == 0:
-            form = put_lane(put_lane(form, 1, turn * centre + shift) * scale, 0, own_error * scale + TINY)
+            form = where(only_lane(1), turn * centre + shift, form) * scale
+            form = where(only_lane(0), own_error * scale + TINY, form)
         else:
             form = form * scale
-        store(work.old_symbols, j, v * WIDTH, form)
+        _store(work.old_symbols, j, v * WIDTH, form)
     return width
 
 
@@ -220,6 +231,16 @@ def _restate(
 def rounding_of(fold: Floats) -> float:
     """A relative error that covers a sum over the fold's symbols, and a dozen roundings more."""
     return (fold[0, SCORES] + 14) * UNIT * 1.001
+
+
+@device
+def _load(matrix: Floats, row: Whole, column: Whole) -> Lanes:
+    return load(matrix, row * matrix.shape[1] + column)
+
+
+@device
+def _store(matrix: Floats, row: Whole, column: Whole, vector: Lanes) -> None:
+    store(matrix, row * matrix.shape[1] + column, vector)
 
 
 @device
@@ -236,24 +257,25 @@ def _substitute(work: Work, old: Floats, row: int, stop: int, new: Floats, to: i
         b, c, d = min(a + 1, stop - 1), min(a + 2, stop - 1), min(a + 3, stop - 1)
         for v in range(_vectors(to)):
             sum_a = sum_b = sum_c = sum_d = zeros()
+            errors = only_lane(-v * WIDTH)  # A form's error meets the size of its coefficient.
             for j in range(max(first, work.since[v]), last):
-                form, column = load(forms, j, v * WIDTH), SYMBOLS + j - first
-                sum_a = add_term(old, a, column, form, sum_a, v == 0)
-                sum_b = add_term(old, b, column, form, sum_b, v == 0)
-                sum_c = add_term(old, c, column, form, sum_c, v == 0)
-                sum_d = add_term(old, d, column, form, sum_d, v == 0)
-            store(new, to + a - row, FORM + v * WIDTH, sum_a)
-            store(new, to + b - row, FORM + v * WIDTH, sum_b)
-            store(new, to + c - row, FORM + v * WIDTH, sum_c)
-            store(new, to + d - row, FORM + v * WIDTH, sum_d)
+                form, column = _load(forms, j, v * WIDTH), np.uint64(SYMBOLS + j - first)
+                sum_a = multiply_add(abs_where(errors, old[a, column]), form, sum_a)
+                sum_b = multiply_add(abs_where(errors, old[b, column]), form, sum_b)
+                sum_c = multiply_add(abs_where(errors, old[c, column]), form, sum_c)
+                sum_d = multiply_add(abs_where(errors, old[d, column]), form, sum_d)
+            _store(new, to + a - row, FORM + v * WIDTH, sum_a)
+            _store(new, to + b - row, FORM + v * WIDTH, sum_b)
+            _store(new, to + c - row, FORM + v * WIDTH, sum_c)
+            _store(new, to + d - row, FORM + v * WIDTH, sum_d)
 
 
 @device
 def _measure(old: Floats, j: int, new: Floats, at: int, used: int) -> Triple:
     """The error, centre and radius of old row j, whose symbols' part is new row `at`."""
-    sizes = abs(_symbols_only(load(new, at, FORM)))
+    sizes = abs(_symbols_only(_load(new, at, FORM)))
     for v in range(1, used):
-        sizes = sizes + abs(load(new, at, FORM + v * WIDTH))
+        sizes = sizes + abs(_load(new, at, FORM + v * WIDTH))
     centre, rounding = new[at, CENTRE] + old[j, CENTRE], rounding_of(old)
     error = (new[at, ERROR] + old[j, ERROR] + rounding * abs(old[j, CENTRE])) * (1 + 2 * rounding)
     # The product with zero is NaN if the sum overflowed, after which even its sign is unknown.
@@ -261,9 +283,9 @@ def _measure(old: Floats, j: int, new: Floats, at: int, used: int) -> Triple:
 
 
 @device
-def _symbols_only(vector: Floats) -> Floats:
+def _symbols_only(vector: Lanes) -> Lanes:
     """A form's first vector, without the error and the centre."""
-    return put_lane(put_lane(vector, 0, 0.0), 1, 0.0)
+    return where(only_lane(0) | only_lane(1), 0.0, vector)
 
 
 @device
@@ -281,9 +303,9 @@ def _line(rules: Floats, rule: int, low: float, high: float) -> Triple:
 @device
 def _apart(fold: Floats, a: int, b: int, used: int) -> float:
     """The radius of the difference of two scores."""
-    sizes = abs(_symbols_only(load(fold, a, FORM) - load(fold, b, FORM)))
+    sizes = abs(_symbols_only(_load(fold, a, FORM) - _load(fold, b, FORM)))
     for v in range(1, used):
-        sizes = sizes + abs(load(fold, a, FORM + v * WIDTH) - load(fold, b, FORM + v * WIDTH))
+        sizes = sizes + abs(_load(fold, a, FORM + v * WIDTH) - _load(fold, b, FORM + v * WIDTH))
     return sum_of(sizes)
 
 
@@ -306,7 +328,7 @@ def _drop_beaten(fold: Floats, rules: Floats) -> tuple[np.uint64, bool]:
         if not beaten >> np.uint64(a - first) & one:
             actions |= one << np.uint64(rules[int(fold[a, RULE]), ACTION])
             for v in range(used + 1 if count < a else 0):
-                store(fold, count, v * WIDTH, load(fold, a, v * WIDTH))
+                _store(fold, count, v * WIDTH, _load(fold, a, v * WIDTH))
             count += 1
     fold[0, ROWS] = count
     return actions, blurred

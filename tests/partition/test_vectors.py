@@ -12,7 +12,7 @@ from partition import vectors as v
 
 @numba.njit
 def lane_by_lane(x, y, places):
-    a, b, out = v.load(x, 0), v.load(y, 0), np.zeros((8, 8))
+    a, b, out = v.load(x, 0), v.load(y, 0), np.zeros((10, 8))
     v.store(out, 0, (a + b) * 3 - 1 / abs(b))
     v.store(out, 8, v.where((a < b) | ~(a == a), -a, v.floor(b)))
     v.store(out, 16, v.with_lane(v.swapped(a), 7, v.lane(b, 2)))
@@ -20,8 +20,11 @@ def lane_by_lane(x, y, places):
     v.store(out, 32, v.pick(v.load_few(x, 5, 3), v.pack(y[0], y[1], y[2], y[3]), v.load(places, 0)))
     v.store(out, 40, v.fma(a, a, -(a * a)))
     v.store(out, 48, 2.5)
+    v.store(out, 56, v.multiply_add(v.abs_where(v.only_lane(3), -2.0), b, v.zeros()))
+    v.store(out, 64, v.where(v.only_lane(-1) | v.only_lane(5) | v.only_lane(8), 1.0, 0.0))
     word = v.bits(a != b)
-    out[7, :3] = word, v.count_bits(word), v.lowest_bit(word)
+    out[9, :3] = word, v.count_bits(word), v.lowest_bit(word)
+    out[9, 3] = v.sum_of(v.load(np.array([1e17, 1, 2, 4, -1e17, 8, 16, 32]), 0))
     return out
 
 
@@ -38,7 +41,9 @@ def test_vectors_work_lane_by_lane():
             np.array([*a[5:], 0, *b[:4]])[places],
             [0, np.nan, 0, np.nan, 0, 2.0**-60, 0, 0],
             [2.5] * 8,
-            [0b10101110, 5, 1, 0, 0, 0, 0, 0],
+            b * [-2, -2, -2, 2, -2, -2, -2, -2],
+            np.eye(8)[5],
+            [0b10101110, 5, 1, 63, 0, 0, 0, 0],
         ]
     assert np.array_equal(lane_by_lane(a, b, places), expected, equal_nan=True)
 
