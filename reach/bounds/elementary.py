@@ -7,6 +7,10 @@ All but `power` take vectors as well as plain numbers.
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
+from functools import reduce
+from types import FunctionType
+from typing import Any
 
 from partition.jit import device, routine
 from partition.vectors import Lanes, bits, floor, fma, lane, lanes_of, where, with_lane
@@ -21,7 +25,9 @@ from reach.bounds.rounding import (
     mul_up,
     sqrt_bounds,
 )
-from reach.model.tape import Op
+from reach.model.functions import SMOOTH
+from reach.model.points import function_value, named_device
+from reach.model.tape import FIRST_FUNCTION, OPCODES, Op
 
 LIBM = 2.0**-48
 """The relative error allowed to the C library's functions: 16 units in the last place or more."""
@@ -29,6 +35,8 @@ LIBM = 2.0**-48
 SLACK = 1 + 2.0**-40
 """Covers the few roundings in a bound that is a sum or product of positive terms."""
 
+_SIN, _COS, _TAN, _SQRT, _TANH = (OPCODES[name] for name in ("sin", "cos", "tan", "sqrt", "tanh"))
+_RISING = tuple((*function.range, function.exact_at) for function in SMOOTH)
 _QUARTER_TURN, _QUARTER_TURN_REST = math.pi / 2, 6.123233995736766e-17  # Together within 2^-109 of pi / 2.
 _SINE_SERIES = tuple((-1) ** k / math.factorial(2 * k + 1) for k in range(10, -1, -1))
 
@@ -63,12 +71,19 @@ def residual(
     )
 
 
+def _with_bend(rest: Callable[..., Any], function: Any) -> Callable[..., Any]:
+    code, name, lanewise = OPCODES[function.name], function.name, globals() | {"min": least, "max": greatest}
+    bend = named_device(FunctionType(function.bend.__code__, lanewise), f"bend_of_{name}")
+    return named_device(lambda op, *ends: bend(*ends) if op == code else rest(op, *ends), f"from_{name}")
+
+
+_bend = reduce(_with_bend, [f for f in SMOOTH if f.bend], device(lambda op, *ends: (math.nan, math.nan)))
+
+
 @device
 def tanh_bend(t_lo: Lanes, t_hi: Lanes) -> tuple[Lanes, Lanes]:
-    """Bounds, each on its own side of zero, on tanh'' = -2 t (1 - t t) where t = tanh is in this range."""
-    nearest = greatest(greatest(t_lo, -t_hi), 0.0)
-    slope = 1 - nearest * nearest + 8 * UNIT
-    return -least(2 * greatest(t_hi, 0.0) * slope, 0.77), least(2 * greatest(-t_lo, 0.0) * slope, 0.77)
+    """Bounds, each on its own side of zero, on tanh'' where tanh is in this range."""
+    return _bend(_TANH, t_lo, t_hi, t_lo, t_hi)
 
 
 @device
@@ -107,16 +122,7 @@ def _by_library(op: int, x: Lanes, known: Lanes) -> Lanes:
             continue
         if lane(x, k) != last:  # Neighbouring lanes often differ in the action only.
             last = lane(x, k)
-            if op == Op.SIN:
-                value = math.sin(last)
-            elif op == Op.COS:
-                value = math.cos(last)
-            elif op == Op.EXP:
-                value = math.exp(last)
-            elif op == Op.LOG:
-                value = math.log(last)
-            else:
-                value = math.tan(last) if op == Op.TAN else math.tanh(last)
+            value = function_value(op, last)
         known = with_lane(known, k, value)
     return known
 
@@ -128,9 +134,9 @@ def _value(op: int, x: Lanes) -> Lanes:
         return x * x
     if op == Op.RECIPROCAL:
         return 1 / x
-    if op == Op.SQRT:
+    if op == _SQRT:
         return math.sqrt(x)
-    y = _by_series(x, 0.5 if op == Op.COS else 0.0) if op == Op.COS or op == Op.SIN else x * math.nan
+    y = _by_series(x, 0.5 if op == _COS else 0.0) if op in (_COS, _SIN) else x * math.nan
     return _by_library(op, x, y) if bits(y != y) else y
 
 
@@ -138,8 +144,8 @@ def _value(op: int, x: Lanes) -> Lanes:
 def enclose(op: int, lo: Lanes, hi: Lanes) -> tuple[Lanes, Lanes, Lanes, Lanes, Lanes]:
     """The least and greatest value of a function on [lo, hi], then its enclosure. NaN if undefined."""
     f_lo, f_hi, defined = _value(op, lo), _value(op, hi), lo <= hi
-    if op == Op.COS or op == Op.SIN:
-        peak, trough = _half_turns(lo, hi, 0.0 if op == Op.COS else 0.5)
+    if op in (_COS, _SIN):
+        peak, trough = _half_turns(lo, hi, 0.0 if op == _COS else 0.5)
         low = where(trough, -1.0, greatest(least(below(f_lo, lo == 0), below(f_hi, hi == 0)), -1.0))
         high = where(peak, 1.0, least(greatest(above(f_lo, lo == 0), above(f_hi, hi == 0)), 1.0))
         bend_lo, bend_hi = -high, -low
@@ -150,24 +156,16 @@ def enclose(op: int, lo: Lanes, hi: Lanes) -> tuple[Lanes, Lanes, Lanes, Lanes, 
     elif op == Op.RECIPROCAL:
         low, high = divide(1.0, 1.0, lo, hi)
         bend_lo, bend_hi = 2 * low * low * low - TINY, 2 * high * high * high + TINY
-    elif op == Op.SQRT:
+    elif op == _SQRT:
         low, high = sqrt_bounds(lo)[0], sqrt_bounds(hi)[1]
         bend_lo, bend_hi = -0.25 / lo / f_lo - TINY, 0.0
-    elif op == Op.EXP:
-        low, high = greatest(below(f_lo, lo == 0), 0.0), above(f_hi, hi == 0)
-        bend_lo, bend_hi = 0.0, high
-    elif op == Op.LOG:
-        defined = defined & (lo > 0)
-        low, high = below(f_lo, lo == 1), above(f_hi, hi == 1)
-        bend_lo, bend_hi = -1 / lo / lo - TINY, 0.0
-    elif op == Op.TAN:
-        even, odd = _half_turns(lo, hi, 0.5)
-        defined = defined & ~(even | odd)
-        low, high = below(f_lo, lo == 0), above(f_hi, hi == 0)
-        bend_lo, bend_hi = 2 * low * (1 + low * low), 2 * high * (1 + high * high)
     else:
-        low, high = greatest(below(f_lo, lo == 0), -1.0), least(above(f_hi, hi == 0), 1.0)
-        bend_lo, bend_hi = tanh_bend(low, high)
+        if op == _TAN:
+            even, odd = _half_turns(lo, hi, 0.5)
+            defined = defined & ~(even | odd)
+        bottom, top, exact = _RISING[op - FIRST_FUNCTION]
+        low, high = greatest(below(f_lo, lo == exact), bottom), least(above(f_hi, hi == exact), top)
+        bend_lo, bend_hi = _bend(op, lo, hi, low, high)
     defined = defined & (low <= high)
     low, high = where(defined, low, math.nan), where(defined, high, math.nan)
     slope = where(defined, where(hi > lo, (f_hi - f_lo) / (hi - lo), 0.0), math.nan)

@@ -9,32 +9,19 @@ from fractions import Fraction
 from typing import Any
 
 from reach.model.expr import FALSE, TRUE, Expr, const, walk
+from reach.model.functions import PARTIAL, SMOOTH
 
 MAX_NODES = 20_000
 MAX_TOTAL_DEPTH = 300
 
 COMPARISONS = ("lt", "le", "eq")
 _LOGIC = (*COMPARISONS, "and", "or", "not")
-_PARTIAL = ("div", "pow", "tan", "log", "sqrt")
 
 _RATIONAL: dict[str, Callable[..., Any]] = {
-    "neg": operator.neg,
-    "add": operator.add,
-    "sub": operator.sub,
-    "mul": operator.mul,
-    "div": operator.truediv,
-    "abs": abs,
-    "min": min,
-    "max": max,
-    "lt": operator.lt,
-    "le": operator.le,
-    "eq": operator.eq,
-    "not": operator.not_,
+    **{name: getattr(operator, name) for name in ("neg", "add", "sub", "mul", "abs", *COMPARISONS)},
+    **{"div": operator.truediv, "min": min, "max": max, "not": operator.not_},
 }
-FLOAT_OPERATIONS: dict[str, Callable[..., Any]] = {
-    **_RATIONAL,
-    **{name: getattr(math, name) for name in ("pow", "sin", "cos", "tan", "exp", "log", "sqrt", "tanh")},
-}
+FLOAT_OPERATIONS = _RATIONAL | {"pow": math.pow} | {function.name: function.value for function in SMOOTH}
 
 
 class TooLargeError(Exception):
@@ -64,7 +51,7 @@ class Algebra:
             raise TooLargeError(
                 f"with its named values and rules, this is over {MAX_TOTAL_DEPTH} operations deep"
             )
-        if op in _PARTIAL or not self._partial.isdisjoint(args):
+        if op in PARTIAL or not self._partial.isdisjoint(args):
             self._partial.add(node)
         if op in _LOGIC or (op == "if" and self._truths.issuperset(args)):
             self._truths.add(node)

@@ -10,8 +10,9 @@ from typing import Any
 import numpy as np
 
 from partition.arrays import Floats
-from reach.model.algebra import COMPARISONS
+from reach.model.algebra import COMPARISONS, FLOAT_OPERATIONS
 from reach.model.expr import TRUE, Expr, apply, var, walk
+from reach.model.functions import SMOOTH
 from reach.model.parser import Term, show
 from reach.model.scope import Scope
 
@@ -19,21 +20,8 @@ MAX_COMBINATIONS = 4_000_000
 _BUDGET = 200_000_000
 """Evaluations of one node at one combination, over a whole problem."""
 
-_NUMPY: dict[str, Callable[..., Any]] = {
-    "neg": np.negative,
-    "add": np.add,
-    "sub": np.subtract,
-    "mul": np.multiply,
-    "div": np.divide,
-    "pow": np.power,
-    "min": np.minimum,
-    "max": np.maximum,
-    "lt": np.less,
-    "le": np.less_equal,
-    "eq": np.equal,
-    "not": np.logical_not,
-    **{name: getattr(np, name) for name in ("sin", "cos", "tan", "exp", "log", "sqrt", "tanh", "abs")},
-}
+_NUMPY: dict[str, Any] = FLOAT_OPERATIONS | {function.name: function.on_arrays for function in SMOOTH}
+_NUMPY |= {"pow": np.power, "min": np.minimum, "max": np.maximum, "not": np.logical_not}
 _KEEPS_WHOLE = ("neg", "add", "sub", "mul", "abs", "min", "max")
 
 

@@ -4,7 +4,7 @@ A node means its operation in exact real arithmetic. Truth values are the number
 
     const, var            `value` is the float64, or the variable's name
     neg add sub mul div pow
-    sin cos tan exp log sqrt tanh abs
+    abs, and each smooth function of `functions`
     min max               two arguments; clip(x, a, b) is min(max(x, a), b)
     lt le eq              1 where the comparison holds
     and or not            on truth values; as in Python, the second argument is read only if it is needed
@@ -68,6 +68,19 @@ def apply(op: str, *args: Expr) -> Expr:
 
 TRUE = const(1)
 FALSE = const(0)
+
+
+def plus(a: Expr, b: Expr) -> Expr:
+    return a if b is FALSE else b if a is FALSE else apply("add", a, b)
+
+
+def minus(a: Expr, b: Expr) -> Expr:
+    return a if b is FALSE else apply("sub", a, b)
+
+
+def times(a: Expr, b: Expr) -> Expr:
+    """The product. One with the constant zero is zero, even where the other factor is undefined."""
+    return FALSE if FALSE in (a, b) else a if b is TRUE else b if a is TRUE else apply("mul", a, b)
 
 
 def walk(roots: Iterable[Expr]) -> list[Expr]:

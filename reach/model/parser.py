@@ -14,11 +14,12 @@ from typing import Any
 from reach.errors import suggestion
 from reach.model.algebra import FLOAT_OPERATIONS, Algebra
 from reach.model.expr import FALSE, TRUE, Expr, const
+from reach.model.functions import BY_NAME
 
 MAX_LENGTH = 4000
 MAX_DEPTH = 100
 
-FUNCTIONS = ("sin", "cos", "tan", "exp", "log", "sqrt", "tanh", "abs", "min", "max", "clip")
+FUNCTIONS = (*BY_NAME, "abs", "min", "max", "clip")
 DECIMAL_COMMA = "If that is a decimal comma, write a point, as in 0.5."
 
 _BINARY = {ast.Add: "add", ast.Sub: "sub", ast.Mult: "mul", ast.Div: "div", ast.Pow: "pow"}

@@ -3,14 +3,32 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import reduce
+from typing import Any
 
 import numpy as np
 
 from partition.arrays import Floats, Ints
 from partition.jit import device, lean_kernel
 from reach.model.expr import Expr
-from reach.model.tape import COUNT, DEST, FIRST, LANES, OP, A, B, C, Op, record
+from reach.model.functions import SMOOTH, Function
+from reach.model.tape import COUNT, DEST, FIRST, LANES, OP, OPCODES, A, B, C, Op, record
+
+
+def named_device(function: Any, name: str) -> Callable[..., Any]:
+    """Compile a closure under a name of its own, so that cached kernels cannot take one for another."""
+    function.__qualname__ = name
+    return device(function)
+
+
+def _with(rest: Callable[..., Any], function: Function) -> Callable[..., Any]:
+    name, code, f, pole = function.name, OPCODES[function.name], function.value, function.pole
+    return named_device(lambda op, x: (math.nan if x == pole else f(x)) if op == code else rest(op, x), name)
+
+
+function_value = reduce(_with, SMOOTH[::-1], device(lambda op, x: math.nan))
+"""For kernels: the C library's value, at x, of the function with this opcode; NaN where it is undefined."""
 
 
 class PointFunction:
@@ -118,26 +136,12 @@ def _operate(op: int, a: float, b: float, c: float) -> float:
         return b if a == 0 else 1.0
     if op == Op.ABS:
         return abs(a)
-    if op == Op.COS:
-        return math.cos(a)
-    if op == Op.SIN:
-        return math.sin(a)
     if op == Op.DIV:
         return a / b if b != 0 else math.nan
     if op == Op.SQUARE:
         return a * a
     if op == Op.RECIPROCAL:
         return 1 / a if a != 0 else math.nan
-    if op == Op.SQRT:
-        return math.sqrt(a)
-    if op == Op.EXP:
-        return math.exp(a)
-    if op == Op.LOG:
-        return math.log(a) if a > 0 else math.nan
-    if op == Op.TAN:
-        return math.tan(a)
-    if op == Op.TANH:
-        return math.tanh(a)
-    if op == Op.POWER and b == b and (a != 0 or b >= 0):
-        return a**b
-    return math.nan
+    if op == Op.POWER:
+        return a**b if b == b and (a != 0 or b >= 0) else math.nan
+    return function_value(op, a)

@@ -21,6 +21,7 @@ import numpy as np
 
 from partition.arrays import Floats, Ints
 from reach.model.expr import Expr, apply, const, walk
+from reach.model.functions import SMOOTH
 
 LANES = 64
 """How many boxes or points an instruction works on before the next one starts."""
@@ -35,43 +36,19 @@ _MAX_WHOLE_POWER = 2**31
 
 
 class Op(IntEnum):
-    INPUT = 0
-    CONST = 1
-    ADD = 2
-    SUB = 3
-    MUL = 4
-    DIV = 5
-    MIN = 6
-    MAX = 7
-    ABS = 8
-    IF = 9
-    NEGATIVE = 10
-    NOT_POSITIVE = 11
-    ZERO = 12
-    AND = 13
-    OR = 14
-    TABLE = 15
-    RANGE = 16
-    UNIT = 17
-    BOX = 18
-    WIDEN = 19
-    HULL = 20
-    INSIDE = 21
-    POWER = 22
-    SQUARE = 23
-    RECIPROCAL = 24
-    SQRT = 25
-    EXP = 26
-    LOG = 27
-    SIN = 28
-    COS = 29
-    TAN = 30
-    TANH = 31
+    INPUT, CONST, ADD, SUB, MUL, DIV, MIN, MAX, ABS, IF = range(10)
+    NEGATIVE, NOT_POSITIVE, ZERO, AND, OR, TABLE = range(10, 16)
+    RANGE, UNIT, BOX, WIDEN, HULL, INSIDE, POWER = range(16, 23)
+    SQUARE, RECIPROCAL = range(23, 25)
 
+
+FIRST_FUNCTION = len(Op)
+"""The functions of `SMOOTH` follow, in order. So every opcode from SQUARE on is smooth, with one argument."""
+OPCODES = {name: k for k, name in enumerate([op.name.lower() for op in Op] + [f.name for f in SMOOTH])}
 
 _SIGN_TESTS = {"lt": "negative", "le": "not_positive", "eq": "zero"}
-_INTERVAL_ONLY = {Op.NEGATIVE, Op.NOT_POSITIVE, Op.ZERO, Op.AND, Op.OR, Op.TABLE, Op.BOX, Op.WIDEN, Op.HULL}
-_INTERVAL_ONLY |= {Op.INSIDE, Op.CONST, Op.POWER}
+_NO_LINE = {Op.NEGATIVE, Op.NOT_POSITIVE, Op.ZERO, Op.AND, Op.OR, Op.TABLE, Op.BOX, Op.WIDEN, Op.HULL}
+_NO_LINE |= {Op.INSIDE, Op.CONST, Op.POWER, Op.RANGE, Op.UNIT}
 
 # The columns of an instruction. A support is the set of noise symbols that a value depends on, as bits.
 OP, DEST, A, B, C, SYMBOL, FIRST, COUNT, SUPPORT, SUPPORT_A, SUPPORT_B = range(11)
@@ -98,7 +75,7 @@ def record(roots: Sequence[Expr], inputs: Sequence[str], varying: Sequence[str] 
     free: list[int] = []
     registers, symbols = 0, len(varying)
     for i, node in enumerate(order):
-        op = Op.INPUT if node.op == "var" else Op[node.op.upper()]
+        op = Op.INPUT if node.op == "var" else OPCODES[node.op]
         symbol, first, count = -1, len(constants), 0
         if op == Op.INPUT:
             first = inputs.index(node.value)
@@ -109,7 +86,7 @@ def record(roots: Sequence[Expr], inputs: Sequence[str], varying: Sequence[str] 
             constants.extend(node.value if op == Op.TABLE else [node.value])
             count = len(constants) - first
         symbol = symbol if symbol < SUPPORT_BITS else -1
-        linear = _linear_arguments(op, node.args)
+        linear = () if op in _NO_LINE else node.args[:2]  # The result is linear in these, up to an error.
         supports = [support[arg] for arg in linear] + [0, 0]
         if _needs_symbol(op, supports) and symbols < MAX_SYMBOLS:
             symbol, symbols = symbols, symbols + 1
@@ -118,23 +95,14 @@ def record(roots: Sequence[Expr], inputs: Sequence[str], varying: Sequence[str] 
             free.append(registers)
             registers += 1
         register[node] = free.pop()
-        operands = [*(register[arg] for arg in (*linear, *(_other_arguments(op, node.args)))), -1, -1, -1]
+        operands = [*(register[arg] for arg in node.args), -1, -1, -1]
         code[i] = (op, register[node], *operands[:3], symbol, first, count, support[node], *supports[:2])
         free.extend(register[arg] for arg in dict.fromkeys(node.args) if last_use[arg] == i)
     outputs = np.array([(register[root], support[root]) for root in roots], np.int64).reshape(-1, 2)
     return Tape(code, np.array(constants, np.float64), outputs, registers, symbols)
 
 
-def _linear_arguments(op: Op, args: tuple[Expr, ...]) -> tuple[Expr, ...]:
-    """The arguments of which the result is a linear combination, up to an error."""
-    return () if op in _INTERVAL_ONLY or op in (Op.RANGE, Op.UNIT) else args[:2]
-
-
-def _other_arguments(op: Op, args: tuple[Expr, ...]) -> tuple[Expr, ...]:
-    return args[len(_linear_arguments(op, args)) :]
-
-
-def _needs_symbol(op: Op, supports: list[int]) -> bool:
+def _needs_symbol(op: int, supports: list[int]) -> bool:
     if op == Op.MUL:
         return bool(supports[0] and supports[1])
     if op == Op.DIV:

@@ -6,7 +6,8 @@ from collections.abc import Sequence
 from functools import reduce
 from typing import NamedTuple
 
-from reach.model.expr import FALSE, TRUE, Expr, apply, const, substitute, var, walk
+from reach.model.expr import FALSE, TRUE, Expr, apply, const, minus, plus, substitute, times, var, walk
+from reach.model.functions import BY_NAME
 from reach.model.problem import Flow, Variable
 
 ORDER = 4
@@ -41,7 +42,7 @@ def enclose_period(flow: Flow, state: Sequence[Variable], substeps: int) -> Peri
         for k in range(len(series), 0, -1):
             terms = substitute(series[k - 2], dict(zip(names, x, strict=True))) if k > 1 else x
             share = apply("div", h, const(k))
-            total = [_add(term, _mul(share, rest)) for term, rest in zip(terms, total, strict=True)]
+            total = [plus(term, times(share, rest)) for term, rest in zip(terms, total, strict=True)]
             if k == 3 and smooth is not TRUE:
                 # Across a kink the slope is still Lipschitz, so the remainder of order 2 holds.
                 test, *bends = substitute([smooth, *series[1]], over_step)
@@ -51,7 +52,9 @@ def enclose_period(flow: Flow, state: Sequence[Variable], substeps: int) -> Peri
         if len(series) > 1:
             sag = apply("hull", _ZERO, apply("div", apply("mul", h, h), const(8)))
             bends = substitute(series[1], over_step)
-            rough = [_sub(apply("hull", a, b), _mul(sag, c)) for a, b, c in zip(x, after, bends, strict=True)]
+            rough = [
+                minus(apply("hull", a, b), times(sag, c)) for a, b, c in zip(x, after, bends, strict=True)
+            ]
         period.states.append(after)
         period.paths.append(rough)
         x = after
@@ -67,9 +70,9 @@ def approximate_period(flow: Flow, state: Sequence[Variable], substeps: int) -> 
     for _ in range(substeps):
         slope, total = [_ZERO] * len(x), x
         for ahead, weight in ((0, 1 / 6), (0.5, 1 / 3), (0.5, 1 / 3), (1, 1 / 6)):
-            probe = [_add(a, _mul(const(ahead * h), k)) for a, k in zip(x, slope, strict=True)]
+            probe = [plus(a, times(const(ahead * h), k)) for a, k in zip(x, slope, strict=True)]
             slope = substitute(flow.derivatives, dict(zip(names, probe, strict=True)))
-            total = [_add(a, _mul(const(weight * h), k)) for a, k in zip(total, slope, strict=True)]
+            total = [plus(a, times(const(weight * h), k)) for a, k in zip(total, slope, strict=True)]
         states.append(x := total)
     return states
 
@@ -104,7 +107,7 @@ def _rough_enclosure(
     start = box = [apply("box", value) for value in x]
 
     def moves(box: list[Expr]) -> list[Expr]:
-        return [_mul(elapsed, f) for f in substitute(derivatives, held | dict(zip(names, box, strict=True)))]
+        return [times(elapsed, f) for f in substitute(derivatives, held | dict(zip(names, box, strict=True)))]
 
     for _ in range(min(len(x), 4) + 1):
         box = [apply("add", a, apply("widen", move)) for a, move in zip(start, moves(box), strict=True)]
@@ -149,35 +152,23 @@ def _chain_rule(node: Expr, rates: list[Expr]) -> Expr:
     a, b, da, db = node.args[0], node.args[-1], rates[0], rates[-1]
     match node.op:
         case "neg":
-            return _sub(_ZERO, da)
+            return minus(_ZERO, da)
         case "add":
-            return _add(da, db)
+            return plus(da, db)
         case "sub":
-            return _sub(da, db)
+            return minus(da, db)
         case "mul":
-            return _add(_mul(da, b), _mul(a, db))
+            return plus(times(da, b), times(a, db))
         case "div":
-            return apply("div", _sub(da, _mul(node, db)), b)
+            return apply("div", minus(da, times(node, db)), b)
         case "pow" if b.op == "const" and b.value.is_integer() and abs(b.value) < 2**52:
-            return _mul(_mul(b, apply("pow", a, const(b.value - 1))), da)
+            return times(times(b, apply("pow", a, const(b.value - 1))), da)
         case "pow":
-            return _mul(node, _add(_mul(db, apply("log", a)), apply("div", _mul(b, da), a)))
-        case "sin":
-            return _mul(apply("cos", a), da)
-        case "cos":
-            return _sub(_ZERO, _mul(apply("sin", a), da))
-        case "tan":
-            return _mul(_add(_ONE, _mul(node, node)), da)
-        case "tanh":
-            return _mul(_sub(_ONE, _mul(node, node)), da)
-        case "exp":
-            return _mul(node, da)
-        case "log":
-            return apply("div", da, a)
-        case "sqrt":
-            return apply("div", da, _mul(const(2), node))
+            return times(node, plus(times(db, apply("log", a)), apply("div", times(b, da), a)))
+        case name if name in BY_NAME:
+            return BY_NAME[name].rate(a, node, da)
         case "abs":
-            return apply("if", apply("le", _ZERO, a), da, _sub(_ZERO, da))
+            return apply("if", apply("le", _ZERO, a), da, minus(_ZERO, da))
         case "min":
             return apply("if", apply("le", a, b), da, db)
         case "max":
@@ -187,17 +178,3 @@ def _chain_rule(node: Expr, rates: list[Expr]) -> Expr:
         case "if":
             return apply("if", a, rates[1], rates[2])
     raise AssertionError(f"the reader let '{node.op}' of the state into a derivative")
-
-
-def _add(a: Expr, b: Expr) -> Expr:
-    return a if b is _ZERO else b if a is _ZERO else apply("add", a, b)
-
-
-def _sub(a: Expr, b: Expr) -> Expr:
-    return a if b is _ZERO else apply("sub", a, b)
-
-
-def _mul(a: Expr, b: Expr) -> Expr:
-    if a is _ZERO or b is _ZERO:
-        return _ZERO
-    return a if b is _ONE else b if a is _ONE else apply("mul", a, b)

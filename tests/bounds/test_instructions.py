@@ -11,7 +11,7 @@ from reach.bounds import instructions as ins
 from reach.bounds.affine import FORM_ERROR, FORM_SYMBOLS, Boxes, BoxFunction
 from reach.bounds.schedule import FORM, INTERVAL, NARROWED, NEED, schedule
 from reach.model.expr import apply, const, var
-from reach.model.tape import LANES, OP, Op, record
+from reach.model.tape import LANES, OP, OPCODES, record
 from tests.bounds.exact import expression, random_boxes, random_expressions
 from tests.bounds.test_affine import count_held
 
@@ -116,7 +116,7 @@ def test_a_form_that_overflows_claims_nothing(text, lower, upper):
 def test_forms_are_made_only_where_they_can_matter():
     def needs(text, forms):
         code = schedule(record([expression(text)], NAMES, NAMES), forms).code
-        return {Op(row[OP]).name: row[NEED] for row in code}
+        return {list(OPCODES)[row[OP]].upper(): row[NEED] for row in code}
 
     assert set(needs("x * x + y < 3", 0).values()) == {INTERVAL}
     assert needs("exp(sin(x) + x)", 0) == {"INPUT": FORM, "SIN": FORM, "ADD": NARROWED, "EXP": INTERVAL}

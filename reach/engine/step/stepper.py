@@ -23,12 +23,11 @@ from reach.engine.step.cases import CaseFunction
 from reach.engine.step.modes import Modes, discrete_names, hoist
 from reach.model import taylor
 from reach.model.expr import FALSE, TRUE, Expr, apply, const, substitute, var, walk
+from reach.model.functions import PARTIAL
 from reach.model.problem import Problem, Variable
 from reach.model.simulator import state_names
 
 Flags = NDArray[np.uint8]
-
-_PARTIAL = ("div", "pow", "log", "sqrt", "tan")
 
 
 class Flag(IntEnum):
@@ -72,7 +71,7 @@ class MissingModes(NamedTuple):
 def must_be_defined(problem: Problem) -> Expr:
     """0, or undefined wherever a controller's input or cost is."""
     wired = (*problem.controller.inputs, *problem.controller.costs) if problem.controller else ()
-    risky = [e for e in wired if any(node.op in _PARTIAL for node in walk([e]))]
+    risky = [e for e in wired if any(node.op in PARTIAL for node in walk([e]))]
     return reduce(lambda total, e: apply("mul", total, e), risky, const(0))
 
 
