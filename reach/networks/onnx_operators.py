@@ -13,6 +13,7 @@ from reach.errors import NetworkError
 from reach.networks.activations import ACTIVATIONS, Activation
 from reach.networks.exact import exact_product, exact_sum
 from reach.networks.onnx_shapes import SHAPE_OPERATORS
+from reach.networks.onnx_tensors import BFLOAT16
 from reach.networks.onnx_values import Flow, Node, Opaque, Operator, Shape, Value, bounded, unsupported
 
 
@@ -157,21 +158,25 @@ def _arithmetic(node: Node) -> Value:
 
 
 def _fold(node: Node, shapes: list[Shape], shape: Shape) -> Value:
-    """Arithmetic on two constants."""
+    """Arithmetic on two constants gives what a runtime gets: the result may go on to be an index."""
     left, right = (node.constant(index).reshape(shapes[index]) for index in (0, 1))
+    if left.dtype != right.dtype:
+        raise unsupported("its operands are of different types")
+    operation = {"Add": np.add, "Sub": np.subtract, "Mul": np.multiply, "Div": np.divide}[node.operator]
+    if left.dtype in (np.float32, np.float64):
+        return np.asarray(operation(left, right))
+    # Runtimes differ in how they round 16-bit floats and integers, so these must need no rounding.
     a, b = left.astype(np.float64), right.astype(np.float64)
+    wide = np.asarray(operation(a, b))
+    result = wide.astype(left.dtype)
+    exact = (result == wide) & (np.maximum(abs(a), np.maximum(abs(b), abs(wide))) < 2**53)
     if node.operator == "Div":
-        product = exact_product(a / b, b)
-        result = a / b if product is not None and (product == a).all() else None
-    elif node.operator == "Mul":
-        result = exact_product(a, b)
-    else:
-        result = exact_sum(a, b if node.operator == "Add" else -b)
-    if result is not None and left.dtype.kind == right.dtype.kind == "f":
-        return np.asarray(result)
-    if result is not None and (result % 1 == 0).all() and all((abs(x) < 2**53).all() for x in (a, b, result)):
-        return np.asarray(result, np.int64)
-    return _rounded(node, shape)
+        exact &= wide * b == a
+    elif node.operator != "Mul":  # float64 holds every product that gets here, but not every sum.
+        exact &= exact_sum(a, b if node.operator == "Add" else -b) is not None
+    if left.dtype == BFLOAT16:
+        exact &= wide.astype(np.float32).view(np.uint32) % 2**16 == 0
+    return result if exact.all() else _rounded(node, shape)
 
 
 def _rounded(node: Node, shape: Shape) -> Opaque:
@@ -184,7 +189,7 @@ def _rounded(node: Node, shape: Shape) -> Opaque:
 
 def _neg(node: Node) -> Value:
     if not isinstance(node.operand(0), Flow):
-        return np.asarray(-node.constant(0))
+        return np.asarray(-node.constant(0), node.constant(0).dtype)
     flow = node.flow()
     flow.chain.multiply(-1.0)
     return flow

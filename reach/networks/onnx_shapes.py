@@ -28,7 +28,7 @@ def _moving(move: Callable[[Node, Array], Array], *attributes: str) -> Operator:
             return value.select(np.asarray(move(node, value.positions())))
         if isinstance(value, Opaque):
             return Opaque(bounded(move(node, np.broadcast_to(False, value.shape)).shape), value.error)
-        return np.asarray(move(node, value))
+        return np.asarray(move(node, value), value.dtype)
 
     return Operator(apply, attributes)
 
@@ -92,9 +92,12 @@ def _dropout(node: Node) -> Value:
 def _cast(node: Node) -> Value:
     value, target = node.operand(0), node.attributes["to"]
     if isinstance(value, np.ndarray) and target in _CASTS:
-        return value.astype(_CASTS[target])
+        cast = value.astype(_CASTS[target])
+        if cast.dtype.kind == "i" and not (abs(value.astype(float) - cast) < 1).all():
+            raise unsupported(f"a constant does not fit in {type_name(target)}")
+        return cast
     # The model is one of real numbers, so float32 and float64 are the same in it.
-    if target in (TensorProto.FLOAT, TensorProto.DOUBLE):
+    if target in (TensorProto.FLOAT, TensorProto.DOUBLE) or isinstance(value, Opaque):
         return value
     raise unsupported(f"a cast to {type_name(target)} is not supported")
 
@@ -102,7 +105,8 @@ def _cast(node: Node) -> Value:
 def _constant(node: Node) -> Value:
     if len(node.attributes) != 1:
         raise unsupported("a Constant must have exactly one value")
-    return np.asarray(*node.attributes.values())
+    [(name, value)] = node.attributes.items()
+    return np.asarray(value, np.float32 if "float" in name else np.int64 if "int" in name else None)
 
 
 def _constant_of_shape(node: Node) -> Value:
@@ -120,7 +124,7 @@ def _concat(node: Node) -> Value:
         return node.operand(0)
     parts = [node.constant(index) for index in range(len(node.operands))]
     bounded((sum(part.size for part in parts),))
-    return np.concatenate(parts, node.attributes.get("axis", 1))
+    return np.concatenate(parts, node.attributes.get("axis", 1), dtype=parts[0].dtype, casting="no")
 
 
 SHAPE_OPERATORS = {

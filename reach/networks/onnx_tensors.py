@@ -9,27 +9,33 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
-from onnx import TensorProto, helper, numpy_helper
+from onnx import TensorProto
 
 from reach.errors import NetworkError
 from reach.io.files import format_size, read_bytes
 from reach.networks.limits import MAX_FILE_BYTES, check_size
 from reach.networks.messages import quoted
 
-_TYPES = (
-    TensorProto.FLOAT,
-    TensorProto.DOUBLE,
-    TensorProto.FLOAT16,
-    TensorProto.BFLOAT16,
-    TensorProto.INT32,
-    TensorProto.INT64,
-    TensorProto.BOOL,
-)
+BFLOAT16 = np.dtype(np.float32).newbyteorder()
+"""NumPy has no such type. The other byte order holds the values, and keeps them apart from float32's."""
+
+# How a number lies in raw data, and the field that holds it otherwise: a 16-bit float's bits, in int32_data.
+# The onnx package's own decoding differs between its versions.
+_TYPES: dict[int, tuple[str, str]] = {
+    TensorProto.FLOAT: ("<f4", "float_data"),
+    TensorProto.DOUBLE: ("<f8", "double_data"),
+    TensorProto.FLOAT16: ("<u2", "int32_data"),
+    TensorProto.BFLOAT16: ("<u2", "int32_data"),
+    TensorProto.INT32: ("<i4", "int32_data"),
+    TensorProto.INT64: ("<i8", "int64_data"),
+    TensorProto.BOOL: ("?", "int32_data"),
+}
+_NAMES = {23: "FLOAT4E2M1", 24: "FLOAT8E8M0"} | {code: name for name, code in TensorProto.DataType.items()}
 _EMBED = "Save the model as one file: onnx.save(onnx.load('model.onnx'), 'whole.onnx')."
 
 
 def type_name(code: int) -> str:
-    return next((name for name, value in TensorProto.DataType.items() if value == code), str(code))
+    return _NAMES.get(code, str(code))
 
 
 class Tensors:
@@ -50,18 +56,25 @@ class Tensors:
             raise NetworkError(f"the tensor {name} has an impossible shape", remedy="Export it again.")
         size = math.prod(tensor.dims)
         check_size(1, size)
+        layout, field = _TYPES[tensor.data_type]
+        data, listed = tensor.raw_data, getattr(tensor, field)
         if tensor.data_location == TensorProto.EXTERNAL:
-            length = size * helper.tensor_dtype_to_np_dtype(tensor.data_type).itemsize
-            data = self._external({entry.key: entry.value for entry in tensor.external_data}, length)
-            tensor = TensorProto(dims=tensor.dims, data_type=tensor.data_type, raw_data=data)
+            entries = {entry.key: entry.value for entry in tensor.external_data}
+            data = self._external(entries, size * np.dtype(layout).itemsize)
         try:
-            array = numpy_helper.to_array(tensor)
-        except (ValueError, TypeError):
+            if tensor.HasField("segment") or (data and listed):
+                raise ValueError
+            array = (np.frombuffer(data, layout) if data else np.fromiter(listed, layout)).reshape(
+                tensor.dims
+            )
+        except (ValueError, OverflowError):
             raise NetworkError(
-                f"the data of the tensor {name} does not fit its shape {list(tensor.dims)}",
+                f"the data of the tensor {name} does not fit its shape {list(tensor.dims)} and its type",
                 remedy="The model or its data file is truncated or damaged. Export it again.",
             ) from None
-        return array.astype(np.float32) if tensor.data_type == TensorProto.BFLOAT16 else array
+        if tensor.data_type == TensorProto.BFLOAT16:  # The upper half of a float32.
+            return np.asarray(array.astype(np.uint32) << np.uint32(16)).view(np.float32).astype(BFLOAT16)
+        return array.view("<f2") if tensor.data_type == TensorProto.FLOAT16 else array
 
     def _external(self, entries: dict[str, str], length: int) -> bytes:
         location = entries.get("location", "")

@@ -177,10 +177,6 @@ BAD = [
     (after_dense(node("Add", "h absent")), "'absent' is not an input"),
     (after_dense(node("Add", "h c"), c=C), r"\(1, 2\), \(3,\), do not fit"),
     (after_dense(node("Sqrt", "b", "s"), node("Div", "h s")), "computes a constant with Sqrt"),
-    (
-        after_dense(node("Mul", "b b", "s"), node("Add", "h s"), dtype=np.float64),
-        "computes a constant with Mul",
-    ),
     (after_dense(node("Expand", "h s"), s=[10**6, 10**6, 2]), "limit"),
     (after_dense(node("Shape", "h")), "does not depend on the input"),
     (after_dense(node("Relu", "h"), opset=999), "opset 999"),
