@@ -222,7 +222,7 @@ def network_eval(
     json: Json = False,
 ) -> None:
     """Print a network's outputs at a point."""
-    outputs = reach.read_network(file, output_name).evaluate(flags.numbers(at, "--at")).tolist()
+    outputs = _network(file, output_name).evaluate(flags.numbers(at, "--at")).tolist()
     streams.as_json({"outputs": outputs}) if json else results.outputs(outputs)
 
 
@@ -237,7 +237,7 @@ def network_bounds(
 ) -> None:
     """Bound a network's outputs over a box."""
     network, box = (
-        reach.read_network(file, output_name),
+        _network(file, output_name),
         (flags.numbers(lower, "--lower"), flags.numbers(upper, "--upper")),
     )
     prepare_kernels()
@@ -248,7 +248,7 @@ def network_bounds(
 @network_app.command("show")
 def network_show(file: flags.NetworkFile, output_name: flags.OutputName = None, json: Json = False) -> None:
     """Print a network's layers, activations and normalisation."""
-    summary = reach.describe(reach.read_network(file, output_name))
+    summary = reach.describe(_network(file, output_name))
     streams.as_json(summary.to_json()) if json else results.network(summary)
 
 
@@ -264,7 +264,7 @@ def network_convert(
     if (extension := os.path.splitext(output.lower().removesuffix(".gz"))[1]) not in writers:
         raise InputError("the extension picks no format", output, remedy="End the name in .nnet or .onnx.")
     files.check_output(output, file)
-    writers[extension](reach.read_network(file, output_name), output)
+    writers[extension](_network(file, output_name), output)
     files.written(output, json, "the network")
 
 
@@ -285,9 +285,7 @@ def init(
     if not force:
         files.check_new(output, "Choose another --output, or add --force.")
     relative = os.path.relpath(os.path.realpath(path), os.path.realpath(os.path.dirname(output)))
-    files.write_text(
-        output, reach.starter_problem(reach.read_network(path, output_name), relative, output_name)
-    )
+    files.write_text(output, reach.starter_problem(_network(path, output_name), relative, output_name))
     files.written(output, json, "a starter problem, with placeholders for your equations,")
 
 
@@ -375,6 +373,13 @@ def serve(
         "scheduler": scheduler,
     }
     service.serve(**address, problems=problems, limits=service.Limits(**given.limits()), on_ready=ready)
+
+
+def _network(file: str, output: Text) -> "reach.Network":
+    network = reach.read_network(file, output)
+    for note in network.notes:
+        streams.note(f"warning: {note}")
+    return network
 
 
 def _problem(name: str, networks: Texts, settings: Texts) -> "reach.Problem":

@@ -18,7 +18,9 @@ _SAMPLES = 1024
 
 def problem_warnings(problem: Problem) -> list[str]:
     """One sentence or two for each thing that deserves a look. None of them makes a verdict wrong."""
-    return [*_clipped_inputs(problem), *_unused(problem)]
+    networks = problem.controller.networks if problem.controller else ()
+    notes = dict.fromkeys(note for network in networks for note in network.notes)
+    return [*notes, *_clipped_inputs(problem), *_unused(problem)]
 
 
 def _clipped_inputs(problem: Problem) -> Iterator[str]:

@@ -32,6 +32,8 @@ class Network:
 
     layers: tuple[Layer, ...]
     name: str = ""
+    notes: tuple[str, ...] = ()
+    """What its owner should know of how the file was read."""
 
     def __post_init__(self) -> None:
         layers = tuple(self.layers)

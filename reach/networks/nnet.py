@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Iterator
+from dataclasses import replace
 from itertools import pairwise
 from typing import Any
 
@@ -21,6 +22,10 @@ _CONTENT = re.compile(r"^[^\S\n]*+(?!\"?//|[,;]++[^\S\n]*+$)(\S.*)", re.MULTILIN
 _DECIMAL_COMMA = re.compile(r"(?<![\d.])\d++,\d++(?!\.)")
 _MAX_LINE = 64 * MAX_WIDTH
 _ZERO_RANGE = "Give 1 as the range of what is not scaled, or 0 for all the means and ranges."
+_EACH_OUTPUT = (
+    "The file has a mean and a range for each output, and is read so. Some other tools scale every output "
+    "by one pair."
+)
 _AGAIN = "Copy or export the file again."
 
 
@@ -100,7 +105,7 @@ def parse_nnet(text: str, name: str) -> Network:
     lines = _Lines(text.removesuffix("\x1a"))  # The end-of-file mark of DOS.
     sizes = _sizes(lines)
     lines.skip("the flag line")
-    normalisation = _normalisation(lines, sizes[0])
+    normalisation = _normalisation(lines, sizes[0], sizes[-1])
     weights, biases = [], []
     for number, (inputs, outputs) in enumerate(pairwise(sizes), 1):
         weights.append(_rows(lines, f"the weights of layer {number}", outputs, inputs))
@@ -109,7 +114,10 @@ def parse_nnet(text: str, name: str) -> Network:
         raise lines.error(
             "the file goes on after the last layer", "Check the layer sizes, and that no line is doubled."
         )
-    return Network.from_arrays(weights, biases, "relu", name=name, **normalisation)
+    network = Network.from_arrays(weights, biases, "relu", name=name, **normalisation)
+    return replace(
+        network, notes=(_EACH_OUTPUT,) if np.size(normalisation.get("output_range", 1)) > 1 else ()
+    )
 
 
 def _sizes(lines: _Lines) -> list[int]:
@@ -138,7 +146,7 @@ def _sizes(lines: _Lines) -> list[int]:
     return sizes
 
 
-def _normalisation(lines: _Lines, inputs: int) -> dict[str, Any]:
+def _normalisation(lines: _Lines, inputs: int, outputs: int) -> dict[str, Any]:
     """Keywords for Network.from_arrays. Zeros stand for a line that is not used."""
     minima = _per_input(lines, "the input minima", inputs, finite=False)
     maxima = _per_input(lines, "the input maxima", inputs, finite=False)
@@ -156,7 +164,9 @@ def _normalisation(lines: _Lines, inputs: int) -> dict[str, Any]:
             # Published readers disagree: some subtract such means, and some pass over them.
             raise lines.error("the ranges are all zero, but the means are not", _ZERO_RANGE)
         return found
-    if not ranges[:inputs].all() or ranges[-1] == 0:
+    # Where the minima are as long as all but the last range, the file has spare inputs, as ACAS Xu's do.
+    scaled = outputs if len(ranges) == inputs + outputs != len(minima) + 1 else 1
+    if not ranges[:inputs].all() or not ranges[-scaled:].all():
         raise lines.misfit("a range is zero", _ZERO_RANGE)
     if means.any() and len(means) != len(ranges):
         raise lines.misfit(
@@ -165,7 +175,7 @@ def _normalisation(lines: _Lines, inputs: int) -> dict[str, Any]:
         )
     found.update(input_mean=means[:inputs], input_range=ranges[:inputs])
     if len(ranges) > inputs:
-        found.update(output_mean=means[-1], output_range=ranges[-1])
+        found.update(output_mean=means[-scaled:] if means.any() else 0, output_range=ranges[-scaled:])
     return found
 
 

@@ -151,3 +151,23 @@ def test_edited_text_gives_a_network_or_our_error(text, edits):
 
 def test_yaml_pasted_from_a_web_page():
     assert parse(YAML.replace(" ", "\xa0")).digest == parse(YAML).digest
+
+
+def two_outputs(limits, means, ranges):
+    layer = "1,0\n0,1\n0\n0\n"
+    ends = ",".join(["-10"] * limits), ",".join(["10"] * limits)
+    return parse_network("\n".join(["2,2,2,2", "2,2,2", "0", *ends, means, ranges, layer * 2]).encode(), "n")
+
+
+def test_a_mean_and_a_range_for_each_output_are_read_so_with_a_note():
+    network = two_outputs(2, "0,0,100,-1", "1,1,30,0.3")
+    assert network.evaluate([0.5, 0.5]) == pytest.approx([115, -0.85])
+    assert "for each output" in network.notes[0]
+    assert two_outputs(2, "0", "1,1,30,0.5").evaluate([1, 1]).tolist() == [30, 0.5]
+    with pytest.raises(NetworkError, match="a range is zero"):
+        two_outputs(2, "0,0,100,-1", "1,1,0,0.3")
+
+
+def test_the_scaling_of_a_spare_input_is_not_taken_for_an_output():
+    network = two_outputs(3, "0,0,100,-1", "1,1,30,0.5")
+    assert (network.evaluate([1, 1]).tolist(), network.notes) == ([-0.5, -0.5], ())
