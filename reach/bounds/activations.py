@@ -1,76 +1,74 @@
-"""Linear enclosures of the activations."""
+"""Linear enclosures of the activations, from the kinks and the curvature that each one declares."""
 
 from __future__ import annotations
 
 import math
 
 from partition.jit import device, routine
-from reach.bounds.elementary import LIBM, above, below, residual, tanh_bend
+from reach.bounds.elementary import above, below, residual
 from reach.bounds.rounding import TINY, UNIT, greatest, least, middle_radius
-from reach.model.dense import CLIP, LEAKY_RELU, LINEAR, RELU, SIGMOID, TANH, activate
+from reach.model.dense import LINEAR, activate, by_code
+from reach.networks.activations import BY_CODE, Pair
 
 _PIECE = 0.125
 _MAX_PIECES = 32
+_CODES = len(BY_CODE)
+_CURVED = sum(1 << each.code for each in BY_CODE if each.bend)
+_RISING = sum(1 << each.code for each in BY_CODE if each.rising)
+_piece, _bend = by_code("piece"), by_code("bend")
 
 
 @routine
 def relax(code: int, lo: float, hi: float, first: float, second: float) -> tuple[float, float, float]:
     """(slope, offset, error) such that |f(x) - slope * x - offset| <= error for every x in [lo, hi].
 
-    `first` and `second` are the activation's parameters. An activation with no rule here gives NaN.
+    `first` and `second` are the activation's parameters. An unknown code gives NaN.
     """
     if code == LINEAR:
         return 1.0, 0.0, 0.0
-    if not -math.inf < lo <= hi < math.inf:
+    if not (-math.inf < lo <= hi < math.inf and 0 <= code < _CODES):
         return math.nan, math.nan, math.nan
-    if code in (RELU, LEAKY_RELU):
-        if lo >= 0 or hi <= 0:
-            return (1.0 if lo >= 0 else (0.0 if code == RELU else first)), 0.0, 0.0
-        return _between_kinks(code, lo, hi, first, second, 0.0, 0.0)
-    if code == CLIP:
-        if hi <= first or lo >= second:
-            return 0.0, (first if hi <= first else second), 0.0
-        if first <= lo and hi <= second:
-            return 1.0, 0.0, 0.0
-        return _between_kinks(code, lo, hi, first, second, greatest(first, lo), least(second, hi))
-    if code in (TANH, SIGMOID):
-        return _s_shaped(code, lo, hi)
-    return math.nan, math.nan, math.nan
+    parameters = first, second
+    kink, slope, offset = _piece(code, lo, parameters)
+    if hi <= kink and slope == slope:
+        return slope, offset, 0.0
+    if _CURVED >> code & 1:
+        return _curved(code, lo, hi, kink, parameters)
+    return _kinked(code, lo, hi, kink, parameters)
 
 
 @device
-def _between_kinks(
-    code: int, lo: float, hi: float, first: float, second: float, kink: float, other_kink: float
-) -> tuple[float, float, float]:
+def _kinked(code: int, lo: float, hi: float, kink: float, parameters: Pair) -> tuple[float, float, float]:
     """A piecewise-linear function is farthest from a line at an end or a kink."""
-    f_lo, f_hi = activate(code, lo, first, second), activate(code, hi, first, second)
+    f_lo, f_hi = activate(code, lo, parameters), activate(code, hi, parameters)
     slope = (f_hi - f_lo) / (hi - lo)
-    low, high = math.inf, -math.inf
-    for x in (lo, hi, kink, other_kink):
-        rest = activate(code, x, first, second) - slope * x
-        low, high = least(low, rest), greatest(high, rest)
+    first, last = f_lo - slope * lo, f_hi - slope * hi
+    low, high = least(first, last), greatest(first, last)
+    while kink < hi:
+        rest = activate(code, kink, parameters) - slope * kink
+        low, high, kink = least(low, rest), greatest(high, rest), _piece(code, kink, parameters)[0]
     offset, error = middle_radius(low, high)
     size = greatest(abs(f_lo), abs(f_hi)) + abs(slope) * greatest(abs(lo), abs(hi))
     return slope, offset, error + 8 * UNIT * size + TINY
 
 
 @device
-def _s_shaped(code: int, lo: float, hi: float) -> tuple[float, float, float]:
+def _curved(code: int, lo: float, hi: float, kink: float, parameters: Pair) -> tuple[float, float, float]:
     """The chord's slope, with the distance from it bounded piece by piece through the second derivative."""
-    f_lo, f_hi = activate(code, lo, 0.0, 0.0), activate(code, hi, 0.0, 0.0)
+    f_lo, f_hi = activate(code, lo, parameters), activate(code, hi, parameters)
     slope = (f_hi - f_lo) / (hi - lo) if hi > lo else 0.0
     pieces = int(min((hi - lo) / _PIECE + 1, _MAX_PIECES))
-    low, high, left, f_left = math.inf, -math.inf, lo, f_lo
-    for k in range(1, pieces + 1):
+    low, high, left, f_left, k = math.inf, -math.inf, lo, f_lo, 1
+    while k <= pieces:
         right = hi if k == pieces else least(lo + (hi - lo) * (k / pieces), hi)
-        f_right = f_hi if k == pieces else activate(code, right, 0.0, 0.0)
-        if code == TANH:
-            bend_lo, bend_hi = tanh_bend(below(f_left, False), above(f_right, False))
-        else:  # sigmoid(x) = (1 + tanh(x / 2)) / 2
-            bend_lo, bend_hi = tanh_bend(2 * f_left - 1 - 4 * LIBM, 2 * f_right - 1 + 4 * LIBM)
-            bend_lo, bend_hi = bend_lo / 8, bend_hi / 8
+        if kink < right:
+            right, kink = kink, _piece(code, kink, parameters)[0]
+        else:
+            k += 1
+        f_right = f_hi if right == hi else activate(code, right, parameters)
+        bend_lo, bend_hi = _bend(code, (left, right, f_left, f_right), parameters)
         rest_lo, rest_hi = residual(slope, left, right, f_left, f_right, bend_lo, bend_hi)
         low, high, left, f_left = least(low, rest_lo), greatest(high, rest_hi), right, f_right
     offset, error = middle_radius(low, high)
     middle, radius = middle_radius(below(f_lo, False), above(f_hi, False))
-    return (slope, offset, error) if error <= radius else (0.0, middle, radius)
+    return (slope, offset, error) if error <= radius or not _RISING >> code & 1 else (0.0, middle, radius)

@@ -17,6 +17,7 @@ from reach.model.dense import pack
 from reach.model.expr import Expr, apply, substitute, var, walk
 from reach.model.problem import Problem
 from reach.model.simulator import state_names
+from reach.networks.activations import ACTIVATIONS
 
 _MOST_NEURONS = 640
 """A fold takes memory and time by the square of this."""
@@ -52,7 +53,7 @@ class ControlBounds:
         if (
             self._input_tolerance.any()
             or not _affine([*controller.inputs, *controller.costs], set(self._state))
-            or any(layer.activation in ("tanh", "sigmoid") for n in controller.networks for layer in n.layers)
+            or any(ACTIVATIONS[layer.activation].bend for n in controller.networks for layer in n.layers)
             or any(sum(layer.output_size for layer in n.layers) > _MOST_NEURONS for n in controller.networks)
         ):
             return None

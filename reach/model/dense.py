@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,16 +12,16 @@ from numba.core import cgutils
 from numba.extending import intrinsic
 
 from partition.arrays import Floats, Ints
-from partition.jit import device, lean_kernel
+from partition.jit import device, lean_kernel, section
 from reach.errors import NetworkError
+from reach.networks.activations import ACTIVATIONS, BY_CODE
 from reach.networks.network import Network
 
 BLOCK_ROWS = 4
 BLOCK_COLUMNS = 16
 _VECTOR = 8
 
-ACTIVATIONS = ("linear", "relu", "leaky_relu", "tanh", "sigmoid", "clip")
-LINEAR, RELU, LEAKY_RELU, TANH, SIGMOID, CLIP = range(len(ACTIVATIONS))
+LINEAR, RELU = ACTIVATIONS["linear"].code, ACTIVATIONS["relu"].code
 
 # The columns of a packed layer. TERMS is the most nonzero weights that a neuron has.
 INPUTS, OUTPUTS, PADDED, ACTIVATION, TERMS, WEIGHTS, BIAS = range(7)
@@ -58,7 +57,7 @@ def pack(networks: Sequence[Network]) -> Packed:
             if layer.parameters is not None:
                 block[inputs + 1 :, :outputs] = layer.parameters
             terms = np.count_nonzero(layer.weights, axis=1).max()
-            code = ACTIVATIONS.index(layer.activation)
+            code = ACTIVATIONS[layer.activation].code
             rows.append((inputs, outputs, padded, code, terms, offset, offset + inputs * padded))
             parts.append(block.ravel())
             offset += block.size
@@ -138,20 +137,27 @@ block_product_with_error = _block_product(absolute_first_row=True)
 """The same, but the first row meets the weights' absolute values, as an error bound must."""
 
 
-@device
-def activate(code: int, x: float, first: float, second: float) -> float:
-    """An activation at a point; `first` and `second` are its parameters."""
-    if code == RELU:
-        return 0.0 if x < 0 else x
-    if code == LEAKY_RELU:
-        return first * x if x < 0 else x
-    if code == TANH:
-        return math.tanh(x)
-    if code == SIGMOID:
-        return 1 / (1 + math.exp(-x))
-    if code == CLIP:
-        return first if x < first else (second if x > second else x)
-    return x
+def by_code(field: str) -> Callable[..., Any]:
+    """Compile that field of the activations as one `function(code, argument, parameters)`.
+
+    The code must be that of an activation which has the field.
+    """
+
+    def link(own: int, function: Any, otherwise: Any) -> Any:
+        if otherwise is None:
+            return lambda code, x, p: function(x, p)
+        rest = section(otherwise)
+        return lambda code, x, p: function(x, p) if code == own else rest(code, x, p)
+
+    chain = None
+    for activation in reversed(BY_CODE):
+        if function := getattr(activation, field):
+            chain = link(activation.code, section(function), chain)
+    assert chain is not None
+    return device(chain)
+
+
+activate = by_code("point")
 
 
 def forward(packed: Packed, which: Ints, points: Floats) -> Floats:
@@ -193,10 +199,10 @@ def forward_in_order(
                 row = y[i]
                 if code == RELU:
                     for j in range(padded):
-                        row[j] = activate(RELU, row[j] + bias[j], 0.0, 0.0)
+                        row[j] = activate(RELU, row[j] + bias[j], (0.0, 0.0))
                 else:
                     for j in range(layer[OUTPUTS]):
-                        row[j] = activate(code, row[j] + bias[j], bias[padded + j], bias[2 * padded + j])
+                        row[j] = activate(code, row[j] + bias[j], (bias[padded + j], bias[2 * padded + j]))
             x, y = y, x
         for i in range(rows):
             for j in range(values.shape[1]):

@@ -1,15 +1,22 @@
 """Each activation lies within its line's error, and that error is near the least possible."""
 
 import math
+import runpy
+import sys
+from math import inf, nan
 
 import numba
 import numpy as np
 import pytest
 
 from reach.bounds.activations import relax
-from reach.model.dense import ACTIVATIONS
+from reach.bounds.elementary import LIBM
+from reach.bounds.rounding import TINY
+from reach.model import dense
 from reach.networks import activations
 from tests.bounds.exact import MP, exact_activation, random_boxes
+
+ACTIVATIONS = list(activations.ACTIVATIONS)
 
 
 @numba.njit
@@ -46,6 +53,14 @@ def test_an_s_shaped_line_holds_everywhere_and_is_near_the_best(name, lo, hi):
     assert error <= (1.15 if lo * hi >= 0 else 3.1) * best
 
 
+@pytest.mark.parametrize("name", ACTIVATIONS)
+def test_the_value_at_a_point_is_as_accurate_as_the_bounds_assume(name):
+    random = np.random.default_rng(3)
+    for x in (random.uniform(-1, 1, 300) * 10 ** random.uniform(-6, 2.8, 300)).tolist():
+        exact = exact_activation(name, MP.mpf(x), -0.3, 1.7)
+        assert abs(activations.ACTIVATIONS[name].point(x, (-0.3, 1.7)) - exact) <= LIBM * abs(exact) + TINY
+
+
 def test_a_relu_across_zero_gets_the_best_line():
     assert line("relu", -1, 3) == pytest.approx((0.75, 0.375, 0.375), rel=1e-13)
 
@@ -65,3 +80,27 @@ def test_an_interval_that_is_not_finite_has_no_line(name):
 
 def test_an_activation_with_no_rule_is_not_the_identity():
     assert np.isnan(_relax(len(ACTIVATIONS), 0.0, 1.0, 0.0, 0.0)).all()
+
+
+def test_an_entry_alone_bounds_an_activation_that_dips_and_has_kinks(monkeypatch):
+    swish = activations.Activation(
+        "hard_swish",
+        0,
+        lambda x, _: x * np.clip(x + 3, 0, 6) / 6,
+        "HardSwish",
+        (),
+        point=lambda x, p: x * min(max(x + 3, 0.0), 6.0) / 6,
+        piece=lambda x, p: (-3.0, 0.0, 0.0) if x < -3 else (3.0, nan, nan) if x < 3 else (inf, 1.0, 0.0),
+        bend=lambda span, p: (0.0, 0.334),
+    )
+    for module in (activations, dense):
+        monkeypatch.setattr(module, "BY_CODE", (swish,))
+    monkeypatch.setattr(dense, "LINEAR", -1)
+    monkeypatch.setattr(dense, "activate", dense.by_code("point"))
+    fresh = runpy.run_path(sys.modules[relax.__module__].__file__)["relax"]
+    enclose = numba.njit(lambda lo, hi: fresh(0, lo, hi, 0.0, 0.0))
+    for lo, hi in np.sort(np.random.default_rng(0).uniform(-6, 6, (300, 2))):
+        slope, offset, error = enclose(lo, hi)
+        x = np.append(np.linspace(lo, hi, 501), np.clip([-3, 3], lo, hi))
+        worst = np.abs(swish.function(x, None) - slope * x - offset).max()
+        assert worst - 1e-15 <= error <= worst + 0.01

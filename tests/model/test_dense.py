@@ -10,11 +10,11 @@ from tests.bounds.exact import random_network
 
 
 def test_the_kernels_know_every_activation_by_its_code():
-    assert [(a.code, a.name) for a in activations.ACTIVATIONS.values()] == list(enumerate(dense.ACTIVATIONS))
+    assert [each.code for each in activations.BY_CODE] == list(range(len(activations.ACTIVATIONS)))
 
 
 @pytest.mark.parametrize("sizes", [[1, 1], [2, 15, 3], [3, 16, 17, 2], [40, 33, 5, 20]])
-@pytest.mark.parametrize("name", dense.ACTIVATIONS)
+@pytest.mark.parametrize("name", activations.ACTIVATIONS)
 def test_compiled_evaluation_equals_numpy(sizes, name):
     random = np.random.default_rng(22)
     network, points = random_network(random, sizes, [name]), random.normal(size=(23, sizes[0])) * 3
