@@ -16,13 +16,14 @@ def assumptions(problem: Problem) -> list[str]:
     model = "The model is the problem's equations in exact real arithmetic, with constants"
     found = [f"{model}{' and weights' if problem.networks else ''} at their float64 values."]
     if problem.flow:
-        found.append(f"Actions and disturbances are held for each period of {show(problem.flow.period)}.")
+        found.append(f"A step is a period of {show(problem.flow.period)}, for which actions are held.")
     domain = [_range(v, v.lower, v.upper) + " (periodic)" * v.periodic for v in problem.state]
     domain += [_values(problem, v, range(v.lower, v.upper + 1)) for v in problem.discrete]
     found.append(f"The domain is {', '.join(domain)}; a run that leaves it breaks the property.")
     found.append(_initial_set(problem))
-    if drawn := list(_drawn(problem)):
-        found.append(f"Chosen anew at each step, in any way: {', '.join(drawn)}.")
+    if drawn := ", ".join(_drawn(problem)):
+        held = " Each is held for its period: one that varies within a period is not covered."
+        found.append(f"Chosen anew at each step, in any way: {drawn}.{held if problem.flow else ''}")
     found += _controller(problem)
     if problem.parameters:
         values = ", ".join(f"{name} = {show(value)}" for name, value in problem.parameters.items())

@@ -22,7 +22,7 @@ _MAX_ROWS = 400
 _OPEN_ROWS = 15
 _DPI = 130
 _MEANINGS = {
-    "proved": "Every run from every initial state, under every disturbance, keeps the property.",
+    "proved": "Every run from every initial state, under the assumptions below, keeps the property.",
     "refuted": "The witness below is a run that breaks the property.",
     "unknown": "The property was neither proved nor refuted. This report is no evidence that it holds.",
 }
