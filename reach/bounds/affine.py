@@ -21,6 +21,7 @@ from reach.bounds.instructions import (
     LO,
     Row,
     add,
+    bearing,
     branch,
     combine,
     connective,
@@ -241,6 +242,8 @@ def _interval_and_line(row: Ints, constants: Floats, out: Row, a: Row, b: Row, c
         connective(op == Op.AND, out, a, b)
     elif op == Op.TABLE:
         look_up(out, a, constants[row[FIRST] : row[FIRST] + row[COUNT]])
+    elif op == Op.ATAN2:
+        bearing(out, a, b, line)
     elif op >= Op.SQUARE:
         smooth(op, out, a, line)
     else:

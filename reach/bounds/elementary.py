@@ -1,7 +1,7 @@
 """Ranges and linear enclosures of the elementary functions.
 
 An enclosure is (slope, offset, error): |f(x) - slope * x - offset| <= error on the whole interval.
-All but `power` take vectors as well as plain numbers.
+All but `power` and `angle` take vectors as well as plain numbers.
 """
 
 from __future__ import annotations
@@ -36,7 +36,7 @@ SLACK = 1 + 2.0**-40
 """Covers the few roundings in a bound that is a sum or product of positive terms."""
 
 _SIN, _COS, _TAN, _SQRT, _TANH = (OPCODES[name] for name in ("sin", "cos", "tan", "sqrt", "tanh"))
-_RISING = tuple((*function.range, function.exact_at) for function in SMOOTH)
+_SHAPES = tuple((*function.range, function.exact_at, function.turn) for function in SMOOTH)
 _QUARTER_TURN, _QUARTER_TURN_REST = math.pi / 2, 6.123233995736766e-17  # Together within 2^-109 of pi / 2.
 _SINE_SERIES = tuple((-1) ** k / math.factorial(2 * k + 1) for k in range(10, -1, -1))
 
@@ -163,8 +163,13 @@ def enclose(op: int, lo: Lanes, hi: Lanes) -> tuple[Lanes, Lanes, Lanes, Lanes, 
         if op == _TAN:
             even, odd = _half_turns(lo, hi, 0.5)
             defined = defined & ~(even | odd)
-        bottom, top, exact = _RISING[op - FIRST_FUNCTION]
-        low, high = greatest(below(f_lo, lo == exact), bottom), least(above(f_hi, hi == exact), top)
+        bottom, top, exact, turn = _SHAPES[op - FIRST_FUNCTION]
+        low, high = below(f_lo, lo == exact), above(f_hi, hi == exact)
+        if turn > -math.inf:
+            low = where(hi <= turn, below(f_hi, hi == exact), where(lo < turn, bottom, low))
+            high = greatest(high, above(f_lo, lo == exact))
+            defined = defined & (f_lo == f_lo) & (f_hi == f_hi)
+        low, high = greatest(low, bottom), least(high, top)
         bend_lo, bend_hi = _bend(op, lo, hi, low, high)
     defined = defined & (low <= high)
     low, high = where(defined, low, math.nan), where(defined, high, math.nan)
@@ -190,3 +195,32 @@ def power(x_lo: float, x_hi: float, y_lo: float, y_hi: float) -> tuple[float, fl
     if holds_zero and y_hi > 0:
         low = least(low, 0.0)
     return (greatest(low, 0.0) if x_lo >= 0 else low), high
+
+
+@routine
+def angle(
+    y_lo: float, y_hi: float, x_lo: float, x_hi: float
+) -> tuple[float, float, float, float, float, float]:
+    """The range of atan2(y, x) on a box, then (a, b, c, error) such that it is within error of a y + b x + c.
+
+    The error is NaN on a box that meets the origin or the negative x axis.
+    """
+    if not (y_lo <= y_hi and x_lo <= x_hi):
+        return math.nan, math.nan, 0.0, 0.0, 0.0, math.nan
+    if y_lo < 0 <= y_hi and x_lo < 0:
+        return -above(math.pi, False), above(math.pi, False), 0.0, 0.0, 0.0, math.nan
+    low, high = math.inf, -math.inf
+    for corner in range(4):  # Adding zero makes -0.0 into 0.0.
+        y, x = (y_hi if corner & 1 else y_lo) + 0.0, (x_hi if corner & 2 else x_lo) + 0.0
+        value, exact = math.atan2(y, x), y == 0 and x >= 0
+        low, high = least(low, below(value, exact)), greatest(high, above(value, exact))
+    (y, y_radius), (x, x_radius) = middle_radius(y_lo, y_hi), middle_radius(x_lo, x_hi)
+    y_near, x_near = greatest(greatest(y_lo, -y_hi), 0.0), greatest(greatest(x_lo, -x_hi), 0.0)
+    nearest, square = y_near * y_near + x_near * x_near, y * y + x * x
+    if not ((x_lo > 0 or y_near > 0) and nearest > 1e-280 and square + y_radius + x_radius < 1e140):
+        return low, high, 0.0, 0.0, 0.0, math.nan
+    # The tangent plane passes through the axis, and the Hessian's norm is one over the distance squared.
+    a, b = x / square, -y / square
+    bend = 0.5 * (y_radius * y_radius + x_radius * x_radius) / nearest
+    rounding = 4 * LIBM + 8 * UNIT * (abs(a) * (abs(y) + y_radius) + abs(b) * (abs(x) + x_radius))
+    return low, high, a, b, math.atan2(y, x), (bend + rounding) * SLACK

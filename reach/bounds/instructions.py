@@ -21,8 +21,8 @@ import numpy as np
 from partition.arrays import Floats
 from partition.blocks import Int
 from partition.jit import device, routine
-from partition.vectors import WIDTH, Lanes, bits, count_bits, fma, load, lowest_bit, store, where
-from reach.bounds.elementary import SLACK, enclose, power
+from partition.vectors import WIDTH, Lanes, bits, count_bits, floor, fma, load, lowest_bit, store, where
+from reach.bounds.elementary import SLACK, angle, enclose, power
 from reach.bounds.rounding import (
     TINY,
     UNIT,
@@ -202,6 +202,14 @@ def smooth(op: int, out: Row, a: Row, line: Row) -> None:
 
 
 @routine
+def bearing(out: Row, a: Row, b: Row, line: Row) -> None:
+    for i in range(LANES):
+        lo, hi, alpha, beta, gamma, delta = angle(a[LO + i], a[HI + i], b[LO + i], b[HI + i])
+        out[LO + i], out[HI + i] = lo, hi
+        line[ALPHA + i], line[BETA + i], line[GAMMA + i], line[DELTA + i] = alpha, beta, gamma, delta
+
+
+@routine
 def sign_test(op: int, out: Row, a: Row) -> None:
     negative, zero = op != Op.ZERO, op != Op.NEGATIVE  # The signs that pass.
     for i in range(0, LANES, WIDTH):
@@ -244,6 +252,10 @@ def on_intervals(op: int, out: Row, a: Row, b: Row) -> None:
             lo, hi = least(lo, b_lo), greatest(hi, b_hi)
         elif op == Op.UNIT:
             lo, hi = -1.0, 1.0
+        elif op == Op.SIGN:
+            lo, hi = where(lo <= hi, where(lo > 0, 1.0, -1.0), math.nan), where(hi < 0, -1.0, 1.0)
+        elif op == Op.FLOOR:
+            lo, hi = floor(lo), floor(hi)
         elif op == Op.WIDEN:
             extra = 0.25 * (hi - lo) + TINY
             lo, hi = lo - extra, hi + extra

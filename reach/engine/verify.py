@@ -11,6 +11,7 @@ import numpy as np
 
 from partition import PartitionError
 from reach.engine.budget import Budget, Stopped
+from reach.engine.cells.applicable import obstacle
 from reach.engine.cells.refinement import Refinement
 from reach.engine.cells.self_loops import remove_self_loops
 from reach.engine.options import OnProgress, Options
@@ -45,6 +46,8 @@ def refine(
 @contextlib.contextmanager
 def working(problem: Problem, options: Options) -> Iterator[Space]:
     """A problem's space, with workers and limits for as long as the block lasts."""
+    if refusal := obstacle(problem):
+        raise refusal
     if options.checkpoint:
         check_writable(options.checkpoint)
     if options.resume and _identity(options.resume.problem) != _identity(problem):

@@ -19,9 +19,10 @@ _LOGIC = (*COMPARISONS, "and", "or", "not")
 
 _RATIONAL: dict[str, Callable[..., Any]] = {
     **{name: getattr(operator, name) for name in ("neg", "add", "sub", "mul", "abs", *COMPARISONS)},
-    **{"div": operator.truediv, "min": min, "max": max, "not": operator.not_},
+    **{"div": operator.truediv, "min": min, "max": max, "not": operator.not_, "floor": math.floor},
 }
-FLOAT_OPERATIONS = _RATIONAL | {"pow": math.pow} | {function.name: function.value for function in SMOOTH}
+FLOAT_OPERATIONS = _RATIONAL | {function.name: function.value for function in SMOOTH}
+FLOAT_OPERATIONS |= {"pow": math.pow, "atan2": math.atan2, "hypot": math.hypot}
 
 
 class TooLargeError(Exception):
@@ -35,6 +36,7 @@ class Algebra:
         self._depth: dict[Expr, int] = {}
         self._partial: set[Expr] = set()
         self._truths: set[Expr] = {TRUE, FALSE}
+        self._signs: dict[Expr, Expr] = {}
 
     def make(self, op: str, *args: Expr, value: Any = None) -> Expr:
         """A node that equals the operation everywhere, and is undefined wherever that is."""
@@ -56,6 +58,26 @@ class Algebra:
         if op in _LOGIC or (op == "if" and self._truths.issuperset(args)):
             self._truths.add(node)
         return node
+
+    def sign(self, x: Expr) -> Expr:
+        """-1, 0 or 1, as cases, which the methods know how to take apart."""
+        rest = self.make("if", self.make("lt", x, FALSE), const(-1), FALSE)
+        node = self.make("if", self.make("lt", FALSE, x), TRUE, rest)
+        if node.args:
+            self._signs[node] = x
+        return node
+
+    def sliding(self, root: Expr) -> Expr:
+        """The root as a derivative reads it: each `sign` outside a table's index is set-valued at zero."""
+        new: dict[Expr, Expr] = {}
+        for node in walk([root]):
+            if node in self._signs:
+                new[node] = self.make("sign", new[self._signs[node]])
+            elif node.op == "table" or all(new[arg] is arg for arg in node.args):
+                new[node] = node
+            else:
+                new[node] = self.make(node.op, *(new[arg] for arg in node.args))
+        return new[root]
 
     def is_truth(self, node: Expr) -> bool:
         return node in self._truths

@@ -3,19 +3,23 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 from reach.model import declarations, keys
 from reach.model.actions import FOLLOWED, ISSUED, Actions, Delay, declare_followed, read_delay, read_rules
 from reach.model.algebra import COMPARISONS
-from reach.model.claims import read_claim, read_time
+from reach.model.claims import in_window, read_claim
+from reach.model.clock import declare_clock, define_time, read_sampling, read_window
 from reach.model.enumeration import Enumerator
-from reach.model.expr import TRUE, Expr, var, walk
+from reach.model.expr import FALSE, TRUE, Expr, var, walk
 from reach.model.parser import show
-from reach.model.problem import OUTPUT, Disturbance, Flow, Problem
-from reach.model.scope import EVERYTHING, FINITE, Kind, Scope
+from reach.model.problem import ELAPSED, OUTPUT, Disturbance, Flow, Problem, Variable
+from reach.model.scope import EVERYTHING, FINITE, STATE, TIME, Kind, NeedsTimeError, Scope
 from reach.model.wiring import NetworkSource, declare_outputs, read_controller
+
+VARIES = ("each_step", "always")
 
 Resolve = Callable[[Expr, str], Expr]
 """Replaces the stand-ins for the issued and the followed output in the expression at a key."""
@@ -29,7 +33,19 @@ def assemble(
     folder: Path | None,
 ) -> Problem:
     """`document` is plain data. Files are read only for paths in `networks`, or if `folder` is given."""
-    scope = Scope(file)
+    try:
+        return _assemble(Scope(file), document, networks, parameters, folder)
+    except NeedsTimeError:  # Time enlarges the state, so only a problem that reads it has it.
+        return _assemble(Scope(file, reads_time=True), document, networks, parameters, folder)
+
+
+def _assemble(
+    scope: Scope,
+    document: dict[str, Any],
+    networks: Sequence[NetworkSource] | None,
+    parameters: Mapping[str, float] | None,
+    folder: Path | None,
+) -> Problem:
     scope.table(document, "", keys.TOP, ["state", "property"])
     name = scope.text(document["name"], "name")
     declarations.read_parameters(scope, document.get("parameters", {}), parameters)
@@ -37,24 +53,35 @@ def assemble(
     lets = declarations.Lets(scope, document.get("let", {}))
     declarations.read_tables(scope, document.get("tables", {}))
     actions, followed = _declare_actions(scope, document, labels, networks)
+    time = read_sampling(scope, document)
+    window = read_window(scope, document["property"], time)
+    clock = declare_clock(scope, window) if window else None
+    timer = define_time(scope, clock, time)
     lets.define_rest()
     state, discrete = declarations.read_state(scope, document, labels)
+    state += timer
     choices = declarations.read_choices(scope, document.get("choice", {}))
 
     check = Enumerator(scope)
-    for variable in discrete:
+    for variable in [*discrete, clock] if clock else discrete:
         check.add(variable.name, range(variable.lower, variable.upper + 1))
     for choice in choices:
         check.add(choice.name, choice.values)
     if actions:
         check.add(ISSUED, range(actions.count), lambda k: f"the action is {actions.describe(k)}")
         check.add(FOLLOWED, range(actions.count), lambda k: f"the action followed is {actions.describe(k)}")
-    time = read_time(scope, document)
-    claim = read_claim(check, document["property"], time[0] if time else None)
-    motion, changes = _read_equations(check, document)
+    claim = read_claim(check, document["property"], window)
+    if window and clock:
+        with scope.at("property"):
+            claim = in_window(scope, claim, window, clock, time)
+    motion, changes = _read_equations(check, document, state)
     updates = {variable: changes.get(variable.name, var(variable.name)) for variable in discrete}
 
-    issued = read_rules(check, document.get("rule", []), actions) if actions else var(OUTPUT)
+    def sampled(node: Expr) -> Expr:
+        with scope.at(TIME):
+            return scope.algebra.substitute(node, {ELAPSED: FALSE})
+
+    issued = sampled(read_rules(check, document.get("rule", []), actions)) if actions else var(OUTPUT)
     delay = (
         read_delay(check, document["delay"], actions, issued, updates)
         if actions and followed
@@ -79,11 +106,15 @@ def assemble(
                 raise scope.error(where, message, "Put the condition in a discrete variable, and test that.")
         return resolve(node, where)
 
-    if claim.clock:
+    if clock:
         with scope.at("property"):
-            updates[claim.clock] = scope.algebra.make("add", var(claim.clock.name), TRUE)
+            tick = scope.algebra.make("add", var(clock.name), TRUE)
+            if claim.past:  # The run is over before the sample at which these would take effect.
+                over = scope.algebra.substitute(claim.past, {clock.name: tick})
+                updates = {v: scope.algebra.make("if", over, var(v.name), new) for v, new in updates.items()}
+            updates[clock] = tick
     declarations.limit_modes(scope, list(updates), choices)
-    disturbances = _read_disturbances(check, document.get("disturbance", {}), held)
+    disturbances = _read_disturbances(check, document, held)
     equations = tuple((held if time else resolve)(node, where) for where, node in motion.items())
 
     shown = {output: var(output) for output in scope.names(Kind.OUTPUT)}
@@ -94,10 +125,17 @@ def assemble(
         shown |= {} if delay.choices else reported
         labels |= {key: actions.labels(followed.get(key, key)) for key in (*shown, *reported)}
         labels |= {variable.name: dict(enumerate(actions.names)) for variable, _ in delay.history}
-    next_discrete = tuple(resolve(node, f"next.{variable.name}") for variable, node in updates.items())
+    next_discrete = tuple(sampled(resolve(node, f"next.{v.name}")) for v, node in updates.items())
+    for variable, node in zip(updates, next_discrete, strict=True):
+        if signals := [d.name for d in disturbances if d.always and d.name in node.reads]:
+            message = f"this cannot read '{signals[0]}', which has no one value in a period"
+            raise scope.error(f"next.{variable.name}", message, 'Read one that varies at "each_step".')
     controller = None
     if "controller" in document:
         controller = read_controller(check, document["controller"], actions, networks, folder)
+        inputs, costs = (tuple(map(sampled, nodes)) for nodes in (controller.inputs, controller.costs))
+        controller = replace(controller, inputs=inputs, costs=costs)
+    starts = _read_starts(check, document)
     lets.refuse_unused_faults()
     return Problem(
         name=name,
@@ -108,10 +146,12 @@ def assemble(
         disturbances=disturbances,
         controller=controller,
         next=() if time else equations,
-        flow=Flow(*time, equations, claim.between) if time else None,
+        flow=Flow(time.period, time.substeps, equations, claim.between, time.substeps_given, claim.watch)
+        if time
+        else None,
         next_discrete=next_discrete,
-        reach=claim.reach,
-        avoid=claim.avoid,
+        reach=claim.reach and sampled(claim.reach),
+        avoid=claim.avoid and sampled(claim.avoid),
         end=claim.end,
         within=claim.within,
         actions=shown,
@@ -119,7 +159,19 @@ def assemble(
         labels={key: names for key, names in labels.items() if names},
         claim=claim.sentence,
         document=document,
+        where=starts and sampled(starts),
+        stay=claim.stay,
+        stay_from=claim.stay_from,
+        past=claim.past,
     )
+
+
+def _read_starts(check: Enumerator, document: Mapping[str, Any]) -> Expr | None:
+    if (raw := declarations.start_condition(document)) is None:
+        return None
+    where = "initial.where"
+    node = check.checked(check.scope.term(raw, where, STATE, condition=True), where, TRUE)
+    return None if node is TRUE else node
 
 
 def _declare_actions(
@@ -144,11 +196,12 @@ def _declare_actions(
 
 
 def _read_equations(
-    check: Enumerator, document: Mapping[str, Any]
+    check: Enumerator, document: Mapping[str, Any], state: Sequence[Variable]
 ) -> tuple[dict[str, Expr], dict[str, Expr]]:
     """The continuous equations by key, in the order of the state, and the discrete updates by name."""
     scope = check.scope
-    continuous, discrete = scope.names(Kind.STATE), list(document.get("discrete", {}))
+    continuous, discrete = list(document["state"]), list(document.get("discrete", {}))
+    moving = {variable.name: variable.name for variable in state} | {ELAPSED: TIME}
     steps = scope.by_name(document.get("next", {}), "next", continuous + discrete, "a state variable")
     section, given = "next", steps
     if "derivative" in document:
@@ -168,10 +221,18 @@ def _read_equations(
             raise scope.error(section, f"'{name}' has no equation", remedy)
         raw, where = given[name]
         motion[where] = check.checked(scope.term(raw, where, EVERYTHING), where)
+        if section == "derivative":
+            with scope.at(where):
+                motion[where] = scope.algebra.sliding(motion[where])
         for node in walk([motion[where]]) if section == "derivative" else ():
-            if node.op in COMPARISONS and (moving := [n for n in continuous if n in node.reads]):
-                message = f"a condition on continuous state ('{moving[0]}') is not supported in a derivative"
-                raise scope.error(where, message, "Use abs, min, max or clip, or test a discrete variable.")
+            if node.op in COMPARISONS and (read := [moving[n] for n in moving if n in node.reads]):
+                message = f"a condition on continuous state ('{read[0]}') is not supported in a derivative"
+                remedy = "Use abs, min, max, clip or sign, or test a discrete variable."
+                raise scope.error(where, message, remedy)
+    for variable in state[len(continuous) :]:
+        rate, now = TRUE if variable.role == "time" else FALSE, var(variable.name)
+        with scope.at(section):
+            motion[variable.name] = rate if section == "derivative" else scope.algebra.make("add", now, rate)
     updates = {}
     for name in discrete:
         if name in steps:
@@ -182,15 +243,23 @@ def _read_equations(
     return motion, updates
 
 
-def _read_disturbances(check: Enumerator, raw: object, held: Resolve) -> tuple[Disturbance, ...]:
+def _read_disturbances(
+    check: Enumerator, document: Mapping[str, Any], held: Resolve
+) -> tuple[Disturbance, ...]:
     scope, disturbances = check.scope, []
-    for name, given, where in scope.entries(raw, "disturbance"):
-        ends = scope.ends(given, where, FINITE)
+    for name, given, where in scope.entries(document.get("disturbance", {}), "disturbance"):
+        table = given if isinstance(given, dict) else {"range": given}
+        scope.table(table, where, keys.DISTURBANCE, ["range"])
+        always = scope.option(table.get("varies", "each_step"), f"{where}.varies", VARIES) == "always"
+        if always and "derivative" not in document:
+            remedy = "Remove it: under [next], a disturbance is chosen anew at each step."
+            raise scope.error(f"{where}.varies", '"always" is only for [derivative]', remedy)
+        ends = scope.ends(table["range"], where, FINITE)
         lower, upper = (check.checked(end, where) for end in ends)
         if failure := check.find([lower, upper], lambda a, b: a <= b, where, check.running, exact=False):
             low, high = failure.values
             fault = f"[{show(low)}, {show(high)}] is reversed" if low > high else "is undefined"
             remedy = "Keep the lower end at or below the upper end in every mode."
             raise scope.error(where, f"the range {fault}{failure.when}", remedy, *ends)
-        disturbances.append(Disturbance(name, held(lower, where), held(upper, where)))
+        disturbances.append(Disturbance(name, held(lower, where), held(upper, where), always))
     return tuple(disturbances)

@@ -1,26 +1,22 @@
-"""Reads [time] and [property], and turns a window of time into a clock variable."""
+"""Reads [property], and works a window of time into its conditions."""
 
 from __future__ import annotations
 
-from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import Any
 
 from reach.model import keys
-from reach.model.declarations import MAX_RANGE
+from reach.model.clock import Sampling, Window, time_at
 from reach.model.enumeration import Enumerator
 from reach.model.expr import FALSE, TRUE, Expr, apply, const, var
-from reach.model.parser import show
 from reach.model.problem import Discrete
 from reach.model.scope import STATE, Kind, Scope
 
 MAX_STEPS = 10**9
-MAX_SUBSTEPS = 1000
 
 
 @dataclass(frozen=True)
 class Claim:
-    """The property, with its window worked in."""
+    """The property. The fields are those of Problem, but may still read ELAPSED."""
 
     reach: Expr | None
     avoid: Expr | None
@@ -29,37 +25,22 @@ class Claim:
     end: Expr | None
     within: int | None
     sentence: str
-    clock: Discrete | None = None
+    stay: Expr | None = None
+    stay_from: int | None = None
+    past: Expr | None = None
+    watch: tuple[Expr, Expr] | None = None
 
 
-def read_time(scope: Scope, document: Mapping[str, Any]) -> tuple[float, int] | None:
-    """The period and the substeps of a flow; None for a system that moves in steps."""
-    if "derivative" not in document:
-        if "time" in document:
-            raise scope.error("time", "[time] is only for [derivative]", "Remove it; [next] moves in steps.")
-        return None
-    if "time" not in document:
-        raise scope.error(
-            "derivative", "the control period is missing", "Add [time] with period = 0.05, say."
-        )
-    table = scope.table(document["time"], "time", keys.TIME, ["period"])
-    period = scope.term(table["period"], "time.period")
-    if period.node.value <= 0:
-        raise scope.error(
-            "time.period", f"{show(period.node.value)} is not positive", "Use one above 0.", period
-        )
-    return period.node.value, scope.whole(table.get("substeps", 2), "time.substeps", 1, MAX_SUBSTEPS)
-
-
-def read_claim(check: Enumerator, raw: object, period: float | None) -> Claim:
+def read_claim(check: Enumerator, raw: object, window: Window | None) -> Claim:
     """Also tells `check` where runs end, as no step is taken from there."""
     scope = check.scope
     table = scope.table(raw, "property", keys.PROPERTY)
-    if "reach" not in table and "avoid" not in table:
-        raise scope.error("property", "there is nothing to prove", 'Add reach = "..." or avoid = "...".')
+    if table.keys().isdisjoint(["reach", "avoid", "stay"]):
+        remedy = 'Add reach = "...", avoid = "..." or stay = "...".'
+        raise scope.error("property", "there is nothing to prove", remedy)
     terms = {
         key: scope.term(table[key], f"property.{key}", may_read, condition=True)
-        for key, may_read in (("reach", STATE), ("avoid", STATE), ("end", (Kind.DISCRETE,)))
+        for key, may_read in (("reach", STATE), ("avoid", STATE), ("stay", STATE), ("end", (Kind.DISCRETE,)))
         if key in table
     }
     nodes = {key: check.checked(term, f"property.{key}", TRUE) for key, term in terms.items()}
@@ -67,22 +48,15 @@ def read_claim(check: Enumerator, raw: object, period: float | None) -> Claim:
     if end is not None:
         check.running = apply("not", end)
     within = scope.whole(table["within"], "property.within", 0, MAX_STEPS) if "within" in table else None
-    by_time = scope.flag(table.get("by_time", False), "property.by_time")
-    window = None
     when = "" if within is None else f" within {within} step{'s' * (within != 1)}"
-    if "during" in table:
-        if within is not None:
-            raise scope.error(
-                "property.during", "'during' and 'within' both end the run", "Keep one of them."
-            )
-        window, when = _window(scope, table["during"], period)
-    elif by_time:
-        if within is None:
-            raise scope.error("property.by_time", "'by_time' needs a horizon", "Add within = N.")
-        window = 0, scope.whole(table["within"], "property.within", 0, MAX_RANGE)
+    when += window.words if window else ""
 
     text = {key: " ".join(str(table[key]).split()) for key in terms}
-    if "reach" in text:
+    if "stay" in text:
+        sentence = f"Every run stays in {text['stay']} from "
+        sentence += "some step on" if within is None else f"step {within} on"
+        sentence += f", and never reaches {text['avoid']}" if "avoid" in text else ""
+    elif "reach" in text:
         sentence = f"Every run reaches {text['reach']}{when}"
         sentence += f", and avoids {text['avoid']} until then" if "avoid" in text else ""
     else:
@@ -90,36 +64,38 @@ def read_claim(check: Enumerator, raw: object, period: float | None) -> Claim:
     values = scope.values_of(*terms.values())
     sentence += f", where {values}." if values else "."
     claim = Claim(nodes.get("reach"), nodes.get("avoid"), nodes.get("avoid"), end, within, sentence)
-    with scope.at("property"):
-        return _with_clock(scope, claim, *window) if window else claim
+    return replace(claim, stay=nodes["stay"], stay_from=within, within=None) if "stay" in nodes else claim
 
 
-def _window(scope: Scope, raw: Any, period: float | None) -> tuple[tuple[int, int], str]:
-    where = "property.during"
-    ends = scope.ends(raw, where)
-    if period is None:
-        first, last = (scope.whole(end, where, 0, MAX_RANGE) for end in raw)
-        return (first, last), f" from step {first} to step {last}"
-    times = [end.node.value for end in ends]
-    for time in times:
-        if not 0 <= time / period <= MAX_RANGE or abs(time / period - round(time / period)) > 1e-9:
-            message = f"{show(time)} is not a whole number of periods from 0 to {MAX_RANGE:,}"
-            raise scope.error(where, message, f"Use a multiple of the period, {show(period)}.", *ends)
-    first, last = (round(time / period) for time in times)
-    return (first, last), f" from time {show(times[0])} to time {show(times[1])}"
-
-
-def _with_clock(scope: Scope, claim: Claim, first: int, last: int) -> Claim:
-    make = scope.algebra.make
-    clock = Discrete(scope.free_name("step", Kind.DISCRETE), 0, last, (0,))
-    now = var(clock.name)
-    begun = make("le", const(first), now) if first else TRUE
-    period_inside = make("and", begun, make("lt", now, const(last)))
+def in_window(
+    scope: Scope, claim: Claim, window: Window, clock: Discrete, sampling: Sampling | None
+) -> Claim:
+    """The claim for that window alone."""
+    make, now, last = scope.algebra.make, var(clock.name), const(window.last)
+    begun = make("le", const(window.first), now) if window.first else TRUE
+    at_sample, in_period = begun, make("and", begun, make("lt", now, last))
+    if sampling and window.opens is not None:
+        at_sample = make("lt", const(window.first), now)
+        opened = make("le", const(window.opens), time_at(scope, clock, sampling.period))
+        in_period = make("and", in_period, opened)
+    if sampling and window.closes is not None:
+        at_sample = make("and", at_sample, make("lt", now, last))
+        still_open = make("le", time_at(scope, clock, sampling.period), const(window.closes))
+        in_period = make("and", in_period, still_open)
+    watch = None
+    if sampling and (window.opens, window.closes) != (None, None):
+        sample, period = make("mul", now, const(sampling.period)), const(sampling.period)
+        watch = (
+            FALSE if window.opens is None else make("sub", const(window.opens), sample),
+            period if window.closes is None else make("sub", const(window.closes), sample),
+        )
+    over = make("eq", now, last)
     return replace(
         claim,
-        reach=claim.reach and make("and", begun, claim.reach),
-        avoid=claim.avoid and make("and", begun, claim.avoid),
-        between=claim.avoid and make("and", period_inside, claim.avoid),
-        end=make("or", make("eq", now, const(last)), claim.end or FALSE),
-        clock=clock,
+        reach=claim.reach and make("and", at_sample, claim.reach),
+        avoid=claim.avoid and make("and", at_sample, claim.avoid),
+        between=claim.avoid and make("and", in_period, claim.avoid),
+        end=make("or", over, claim.end or FALSE),
+        past=None if window.closes is None else over,
+        watch=watch,
     )

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 import numbers
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 from reach.errors import suggestion
@@ -20,6 +21,7 @@ MAX_MODE_SPACE = 2**62
 MAX_INITIAL_MODES = 100_000
 MAX_CHOICES = 4096
 MAX_TABLE = 10_000
+WHERE = "where"
 _LARGEST = 10**9
 
 
@@ -48,12 +50,15 @@ def read_parameters(scope: Scope, raw: object, overrides: Mapping[str, Any] | No
 
 def declare_variables(scope: Scope, document: Mapping[str, Any]) -> dict[str, dict[int, str]]:
     """Declares every variable, and returns the labels of the discrete ones."""
-    sections = {"state": Kind.STATE, "discrete": Kind.DISCRETE, "choice": Kind.CHOICE}
-    for section, kind in {**sections, "disturbance": Kind.DISTURBANCE}.items():
+    sections = {"state": Kind.STATE, "constant": Kind.STATE, "discrete": Kind.DISCRETE}
+    for section, kind in {**sections, "choice": Kind.CHOICE, "disturbance": Kind.DISTURBANCE}.items():
         for name, _, where in scope.entries(document.get(section, {}), section, MAX_VARIABLES):
             scope.variable(name, kind, where)
     if not document["state"]:
         raise scope.error("state", "there is no variable", "Add one, as in x = [0, 1].")
+    if len(scope.names(Kind.STATE)) > MAX_VARIABLES:
+        message = f"with the state, there are more than {MAX_VARIABLES} continuous variables"
+        raise scope.error("constant", message, "Make those that are known into [parameters].")
     labels = {}
     for name, raw, where in scope.entries(document.get("discrete", {}), "discrete"):
         if isinstance(raw, dict) and "names" in scope.table(raw, where, keys.DISCRETE):
@@ -120,15 +125,28 @@ def read_tables(scope: Scope, raw: object) -> None:
         scope.define(name, Table(name, tuple(shape), tuple(term.node.value for term in terms), parameters))
 
 
+def start_condition(document: Mapping[str, Any]) -> Any:
+    """What [initial] has under `where`, unless that is the name of a variable."""
+    initial, names = document.get("initial"), [*document["state"], *document.get("discrete", {})]
+    return initial.get(WHERE) if isinstance(initial, dict) and WHERE not in map(normal, names) else None
+
+
 def read_state(
     scope: Scope, document: Mapping[str, Any], labels: Mapping[str, Mapping[int, str]]
 ) -> tuple[list[Variable], list[Discrete]]:
-    known = scope.names(Kind.STATE, Kind.DISCRETE)
-    starts = scope.by_name(document.get("initial", {}), "initial", known, "a state variable")
+    known = [*document["state"], *document.get("discrete", {})]
+    given = document.get("initial", {})
+    if start_condition(document) is not None:
+        given = {name: start for name, start in given.items() if name != WHERE}
+    starts = scope.by_name(given, "initial", known, "a state variable")
     state = [
         _variable(scope, name, raw, where, starts.get(name))
         for name, raw, where in scope.entries(document["state"], "state")
     ]
+    for name, raw, where in scope.entries(document.get("constant", {}), "constant"):
+        if isinstance(raw, dict):
+            scope.table(raw, where, keys.CONSTANT)
+        state.append(replace(_variable(scope, name, raw, where, None), role="constant"))
     discrete: list[Discrete] = []
     for name, raw, where in scope.entries(document.get("discrete", {}), "discrete"):
         names = labels.get(name, {})
@@ -150,7 +168,14 @@ def _variable(scope: Scope, name: str, raw: Any, where: str, start: tuple[Any, s
     ends = scope.ends(table["range"], where)
     lower, upper = (end.node.value for end in ends)
     periodic = scope.flag(table.get("periodic", False), f"{where}.periodic")
-    if not math.isfinite(upper - lower):
+    bounded = math.isfinite(lower) and math.isfinite(upper)
+    if not bounded and (periodic or lower == upper):
+        what = "a periodic range is infinite" if periodic else "the range holds no number"
+        raise scope.error(where, what, "Give one whole period." if periodic else "Write [-inf, inf].")
+    if not bounded and not start:
+        remedy = f"Give '{name}' a finite range or a number under [initial]."
+        raise scope.error(where, "the range is infinite, and so is the set of starts", remedy)
+    if bounded and not math.isfinite(upper - lower):
         raise scope.error(where, "the range is too wide for float64", "Narrow it.", *ends)
     if periodic and lower == upper:
         raise scope.error(where, "a periodic range has no width", "Give one whole period.", *ends)
@@ -169,6 +194,8 @@ def _variable(scope: Scope, name: str, raw: Any, where: str, start: tuple[Any, s
             given = scope.table(given, key, ["range"], ["range"])["range"]
         terms = scope.ends(given if isinstance(given, list) else [given, given], key)
         initial = terms[0].node.value, terms[1].node.value
+        if not math.isfinite(initial[1] - initial[0]):
+            raise scope.error(key, "the range is too wide for float64", "Narrow it.", *terms)
         if initial[0] < lower or initial[1] > upper:
             message = f"{_span(*initial)} reaches outside the domain {_span(lower, upper)}"
             raise scope.error(key, message, f"Start inside it, or widen {where}.", *terms, *ends)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import numbers
 import os
 import re
@@ -23,6 +24,7 @@ MAX_NESTING = 12
 _LONG_KEY = re.compile(r"""(?:\.[ \t]*+(?:[\w-]++|"(?:[^"\\\n]|\\.)*+"|'[^'\n]*+')[ \t]*+){32}""")
 # [0,5, 1,5] is valid TOML for four whole numbers, but its spacing says that two were meant.
 _INTEGER_LIST = re.compile(r"\[ *+((?:-?\d++(?:,\d++)?+, ++)++-?\d++(?:,\d++)?+) *+\]")
+_DOMAIN_END = re.compile(r"state\.(?:[^.\[]+|[^.\[]+\.{3})(?:\.range)?\[[01]\]")
 _HINTS = (
     (r"[\u2018\u2019\u201c\u201d\u201e]", 'Use straight quotes ("), not typographic ones.'),
     (
@@ -96,7 +98,7 @@ def plain_document(document: object, file: str) -> dict[str, Any]:
         if isinstance(value, str) and not re.search(r"[\ud800-\udfff]", value):
             return str(value)
         if isinstance(value, numbers.Real):
-            if not is_finite(value):
+            if not is_finite(value) and not (abs(value) == math.inf and _DOMAIN_END.fullmatch(where)):
                 raise ProblemError("the number is not finite", file, where, "Write a number below 1e308.")
             return int(value) if isinstance(value, int) and abs(value) < 2**63 else float(value)
         if isinstance(value, list | tuple):

@@ -22,6 +22,8 @@ _BUDGET = 200_000_000
 
 _NUMPY: dict[str, Any] = FLOAT_OPERATIONS | {function.name: function.on_arrays for function in SMOOTH}
 _NUMPY |= {"pow": np.power, "min": np.minimum, "max": np.maximum, "not": np.logical_not}
+_NUMPY |= {"floor": np.floor, "atan2": lambda y, x: np.arctan2(y + 0.0, x + 0.0)}
+_NUMPY["sign"] = lambda x: np.where(x == 0, np.nan, np.sign(x))
 _KEEPS_WHOLE = ("neg", "add", "sub", "mul", "abs", "min", "max")
 
 
@@ -64,7 +66,7 @@ def _is_exact(op: str, a: Floats, b: Floats, result: Floats) -> Any:
         return _is_product(result, b, a)
     if op == "pow":
         return (a == np.floor(a)) & in_range(b, 2**53) & (np.abs(result) < 2**53)
-    return op in ("neg", "abs", "min", "max", "not", *COMPARISONS)
+    return op in ("neg", "abs", "min", "max", "not", "floor", "sign", *COMPARISONS)
 
 
 def _is_product(a: Floats, b: Floats, product: Floats) -> Any:

@@ -4,7 +4,9 @@ A node means its operation in exact real arithmetic. Truth values are the number
 
     const, var            `value` is the float64, or the variable's name
     neg add sub mul div pow
-    abs, and each smooth function of `functions`
+    abs floor, and each smooth function of `functions`
+    atan2                 arguments (y, x); in (-pi, pi], and 0 at the origin
+    sign                  in a derivative only: -1 or 1, and at zero any value between, anew at each moment
     min max               two arguments; clip(x, a, b) is min(max(x, a), b)
     lt le eq              1 where the comparison holds
     and or not            on truth values; as in Python, the second argument is read only if it is needed

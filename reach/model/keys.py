@@ -4,6 +4,7 @@ TOP = (
     "name",
     "parameters",
     "state",
+    "constant",
     "discrete",
     "tables",
     "choice",
@@ -19,6 +20,8 @@ TOP = (
     "property",
 )
 VARIABLE = ("range", "periodic", "unit", "also")
+CONSTANT = ("range", "unit", "also")
+DISTURBANCE = ("range", "varies")
 ALSO = ("unit", "factor")
 DISCRETE = ("range", "names")
 INITIAL = ("range", "values")
@@ -39,4 +42,4 @@ CONTROLLER = (
 RULE = ("when", "then")
 DELAY = ("min", "max", "initial", "followed")
 TIME = ("period", "substeps")
-PROPERTY = ("reach", "avoid", "within", "end", "during", "by_time")
+PROPERTY = ("reach", "avoid", "stay", "within", "end", "during", "by_time")

@@ -19,13 +19,22 @@ from reach.model.functions import BY_NAME
 MAX_LENGTH = 4000
 MAX_DEPTH = 100
 
-FUNCTIONS = (*BY_NAME, "abs", "min", "max", "clip")
+FUNCTIONS = (*BY_NAME, "abs", "sign", "floor", "atan2", "hypot", "min", "max", "clip")
 DECIMAL_COMMA = "If that is a decimal comma, write a point, as in 0.5."
 
 _BINARY = {ast.Add: "add", ast.Sub: "sub", ast.Mult: "mul", ast.Div: "div", ast.Pow: "pow"}
 _LANGUAGE = (
     f"Expressions have + - * / **, comparisons, and, or, not, a if c else b, and {' '.join(FUNCTIONS)}."
 )
+_FORMS = {"clip": "x, lower, upper", "min": "a, b, ...", "max": "a, b, ...", "atan2": "y, x", "hypot": "x, y"}
+_SPELLINGS = {
+    "ln": "log",
+    "arctan": "atan",
+    "arctan2": "atan2",
+    "arcsin": "asin",
+    "arccos": "acos",
+    "sgn": "sign",
+}
 _REMAINDER = "To wrap a counter write 0 if k == 9 else k + 1; for an angle, declare the variable periodic."
 _HINTS = (
     (r"\d,\d", DECIMAL_COMMA),
@@ -266,15 +275,16 @@ class Translator:
 
     def _call(self, node: ast.Call, name: str) -> Term:
         if name not in FUNCTIONS:
-            other = {"ln": "Did you mean 'log'?", "pow": "Write a power with **, as in x**2."}
+            other = {word: f"Did you mean '{ours}'?" for word, ours in _SPELLINGS.items()}
+            other |= {"pow": "Write a power with **, as in x**2.", "ceil": "Write -floor(-x)."}
             raise ExpressionError(
                 f"unknown function '{shorten(name)}'", other.get(name) or suggestion(name, FUNCTIONS)
             )
         text, count = self.formula.source(node), len(node.args)
-        wanted = {"clip": 3, "min": max(count, 2), "max": max(count, 2)}.get(name, 1)
+        wanted = {"clip": 3, "atan2": 2, "hypot": 2, "min": max(count, 2), "max": max(count, 2)}.get(name, 1)
         comma = any(self._split_number(*pair) for pair in pairwise(node.args))
         if count != wanted:
-            form = {"clip": "x, lower, upper", "min": "a, b, ...", "max": "a, b, ..."}.get(name, "x")
+            form = _FORMS.get(name, "x")
             raise ExpressionError(
                 f"'{text}' has {count} argument{'s' * (count != 1)}",
                 f"Write {name}({form})." + f" A number is split by a comma. {DECIMAL_COMMA}" * comma,
@@ -290,6 +300,11 @@ class Translator:
             if lower.op == upper.op == "const" and lower.value > upper.value:
                 return self._faulty(term, node, "has its lower end above its upper end", "Swap the ends.")
             return term
+        if name == "sign":
+            return replace(args[0], node=self.algebra.sign(args[0].node))
+        if name == "hypot" and (term := _join(FALSE, *args)).reads:
+            squares = (self.algebra.make("pow", arg.node, const(2)) for arg in args)
+            return replace(term, node=self.algebra.make("sqrt", self.algebra.make("add", *squares)))
         if count == 1:
             return self._apply(node, name, args[0])
         return reduce(lambda a, b: self._apply(node, name, a, b), args)

@@ -144,4 +144,10 @@ def _operate(op: int, a: float, b: float, c: float) -> float:
         return 1 / a if a != 0 else math.nan
     if op == Op.POWER:
         return a**b if b == b and (a != 0 or b >= 0) else math.nan
+    if op == Op.SIGN:
+        return 1.0 if a > 0 else (-1.0 if a < 0 else 0.0)
+    if op == Op.FLOOR:
+        return np.floor(a)
+    if op == Op.ATAN2:
+        return math.atan2(a + 0.0, b + 0.0)  # Adding zero makes -0.0 into 0.0.
     return function_value(op, a)

@@ -3,6 +3,7 @@ the expressions, so the engine and the checker need to know none of them."""
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any, Literal
@@ -13,10 +14,16 @@ from reach.networks.network import Network
 OUTPUT = "@output"
 """The variable that holds the index of the network output with the best score."""
 
+ELAPSED = "@elapsed"
+"""The variable that holds the time since the last sample, from 0 to the period. Only a Flow reads it."""
+
 
 @dataclass(frozen=True)
 class Variable:
-    """A continuous state variable. A periodic one is wrapped into [lower, upper) after every step."""
+    """A continuous state variable. A periodic one is wrapped into [lower, upper) after every step.
+
+    The ends of any other may be infinite. The initial range is always finite.
+    """
 
     name: str
     lower: float
@@ -26,6 +33,9 @@ class Variable:
     unit: str = ""
     also: tuple[str, float] | None = None
     """A second unit for printed output, and the factor that converts to it."""
+    role: Literal["state", "constant", "time"] = "state"
+    """The reader adds the others after the file's own: an unknown constant, which never moves, and the time
+    of a problem that has no horizon. Their equations are among the rest."""
 
 
 @dataclass(frozen=True)
@@ -54,6 +64,8 @@ class Disturbance:
     name: str
     lower: Expr
     upper: Expr
+    always: bool = False
+    """Under a flow: it is not held for the period, and may be any measurable signal within the range."""
 
 
 @dataclass(frozen=True)
@@ -78,16 +90,23 @@ class Controller:
 
 @dataclass(frozen=True)
 class Flow:
-    """Differential equations. Actions, disturbances and discrete state are held for one period."""
+    """Differential equations. Actions and discrete state are held for one period, and so is a disturbance
+    unless it varies `always`."""
 
     period: float
     substeps: int
     """The Taylor steps in one period."""
     derivatives: tuple[Expr, ...]
-    """One for each continuous variable. No condition in them reads continuous state."""
+    """One for each continuous variable. They may read ELAPSED. No condition in them reads that, or
+    continuous state. They alone may hold a `sign`."""
     avoid: Expr | None
-    """The bad set between two samples, over the moving continuous state and the discrete state of the
-    earlier sample."""
+    """The bad set between two samples, over the moving continuous state, ELAPSED, and the discrete state
+    of the earlier sample."""
+    substeps_given: bool = False
+    """Whether the file set `substeps`."""
+    watch: tuple[Expr, Expr] | None = None
+    """For a window with an end between samples: `avoid` is false unless ELAPSED is from the first of these to
+    the second. They read the clock, and may lie outside the period."""
 
 
 @dataclass(frozen=True)
@@ -126,6 +145,21 @@ class Problem:
     """The property in a sentence, in the user's own terms."""
     document: Mapping[str, Any] = field(repr=False)
     """The problem file as plain data. With `parameters` and the networks it rebuilds this problem."""
+    where: Expr | None = None
+    """Only the states of the initial box that meet this are starts. Reads continuous and discrete state."""
+    stay: Expr | None = None
+    """Every trajectory is in this set from some step on, for ever. There is then no `reach`, `end` or
+    `within`."""
+    stay_from: int | None = None
+    """The step from which `stay` holds at the latest."""
+    past: Expr | None = None
+    """True at the sample that follows a window which ends between samples. The run ends there, and it is no
+    fault to be outside the domain. Reads the clock only."""
+
+    @property
+    def is_bounded(self) -> bool:
+        """Whether the domain is a finite box."""
+        return all(math.isfinite(v.lower) and math.isfinite(v.upper) for v in self.state)
 
     @property
     def networks(self) -> tuple[Network, ...]:

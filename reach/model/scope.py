@@ -18,6 +18,11 @@ from reach.model.parser import ExpressionError, Formula, Table, Term, Translator
 
 MAX_NAMES = 2000
 MAX_TOKENS = 100_000
+TIME = "t"
+
+
+class NeedsTimeError(Exception):
+    """An expression reads `t`, which the file has not defined, in a scope that was made without it."""
 
 
 class Kind(Enum):
@@ -49,8 +54,8 @@ def normal(name: str) -> str:
 class Scope:
     """Names are declared first and defined later, so that a message can tell 'not here' from 'unknown'."""
 
-    def __init__(self, file: str) -> None:
-        self.file = file
+    def __init__(self, file: str, *, reads_time: bool = False) -> None:
+        self.file, self.reads_time = file, reads_time
         self.algebra = Algebra()
         self.parameters: dict[str, float] = {}
         self.kinds: dict[str, Kind] = {}
@@ -148,6 +153,11 @@ class Scope:
                 f"'{name}' is {self.kinds[declared].value}, which cannot be read here",
                 "Use numbers, parameters, and [let] values made of those.",
             )
+        if name == TIME and not self.reads_time:
+            raise NeedsTimeError
+        if name == TIME:
+            remedy = "Use numbers, parameters, and [let] values made of those."
+            raise ExpressionError(f"'{TIME}' is the time, which cannot be read here", remedy)
         raise ExpressionError(f"unknown name '{shorten(name)}'", suggestion(name, [*self.kinds, "pi"]))
 
     def formula(self, text: str, where: str) -> Formula:
@@ -220,6 +230,13 @@ class Scope:
             message = f"the range [{show(lower.node.value)}, {show(upper.node.value)}] is reversed"
             raise self.error(where, message, "Put the lower end first.", lower, upper)
         return lower, upper
+
+    def option(self, raw: object, where: str, options: Collection[str]) -> str:
+        """One of a few fixed words, in any case."""
+        word = self.text(raw, where).strip().lower()
+        if word not in options:
+            raise self.error(where, f"unknown value '{shorten(str(raw))}'", suggestion(word, options))
+        return word
 
     def items(self, raw: object, where: str, most: int) -> list[tuple[Any, str]]:
         """The items of a list that is not empty, each with its key."""

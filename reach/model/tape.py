@@ -39,7 +39,8 @@ class Op(IntEnum):
     INPUT, CONST, ADD, SUB, MUL, DIV, MIN, MAX, ABS, IF = range(10)
     NEGATIVE, NOT_POSITIVE, ZERO, AND, OR, TABLE = range(10, 16)
     RANGE, UNIT, BOX, WIDEN, HULL, INSIDE, POWER = range(16, 23)
-    SQUARE, RECIPROCAL = range(23, 25)
+    SIGN, FLOOR, ATAN2 = range(23, 26)
+    SQUARE, RECIPROCAL = range(26, 28)
 
 
 FIRST_FUNCTION = len(Op)
@@ -48,7 +49,7 @@ OPCODES = {name: k for k, name in enumerate([op.name.lower() for op in Op] + [f.
 
 _SIGN_TESTS = {"lt": "negative", "le": "not_positive", "eq": "zero"}
 _NO_LINE = {Op.NEGATIVE, Op.NOT_POSITIVE, Op.ZERO, Op.AND, Op.OR, Op.TABLE, Op.BOX, Op.WIDEN, Op.HULL}
-_NO_LINE |= {Op.INSIDE, Op.CONST, Op.POWER, Op.RANGE, Op.UNIT}
+_NO_LINE |= {Op.INSIDE, Op.CONST, Op.POWER, Op.RANGE, Op.UNIT, Op.SIGN, Op.FLOOR}
 
 # The columns of an instruction. A support is the set of noise symbols that a value depends on, as bits.
 OP, DEST, A, B, C, SYMBOL, FIRST, COUNT, SUPPORT, SUPPORT_A, SUPPORT_B = range(11)

@@ -5,9 +5,8 @@ from __future__ import annotations
 import os
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any, TypeAlias
+from typing import Any, Literal, TypeAlias
 
-from reach.errors import suggestion
 from reach.model import keys
 from reach.model.actions import MAX_OUTPUTS, Actions, read_actions, read_costs
 from reach.model.enumeration import Enumerator, in_range
@@ -38,14 +37,13 @@ def declare_outputs(scope: Scope, raw: object, labels: Mapping[str, Mapping[int,
         if key not in table:
             remedy = 'Give choose = "argmax" and actions = { u = [...] }, or else outputs = ["u"].'
             raise scope.error("controller", f"'{key}' is missing", remedy)
-    choose = scope.text(table["choose"], "controller.choose")
-    if choose not in ("argmax", "argmin"):
-        raise scope.error(
-            "controller.choose",
-            f"unknown value '{shorten(choose)}'",
-            suggestion(choose.lower(), ["argmax", "argmin"]),
-        )
+    _choose(scope, table)
     return read_actions(scope, table, labels)
+
+
+def _choose(scope: Scope, table: Mapping[str, Any]) -> Literal["argmax", "argmin"]:
+    word = scope.option(table["choose"], "controller.choose", ["argmax", "argmin"])
+    return "argmax" if word == "argmax" else "argmin"
 
 
 def read_controller(
@@ -88,7 +86,7 @@ def read_controller(
             f"the index is {failure.value}{failure.when}, but the networks are numbered 0 to {count - 1}"
         )
         raise scope.error("controller.select", message, "Give a network for every index.", select)
-    choose = table.get("choose")
+    choose = _choose(scope, table) if actions else None
     return Controller(networks, select.node, inputs, choose, outputs, costs, tolerance, input_tolerance)
 
 

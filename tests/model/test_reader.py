@@ -109,7 +109,7 @@ def test_tolerances_are_spread_over_the_outputs_and_inputs():
         ({"property": {"within": 3}}, "nothing to prove"),
         ({"state": {"x": [1, -1]}}, "state.x: the range [1, -1] is reversed"),
         ({"state": {"x": [-1, 2, 0, 6]}}, "not a comma"),
-        ({"state": {"x": [0, float("inf")]}}, "not finite"),
+        ({"state": {"x": [0, float("nan")]}}, "not finite"),
         ({"state": {"x": [0, "x"]}}, "cannot depend on 'x'"),
         ({"state": {"x": [-1e308, 1e308]}}, "too wide"),
         ({"state": {"x": [0, 1], "lambda": [0, 1]}}, "reserved"),
@@ -151,7 +151,7 @@ def test_tolerances_are_spread_over_the_outputs_and_inputs():
         ({**FLOW, "time": None}, "period is missing"),
         ({**FLOW, "next": {"x": "x"}}, "both move continuous state"),
         ({**FLOW, "derivative": {"x": "1 if x > 0 else u"}}, "condition on continuous state ('x')"),
-        ({**FLOW, "property": {"avoid": "x > 0", "during": [0, 0.25]}}, "whole number of periods"),
+        ({**FLOW, "property": {"reach": "x > 0", "during": [0, 0.25]}}, "whole number of periods"),
     ],
 )
 def test_a_bad_problem_is_explained(sections, message):
