@@ -115,9 +115,8 @@ def margin(
 def check(run: flags.RunFile, scheduler: flags.Scheduler = None, json: Json = False) -> int:
     """Check a saved verdict, independently of the engine."""
     loaded = reach.load_run(run)
-    cluster: dict[str, Any] = {} if scheduler is None else {"scheduler": scheduler}
     with live_line("Checking") as show:
-        found = reach.check(loaded, counting(show, "Confirmed"), **cluster)
+        found = reach.check(loaded, counting(show, "Confirmed"), scheduler)
     streams.as_json(found.to_json()) if json else results.check(found)
     return Exit.DONE if found.valid else Exit.REFUTED if found.has_verdict else Exit.UNKNOWN
 
@@ -365,14 +364,9 @@ def serve(
         streams.as_json({"url": url}) if json else streams.say(f"Serving at {url} until Ctrl-C.")
 
     problems = {name: systems.path(name) for name in systems.names()}
-    address: dict[str, Any] = {
-        "host": host,
-        "port": port,
-        "data": data,
-        "token": token,
-        "scheduler": scheduler,
-    }
-    service.serve(**address, problems=problems, limits=service.Limits(**given.limits()), on_ready=ready)
+    address: dict[str, Any] = {"host": host, "port": port, "token": token, "scheduler": scheduler}
+    limits = service.Limits(**given.limits())
+    service.serve(**address, data=data, problems=problems, limits=limits, on_ready=ready)
 
 
 def _network(file: str, output: Text) -> "reach.Network":
@@ -413,7 +407,7 @@ def _atlas(path: str) -> "reach.Atlas":
     run = reach.load_run(path)
     prepare_kernels()
     try:
-        return reach.Atlas(run)
+        return queries.atlas_of(run)
     except InputError as error:
         raise type(error)(error.message, error.file or path, error.where, error.remedy) from None
 

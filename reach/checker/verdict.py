@@ -3,19 +3,20 @@
 from __future__ import annotations
 
 import time
+from collections.abc import Callable
 from dataclasses import asdict, dataclass
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from reach.checker.cells.proof import confirm_invariant, confirm_ranks, confirm_trap
-from reach.checker.cells.tiling import Tiling
+from reach.checker.arithmetic.intervals import Array
+from reach.checker.cells.proof import Cells
 from reach.checker.spread import using
 from reach.checker.step.system import System
 from reach.checker.witnesses.loops import confirm_loop
 from reach.checker.witnesses.trajectory import confirm_listing, confirm_run
-from reach.checker.work import Progress, RejectedError, require
+from reach.checker.work import OnCount, RejectedError, require
 from reach.model.expr import var
 from reach.runs.certificate import by_kind
 from reach.runs.format import problem_digest
@@ -27,6 +28,19 @@ _BREACHES = {
     "domain": "leaves the domain",
 }
 _SHORTFALLS = {"ended": "ends short of the goal", "horizon": "is short of the goal at the horizon"}
+
+
+class Evidence(Protocol):
+    """What the checker of one kind of certificate does. Each method returns or raises RejectedError."""
+
+    def confirm_proof(self, steps: int | None, progress: OnCount) -> str:
+        """The property holds, within `steps` if there is a goal. Returns the reason."""
+
+    def confirm_trap(self, state: tuple[Array, Array, Array], progress: OnCount) -> int:
+        """From the box `state` (lo, hi, mode), no run gets to the goal. Returns a number of cells."""
+
+
+CHECKERS: dict[str, Callable[[System, Any], Evidence]] = {"cells": Cells}
 
 
 @dataclass(frozen=True)
@@ -46,21 +60,22 @@ class Check:
         return asdict(self) | {"network_hashes": list(self.network_hashes)}
 
 
-def check(run: Run, progress: Progress | None = None, scheduler: str | None = None) -> Check:
+def check(run: Run, progress: OnCount | None = None, scheduler: str | None = None) -> Check:
     """Checks a run's verdict, trusting only its problem and networks.
 
     `progress` is given how many cells, or steps of a witness, are confirmed, and how many there are.
     `scheduler` is the address of a Dask scheduler, whose workers then confirm the cells.
     """
     started, valid = time.perf_counter(), False
-    by_kind({"cells": Tiling}, run.certificate, "checked")
+    checker = by_kind(CHECKERS, run.certificate, "checked")
     has_verdict = run.verdict in ("proved", "refuted")
     try:
         require(has_verdict, "the run has no verdict to check")
         # Our matrices are small, so the threads of a matrix library would only wait for each other.
         with np.errstate(all="ignore"), threadpool_limits(1), using(scheduler):
+            evidence = checker(System(run.problem, tolerant=run.verdict == "proved"), run.certificate)
             confirm = _confirm_proof if run.verdict == "proved" else _confirm_refutation
-            reason = confirm(run, Tiling(run.problem, run.grid), progress or (lambda done, total: None))
+            reason = confirm(run, evidence, progress or (lambda done, total: None))
         valid = True
     except RejectedError as error:
         reason = str(error)
@@ -74,7 +89,7 @@ def check(run: Run, progress: Progress | None = None, scheduler: str | None = No
     )
 
 
-def _confirm_proof(run: Run, tiling: Tiling, progress: Progress) -> str:
+def _confirm_proof(run: Run, evidence: Evidence, progress: OnCount) -> str:
     problem, witness = run.problem, run.witness
     if witness is not None:
         keeps = ("goal", "open") if problem.reach else ("open", "ended", "horizon")
@@ -83,11 +98,10 @@ def _confirm_proof(run: Run, tiling: Tiling, progress: Progress) -> str:
         )
         confirm_listing(problem, witness)
         confirm_run(System(problem, tolerant=False), witness, lambda done, total: None)
-    confirm = confirm_ranks if problem.reach else confirm_invariant
-    return confirm(System(problem, tolerant=True), tiling, run.steps, progress)
+    return evidence.confirm_proof(run.steps, progress)
 
 
-def _confirm_refutation(run: Run, tiling: Tiling, progress: Progress) -> str:
+def _confirm_refutation(run: Run, evidence: Evidence, progress: OnCount) -> str:
     problem, witness, system = run.problem, run.witness, System(run.problem, tolerant=False)
     if witness is None:
         raise RejectedError("the refutation has no witness")
@@ -105,5 +119,5 @@ def _confirm_refutation(run: Run, tiling: Tiling, progress: Progress) -> str:
     last = confirm_run(system, witness, progress)
     lo, hi = np.array([last.bounds(var(name)) for name in system.state_names]).T[:, :, None]
     mode = np.array([witness.states[-1][variable.name] for variable in problem.discrete], float)[:, None]
-    cells = confirm_trap(system, tiling, (lo, hi, mode), progress)
+    cells = evidence.confirm_trap((lo, hi, mode), progress)
     return f"the witness replays into a trap of {cells:,} cells, from which no run reaches the goal"

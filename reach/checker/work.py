@@ -12,7 +12,7 @@ import numpy as np
 from reach.checker.arithmetic.intervals import Array
 
 Result = TypeVar("Result")
-Progress = Callable[[int, int], None]
+OnCount = Callable[[int, int], None]
 """Takes how many cells or steps are confirmed, and how many there are."""
 
 _THREADS = min(os.cpu_count() or 1, 4)  # More would only queue for the interpreter.

@@ -1,6 +1,7 @@
 # The public names. __init__.py reads this file, so they are listed nowhere else.
 
-from .atlas import Atlas
+from . import values
+from .cells.atlas import Atlas
 from .exports import Export, export_chunks, write_export
 from .grids import read_grid
 from .networks import OutputBounds, network_bounds
@@ -16,12 +17,12 @@ from .results import (
     Strip,
     Successors,
 )
-from .shortcuts import export, overlap, predecessors, reachable, successors
+from .shortcuts import atlas_of, export, overlap, predecessors, reachable, successors
 from .simulation import Simulation, Trajectory, simulate
 
 __all__ = [
     "Atlas", "Cell", "CellGraph", "CellTable", "Export", "Image", "OutputBounds", "Overlap",
     "PointSuccessors", "Predecessors", "Replay", "Simulation", "StepTable", "Strip", "Successors",
-    "Trajectory", "export", "export_chunks", "network_bounds", "overlap", "predecessors", "reachable",
-    "read_grid", "replay", "simulate", "successors", "write_export",
+    "Trajectory", "atlas_of", "export", "export_chunks", "network_bounds", "overlap", "predecessors",
+    "reachable", "read_grid", "replay", "simulate", "successors", "values", "write_export",
 ]  # fmt: skip

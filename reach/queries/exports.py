@@ -14,13 +14,14 @@ import msgpack
 import numpy as np
 from numpy.typing import NDArray
 
-from partition import AxisCuts, Partition
+from partition import AxisCuts
 from partition.encoding import pack_array
 from reach.errors import InputError, suggestion
 from reach.io.files import PathName, atomic_write, check_writable
 from reach.model.parser import shorten
-from reach.queries.atlas import Atlas
-from reach.queries.columns import GRAPH_FORMAT, GRID_FORMAT, VERSION, box_columns, mode_columns, range_columns
+from reach.queries.cells.atlas import Atlas
+from reach.queries.columns import GRAPH_FORMAT, VERSION, box_columns, mode_columns, range_columns
+from reach.queries.grids import grid_header, partition_of, tree_arrays
 from reach.queries.results import CellTable, Named
 from reach.queries.values import value_text
 
@@ -93,15 +94,9 @@ def _prepare(atlas: Atlas, format: str, step: int | None, proved: bool) -> tuple
                 "the graph is always that of the whole grid", remedy="Leave out step and proved, or use .npz."
             )
         return atlas.run.cells, _npz(_graph_arrays(atlas))
-    table, problem = atlas.table(step, proved), atlas.problem
-    header = {
-        "format": GRID_FORMAT,
-        "version": VERSION,
-        "problem": problem.name,
-        "variables": [v.name for v in problem.state],
-        "discrete": [v.name for v in problem.discrete],
-        "selection": " ".join([f"step={step}"] * (step is not None) + ["proved"] * proved) or "all",
-    }
+    table = atlas.table(step, proved)
+    selection = " ".join([f"step={step}"] * (step is not None) + ["proved"] * proved) or "all"
+    header = grid_header(atlas.problem) | {"selection": selection}
     if format in ("csv", "geojson"):
         return len(table), _csv(atlas, table) if format == "csv" else _geojson(atlas, table, header)
     content = header | _grid_arrays(atlas, table, whole=step is None and not proved)
@@ -174,16 +169,13 @@ def _texts(values: NDArray[Any], text: Callable[[Any], str]) -> list[str]:
 
 
 def _grid_arrays(atlas: Atlas, table: CellTable, whole: bool) -> dict[str, Any]:
-    problem, grid = atlas.problem, atlas.run.grid
-    lower, upper = np.array([(v.lower, v.upper) for v in problem.state]).T
-    arrays: dict[str, Any] = {"domain_lower": lower, "domain_upper": upper, **vars(table)}
+    problem, partition = atlas.problem, partition_of(atlas.problem, atlas.grid)
+    arrays = {"domain_lower": partition.domain_lower, "domain_upper": partition.domain_upper, **vars(table)}
     if range_columns(problem):
         arrays["action_lower"], arrays["action_upper"] = atlas.action_ranges(table.ids)
-    cuts = AxisCuts(Partition.from_arrays(lower, upper, grid.roots, grid.child, grid.axis, grid.cut))
-    arrays |= {f"cuts_{axis}": cuts.points(axis) for axis in range(len(lower))}
-    if whole:
-        arrays |= {f"tree_{name}": getattr(grid, name) for name in ("modes", "roots", "child", "axis", "cut")}
-    return arrays
+    cuts = AxisCuts(partition)
+    arrays |= {f"cuts_{axis}": cuts.points(axis) for axis in range(partition.dims)}
+    return arrays | tree_arrays(atlas.grid) if whole else arrays
 
 
 def _graph_arrays(atlas: Atlas) -> dict[str, Any]:

@@ -28,11 +28,11 @@ from reach.model.parser import shorten
 from reach.model.problem import Problem
 from reach.networks.numbers import parse_number
 from reach.queries.columns import GRAPH_FORMAT, GRID_FORMAT, VERSION, box_columns, mode_columns
-from reach.runs import format as run_format
+from reach.runs.envelope import is_sealed
+from reach.runs.format import MAX_BYTES, decode_run
 from reach.runs.run import NO_LABEL, Grid
 
 _TREE = ("modes", "roots", "child", "axis", "cut")
-_RUN_MARK = msgpack.packb("format") + msgpack.packb(run_format.FORMAT)
 _LINES_BEFORE_HEADER = 50
 _DEFLATE_RATIO = 1100
 """No honest member of an archive unpacks to more than this many times its size."""
@@ -44,9 +44,9 @@ _SAME_SPACE = "Use a grid of a problem with the same variables and domain."
 
 def read_grid(path: PathName, problem: Problem) -> Grid:
     """The cells, and nothing else, of a whole exported grid or a saved run. The content picks the format."""
-    data = read_bytes(path, run_format.MAX_BYTES, RunFileError)
+    data = read_bytes(path, MAX_BYTES, RunFileError)
     try:
-        if data.startswith(_RUN_MARK, 1):
+        if is_sealed(data):
             return _from_arrays(_run_content(data), problem)
         if data.startswith(b"PK\x03\x04"):
             return _from_arrays(_npz_content(data), problem)
@@ -69,20 +69,32 @@ def is_saved_run(path: PathName) -> bool:
     if not os.path.isfile(path) or not os.access(path, os.R_OK):
         return False
     with open(path, "rb") as stream:
-        return stream.read(1 + len(_RUN_MARK)).endswith(_RUN_MARK)
+        return is_sealed(stream.read(64))
 
 
-def _run_content(data: bytes) -> dict[str, Any]:
-    run = run_format.decode_run(data)
-    state = run.problem.state
+def grid_header(problem: Problem) -> dict[str, Any]:
     return {
         "format": GRID_FORMAT,
         "version": VERSION,
-        "variables": [v.name for v in state],
-        "discrete": [v.name for v in run.problem.discrete],
-        "domain_lower": np.array([v.lower for v in state]),
-        "domain_upper": np.array([v.upper for v in state]),
-    } | {f"tree_{name}": getattr(run.grid, name) for name in _TREE}
+        "problem": problem.name,
+        "variables": [v.name for v in problem.state],
+        "discrete": [v.name for v in problem.discrete],
+    }
+
+
+def partition_of(problem: Problem, grid: Grid) -> Partition:
+    lower, upper = _domain(problem)
+    return Partition.from_arrays(lower, upper, grid.roots, grid.child, grid.axis, grid.cut)
+
+
+def tree_arrays(grid: Grid) -> dict[str, Any]:
+    return {f"tree_{name}": getattr(grid, name) for name in _TREE}
+
+
+def _run_content(data: bytes) -> dict[str, Any]:
+    run = decode_run(data)
+    lower, upper = _domain(run.problem)
+    return grid_header(run.problem) | {"domain_lower": lower, "domain_upper": upper} | tree_arrays(run.grid)
 
 
 def _npz_content(data: bytes) -> dict[str, Any]:

@@ -10,18 +10,16 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+import partition
 from partition.arrays import Bools, Floats, Ids, Ints
 
 Named = dict[str, float]
 
 
-@dataclass(frozen=True, slots=True)
-class Cell:
+@dataclass(frozen=True)
+class Cell(partition.Cell):
     """A closed box of the continuous state, in one mode."""
 
-    id: int
-    lower: tuple[float, ...]
-    upper: tuple[float, ...]
     mode: dict[str, int]
 
     def to_json(self) -> dict[str, Any]:

@@ -9,13 +9,22 @@ from typing import Any
 
 from partition.arrays import Ids
 from reach.io.files import PathName
-from reach.queries.atlas import Atlas
+from reach.queries.cells.atlas import Atlas
 from reach.queries.exports import Export, write_export
 from reach.queries.results import Overlap, Predecessors, Successors
 from reach.queries.values import Values
+from reach.runs.certificate import by_kind
 from reach.runs.run import Run
 
-_atlas = functools.lru_cache(maxsize=1)(Atlas)
+ATLASES = {"cells": Atlas}
+
+
+def atlas_of(run: Run, descend: bool = False) -> Atlas:
+    """What answers questions about a run with this kind of certificate. Every view and route asks here."""
+    return by_kind(ATLASES, run.certificate, "queried")(run, descend)
+
+
+_atlas = functools.lru_cache(maxsize=1)(atlas_of)
 
 
 def successors(run: Run, at: Values | None = None, cell: int | None = None) -> Successors:

@@ -8,7 +8,7 @@ from typing import Any, ClassVar
 import numpy as np
 from numpy.typing import NDArray
 
-from partition.arrays import Bools, Floats, Ints
+from partition.arrays import Bools, Floats, Ids, Ints
 from reach.model.problem import Problem
 from reach.runs.records import array_from_plain, array_to_plain, field, require, within
 
@@ -58,17 +58,26 @@ class Grid:
     blocking: Bools
     """The cells that stood in the way of a proof when the run stopped."""
 
+    @property
+    def cells(self) -> Ids:
+        """The ids of the leaves, ascending."""
+        return np.flatnonzero(self.child < 0).astype(np.int32)
+
+    @property
+    def cell_count(self) -> int:
+        return int(np.count_nonzero(self.child < 0))
+
+    @property
+    def mode_count(self) -> int:
+        return len(self.roots)
+
     def to_plain(self) -> dict[str, Any]:
         return {n: array_to_plain(np.asarray(getattr(self, n)), types) for n, types in _ARRAY_TYPES.items()}
 
     @classmethod
     def from_plain(cls, plain: dict[str, Any], problem: Problem) -> Grid:
-        grid = cls(
-            **{
-                n: array_from_plain(field(plain, n, dict), types, f"grid.{n}")
-                for n, types in _ARRAY_TYPES.items()
-            }
-        )
+        kinds = _ARRAY_TYPES.items()
+        grid = cls(**{n: array_from_plain(field(plain, n, dict), types, f"grid.{n}") for n, types in kinds})
         nodes, trees = grid.child.size, grid.roots.size
         shapes = {"modes": (trees, len(problem.discrete)), "roots": (trees,)}
         for name in _ARRAY_TYPES:

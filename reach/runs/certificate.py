@@ -3,24 +3,40 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from typing import Any, ClassVar, Protocol, TypeVar
+from typing import Any, ClassVar, Literal, Protocol, TypeVar, cast
 
 from reach.errors import InputError
 from reach.model.problem import Problem
 from reach.runs.cells import Grid
-from reach.runs.records import field, one_of
+from reach.runs.records import field
 
 T = TypeVar("T")
 
 
 class Certificate(Protocol):
-    """Any value with a tag. That is enough for `verify`; saving and checking need a kind that they know."""
+    """Any value with a tag. That is enough for `verify`; to save or show a run needs one of `KINDS`."""
 
     kind: ClassVar[str]
 
 
-KINDS = {Grid.kind: Grid}
-"""The kinds that a file can hold. Each has `to_plain`, `from_plain` and its format `version`."""
+class Stored(Certificate, Protocol):
+    version: ClassVar[int]
+    """The oldest version of the run format that can hold it."""
+
+    @property
+    def cell_count(self) -> int: ...
+
+    @property
+    def mode_count(self) -> int: ...
+
+    def to_plain(self) -> dict[str, Any]: ...
+
+    @classmethod
+    def from_plain(cls, plain: dict[str, Any], problem: Problem) -> Stored:
+        """Raises MalformedError unless every type, shape and index is right."""
+
+
+KINDS: dict[str, type[Stored]] = {Grid.kind: Grid}
 
 
 def by_kind(table: Mapping[str, T], certificate: Certificate, done: str) -> T:
@@ -33,14 +49,19 @@ def by_kind(table: Mapping[str, T], certificate: Certificate, done: str) -> T:
     return table[certificate.kind]
 
 
-def certificate_to_plain(certificate: Any) -> tuple[dict[str, Any], int]:
-    """A certificate's entries in a saved run, and the oldest format version that has them."""
-    kind = by_kind(KINDS, certificate, "saved")
-    plain = kind.to_plain(certificate)
-    # Version 1 knows only cells, and stores them without a tag.
-    return {"grid": plain} if kind is Grid else {"kind": kind.kind, "certificate": plain}, kind.version
+def stored(certificate: Certificate, done: str = "shown") -> Stored:
+    by_kind(KINDS, certificate, done)
+    return cast(Stored, certificate)
 
 
-def certificate_from_plain(body: dict[str, Any], problem: Problem) -> Certificate:
-    kind = KINDS[one_of(body, "kind", list(KINDS))] if "kind" in body else Grid
-    return kind.from_plain(field(body, "grid" if kind is Grid else "certificate", dict), problem)
+def certificate_to_plain(certificate: Certificate) -> dict[str, Any]:
+    """A certificate's entries in a saved run. Version 1 knows only cells, and stores them without a tag."""
+    plain = stored(certificate, "saved").to_plain()
+    return (
+        {"grid": plain} if certificate.kind == Grid.kind else {"kind": certificate.kind, "certificate": plain}
+    )
+
+
+def certificate_from_plain(body: dict[str, Any], problem: Problem) -> Stored:
+    kind = field(body, "kind", Literal[tuple(KINDS)]) if "kind" in body else Grid.kind
+    return KINDS[kind].from_plain(field(body, "grid" if kind == Grid.kind else "certificate", dict), problem)

@@ -50,6 +50,11 @@ def unseal(data: bytes, file: File = None) -> Any:
         raise RunFileError("the run is malformed: it is not plain msgpack", file, remedy=AGAIN) from None
 
 
+def is_sealed(start: bytes) -> bool:
+    """Whether the first bytes of a file are those of a saved run."""
+    return start.startswith(_SIGNATURE, 1)
+
+
 def _read_header(data: bytes, file: File) -> tuple[dict[str, Any], int]:
     if not data or not _SIGNATURE.startswith(data[1 : 1 + len(_SIGNATURE)]):
         message = "this is not a saved run" if data else "the file is empty, so it is not a saved run"

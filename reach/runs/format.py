@@ -25,16 +25,9 @@ from reach.runs.run import Run
 from reach.runs.verdict import verdict_from_plain
 
 __all__ = [
-    "FORMAT",
-    "VERSION",
-    "decode_run",
-    "encode_run",
-    "load_run",
-    "problem_digest",
-    "save_run",
-    "seal",
+    "FORMAT", "VERSION", "decode_run", "encode_run", "load_run", "problem_digest", "save_run", "seal",
     "unseal",
-]
+]  # fmt: skip
 
 MAX_BYTES = 1 << 34
 
@@ -58,13 +51,13 @@ def decode_run(data: bytes, file: File = None) -> Run:
     """The run in a file's bytes; `file` names it in errors."""
     body = unseal(data, file)
     try:
-        problem, counters = _problem_from_plain(body), field(body, "counters", dict)
+        problem = _problem_from_plain(body)
         return Run(
             problem,
             certificate_from_plain(body, problem),
             verdict_from_plain(field(body, "result", dict), problem),
             field(body, "verifier", str),
-            {name: field(counters, name, int) for name in counters},
+            field(body, "counters", dict[str, int]),
         )
     except MalformedError as error:
         raise RunFileError(f"the run is malformed: {error.message}", file, error.where, AGAIN) from None
@@ -88,10 +81,9 @@ def problem_digest(problem: Problem) -> str:
 
 
 def _problem_from_plain(body: Any) -> Problem:
-    parameters = field(body, "parameters", dict)
     return build_problem(
         field(body, "document", dict),
         networks=tuple(Network.from_plain(plain) for plain in field(body, "networks", list)),
-        parameters={name: field(parameters, name, float) for name in parameters},
+        parameters=field(body, "parameters", dict[str, float]),
         folder=None,  # Without a folder, the reader never opens the document's `network` path.
     )

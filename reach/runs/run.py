@@ -9,11 +9,11 @@ from typing import cast
 from reach.io.files import atomic_write
 from reach.model.problem import Problem
 from reach.runs.cells import NO_LABEL, Grid
-from reach.runs.certificate import Certificate, by_kind, certificate_to_plain
+from reach.runs.certificate import Certificate, by_kind, certificate_to_plain, stored
 from reach.runs.envelope import seal
 from reach.runs.verdict import Enclosure, Obstacle, Outcome, Verdict, Witness, verdict_to_plain
 
-__all__ = ["NO_LABEL", "Certificate", "Enclosure", "Grid", "Obstacle", "Outcome", "Run", "Verdict", "Witness"]
+__all__ = ["NO_LABEL", "Enclosure", "Grid", "Obstacle", "Outcome", "Run", "Verdict", "Witness"]
 
 
 @dataclass(frozen=True, eq=False, init=False)
@@ -78,17 +78,16 @@ class Run:
 
     def to_bytes(self) -> bytes:
         """The bytes of this run's file."""
-        entries, version = certificate_to_plain(self.certificate)
         body = {
             "document": self.problem.document,
             "parameters": self.problem.parameters,
             "networks": [network.to_plain() for network in self.problem.networks],
-            **entries,
+            **certificate_to_plain(self.certificate),
             "result": verdict_to_plain(self.result),
             "verifier": self.verifier,
             "counters": self.counters,
         }
-        return seal(body, version)
+        return seal(body, stored(self.certificate).version)
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write this run as one file. A failed write leaves an earlier file whole."""

@@ -3,10 +3,10 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any, Literal, get_args
+from typing import Any, Literal
 
 from reach.model.problem import Problem
-from reach.runs.records import field, numbers, one_of, require, typed
+from reach.runs.records import read, require
 
 Outcome = Literal["goal", "bad", "between", "domain", "ended", "horizon", "never", "open"]
 """How a witness finishes: in the goal; in the bad set at its last state, or between its last two; outside
@@ -91,66 +91,14 @@ def verdict_to_plain(result: Verdict) -> dict[str, Any]:
 
 
 def verdict_from_plain(plain: dict[str, Any], problem: Problem) -> Verdict:
-    witness, obstacle = field(plain, "witness", dict, True), field(plain, "obstacle", dict, True)
-    return Verdict(
-        verdict=one_of(plain, "verdict", ("proved", "refuted", "unknown")),
-        reason=field(plain, "reason", str),
-        cells=field(plain, "cells", int),
-        steps=field(plain, "steps", int, True),
-        gap_met=field(plain, "gap_met", bool, True),
-        witness=None if witness is None else _witness(witness, problem),
-        seconds=field(plain, "seconds", float),
-        obstacle=None if obstacle is None else _obstacle(obstacle),
-        self_loops=field(plain, "self_loops", int, True),
-    )
-
-
-def _witness(plain: dict[str, Any], problem: Problem) -> Witness:
-    states, actions, disturbances = (
-        [_named_numbers(row, f"witness.{key}") for row in field(plain, key, list)]
-        for key in ("states", "actions", "disturbances")
-    )
-    outputs = [typed(output, int, "witness.outputs") for output in field(plain, "outputs", list)]
-    steps = len(states) - 1
-    fits = len(actions) == len(disturbances) == len(outputs) == steps
+    result: Verdict = read(plain, Verdict, "")
+    if (witness := result.witness) is None:
+        return result
+    fits = len(witness.actions) == len(witness.disturbances) == len(witness.outputs) == witness.steps
     require(fits, "witness", "expected a first state, then an action and a disturbance for each later one")
     names = {v.name for v in problem.state} | {v.name for v in problem.discrete}
-    require(all(names <= state.keys() for state in states), "witness.states", "a variable is missing")
-    in_range = all(0 <= output < problem.action_count for output in outputs)
+    require(all(names <= state.keys() for state in witness.states), "witness.states", "a variable is missing")
+    in_range = all(0 <= output < problem.action_count for output in witness.outputs)
     require(in_range, "witness.outputs", "the network has no such output")
-    loop_start = field(plain, "loop_start", int, True)
-    require(loop_start is None or 0 <= loop_start <= steps, "witness.loop_start", "there is no such state")
-    boxes = field(plain, "enclosure", dict, True)
-    keys = ("state_lower", "state_upper", "disturbance_lower", "disturbance_upper")
-    return Witness(
-        kind=one_of(plain, "kind", ("finite", "loop", "trap")),
-        states=states,
-        actions=actions,
-        disturbances=disturbances,
-        outputs=outputs,
-        outcome=one_of(plain, "outcome", get_args(Outcome)),
-        loop_start=loop_start,
-        enclosure=None if boxes is None else Enclosure(*(_rows(boxes, key) for key in keys)),
-        moment=field(plain, "moment", float, True),
-    )
-
-
-def _obstacle(plain: dict[str, Any]) -> Obstacle:
-    region = field(plain, "region", dict)
-    ranges = {name: numbers(field(region, name, list), "obstacle.region") for name in region}
-    require(all(len(ends) == 2 for ends in ranges.values()), "obstacle.region", "a range needs two ends")
-    return Obstacle(
-        cause=one_of(plain, "cause", ("network", "dynamics", "limits")),
-        region={name: (lower, upper) for name, (lower, upper) in ranges.items()},
-        cells=field(plain, "cells", int),
-        proved_share=field(plain, "proved_share", float),
-        advice=field(plain, "advice", str),
-    )
-
-
-def _rows(record: dict[str, Any], key: str) -> list[list[float]]:
-    return [numbers(row, f"enclosure.{key}") for row in field(record, key, list)]
-
-
-def _named_numbers(row: Any, where: str) -> dict[str, float]:
-    return {name: field(row, name, float) for name in typed(row, dict, where)}
+    require(0 <= (witness.loop_start or 0) <= witness.steps, "witness.loop_start", "there is no such state")
+    return result

@@ -3,21 +3,6 @@
 `serve` is imported on first use, so that the client and the workers do not load FastAPI.
 """
 
-from __future__ import annotations
+import lazy_loader
 
-from typing import TYPE_CHECKING, Any
-
-from reach.service.limits import Limits
-
-if TYPE_CHECKING:
-    from reach.service.server import serve
-
-__all__ = ["Limits", "serve"]
-
-
-def __getattr__(name: str) -> Any:
-    if name != "serve":
-        raise AttributeError(f"module 'reach.service' has no attribute '{name}'")
-    from reach.service.server import serve
-
-    return serve
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

@@ -1,4 +1,7 @@
-"""What the service answers, as types. The OpenAPI document describes them, and the client returns them."""
+"""What the service answers, as types. The OpenAPI document describes them, and the client returns them.
+
+They are the JSON of the library's own results, which a client can read without importing the engine.
+"""
 
 from __future__ import annotations
 

@@ -4,9 +4,10 @@ from __future__ import annotations
 
 import os
 import shutil
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from pathlib import Path
 
+import msgpack
 import numpy as np
 
 from partition.arrays import Ints
@@ -14,8 +15,8 @@ from reach.io.files import atomic_write
 from reach.model.problem import Problem
 from reach.model.reader import build_problem
 from reach.networks.network import Network
-from reach.runs.format import seal, unseal
-from reach.runs.run import Grid
+from reach.runs.certificate import Certificate, certificate_from_plain, certificate_to_plain
+from reach.runs.envelope import seal, unseal
 
 
 @dataclass(frozen=True)
@@ -38,10 +39,8 @@ class Folder:
             stream.write(seal([problem.document, problem.parameters, networks]))
 
     def read_problem(self) -> Problem:
-        document, parameters, networks = unseal((self.path / "problem.msgpack").read_bytes())
-        return build_problem(
-            document, networks=[Network.from_plain(plain) for plain in networks], parameters=parameters
-        )
+        document, parameters, plain = unseal((self.path / "problem.msgpack").read_bytes())
+        return build_problem(document, networks=list(map(Network.from_plain, plain)), parameters=parameters)
 
     def write_start(self, source: bytes | Path) -> None:
         """A copy, so that this run does not need the one it came from to stay."""
@@ -59,15 +58,14 @@ class Folder:
     def read_split(self) -> list[int]:
         return np.load(self.path / "split.npy", allow_pickle=False).tolist()
 
-    def write_snapshot(self, grid: Grid) -> None:
+    def write_snapshot(self, certificate: Certificate) -> None:
         """Snapshots are for watching only, so they are renamed into place but never synced to the disk."""
-        draft = self.path / f"snapshot-{os.getpid()}.npz"
-        np.savez(draft, **vars(grid))
-        os.replace(draft, self.path / "snapshot.npz")
+        draft = self.path / f"snapshot-{os.getpid()}.msgpack"
+        draft.write_bytes(msgpack.packb(certificate_to_plain(certificate)))
+        os.replace(draft, self.path / "snapshot.msgpack")
 
-    def read_snapshot(self) -> Grid:
-        with np.load(self.path / "snapshot.npz", allow_pickle=False) as arrays:
-            return Grid(*(arrays[field.name] for field in fields(Grid)))
+    def read_snapshot(self, problem: Problem) -> Certificate:
+        return certificate_from_plain(msgpack.unpackb((self.path / "snapshot.msgpack").read_bytes()), problem)
 
     def keep_only(self, *names: str) -> None:
         for file in self.path.glob("*"):

@@ -2,18 +2,19 @@
 
 from __future__ import annotations
 
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Callable, Sequence
 from typing import Any
 
 from fastapi import APIRouter, Request, Response
 from starlette.responses import StreamingResponse
 
+from reach.queries import Atlas, Cell, Overlap
 from reach.queries.exports import EXTENSIONS, MEDIA_TYPES, export_chunks
 from reach.service import answers, schemas
 from reach.service.limits import MAX_SUCCESSORS
 from reach.service.replies import attachment, blaming, body_of, query_of, reply
 from reach.service.routing import DirectRoute, documented
-from reach.service.state import service_of
+from reach.service.state import OpenRun, service_of
 
 router = APIRouter(route_class=DirectRoute)
 
@@ -31,22 +32,22 @@ async def successors(request: Request, id: str) -> Response:
 async def successors_of_points(request: Request, id: str) -> Response:
     """The cell of each of many points, and the ids of its successors."""
     opened, body = await service_of(request).open(id), await body_of(request, schemas.Points)
-
-    def answer() -> Response:
-        with blaming("points"):
-            found = opened.atlas.successors_of_points(body.points, limit=MAX_SUCCESSORS)
-        return reply(request.scope, found.to_json())
-
-    return await opened.ask(answer)
+    return await _reply(
+        request,
+        opened,
+        lambda atlas: atlas.successors_of_points(body.points, MAX_SUCCESSORS).to_json(),
+        "points",
+    )
 
 
 @router.get("/runs/{id}/predecessors", **documented(answers.Predecessors, query=schemas.OneCell))
 async def predecessors(request: Request, id: str) -> Response:
     """The cells that have a cell among their successors. The first call works out the whole graph."""
     opened, query = await service_of(request).open(id), query_of(request, schemas.OneCell)
-    with blaming("at" if query.cell is None else "cell"):
-        answer = await opened.ask(lambda: opened.atlas.predecessors(query.at, query.cell).to_json())
-    return reply(request.scope, answer)
+    field = "at" if query.cell is None else "cell"
+    return await _reply(
+        request, opened, lambda atlas: atlas.predecessors(query.at, query.cell).to_json(), field
+    )
 
 
 @router.post("/runs/{id}/overlap", **documented(answers.CellPage, body=schemas.Shape))
@@ -54,12 +55,11 @@ async def overlap(request: Request, id: str) -> Response:
     """A page of the cells that a polygon meets, touching included, by ascending id."""
     opened, body = await service_of(request).open(id), await body_of(request, schemas.Shape)
 
-    def answer() -> Response:
-        with blaming("polygon", "mode", "axes"):
-            found = opened.atlas.overlap(body.polygon, body.mode, body.axes, body.offset, body.limit)
-        return reply(request.scope, _page([cell.to_json() for cell in found.cells], found.total, body))
+    def page(atlas: Atlas) -> dict[str, Any]:
+        found = atlas.overlap(body.polygon, body.mode, body.axes, body.offset, body.limit)
+        return _page(found.cells, found.total, body)
 
-    return await opened.ask(answer)
+    return await _reply(request, opened, page, "polygon", "mode", "axes")
 
 
 @router.get("/runs/{id}/reachable", **documented(answers.CellPage, query=schemas.SetPage))
@@ -67,23 +67,18 @@ async def reachable(request: Request, id: str) -> Response:
     """A page of the cells in the set R_t, by ascending id."""
     opened, query = await service_of(request).open(id), query_of(request, schemas.SetPage)
 
-    def answer() -> Response:
-        with blaming("step"):
-            ids = opened.atlas.reachable(query.step)
-        cells = [opened.atlas.cell(id).to_json() for id in ids[query.offset :][: query.limit].tolist()]
-        return reply(request.scope, _page(cells, len(ids), query))
+    def page(atlas: Atlas) -> dict[str, Any]:
+        ids = atlas.reachable(query.step)
+        return _page([atlas.cell(id) for id in ids[query.offset :][: query.limit].tolist()], len(ids), query)
 
-    return await opened.ask(answer)
+    return await _reply(request, opened, page, "step")
 
 
 @router.get("/runs/{id}/reachable/sizes", **documented(answers.SetSizes, query=schemas.Sizes))
 async def reachable_sizes(request: Request, id: str) -> Response:
     """How many cells each of the sets R_t has."""
     opened, query = await service_of(request).open(id), query_of(request, schemas.Sizes)
-    with blaming("last"):
-        return reply(
-            request.scope, {"sizes": await opened.ask(lambda: opened.atlas.reachable_sizes(query.last))}
-        )
+    return await _reply(request, opened, lambda atlas: {"sizes": atlas.reachable_sizes(query.last)}, "last")
 
 
 @router.get(
@@ -104,11 +99,15 @@ async def export(request: Request, id: str) -> Response:
     return StreamingResponse(stream(), headers=headers, media_type=MEDIA_TYPES[query.format])
 
 
-def _page(cells: list[dict[str, Any]], total: int, page: schemas.Page) -> dict[str, Any]:
+async def _reply(
+    request: Request, opened: OpenRun, question: Callable[[Atlas], Any], *fields: str
+) -> Response:
+    """Asks and encodes on one of the run's threads. A complaint is laid to these fields, as by `blaming`."""
+    with blaming(*fields):
+        return await opened.ask(lambda: reply(request.scope, question(opened.atlas)))
+
+
+def _page(cells: Sequence[Cell], total: int, page: schemas.Page) -> dict[str, Any]:
     end = page.offset + len(cells)
-    return {
-        "cells": cells,
-        "total": total,
-        "offset": page.offset,
-        "next": end if cells and end < total else None,
-    }
+    listed = Overlap(tuple(cells), total, page.offset).to_json()
+    return listed | {"next": end if cells and end < total else None}

@@ -19,6 +19,7 @@ from partition import PartitionError
 from partition.arrays import Ints
 from reach.model.simulator import state_names
 from reach.queries.values import find_name
+from reach.runs.certificate import stored
 from reach.runs.format import decode_run
 from reach.service import answers, schemas
 from reach.service.descriptions import describe
@@ -100,10 +101,8 @@ async def upload_run(request: Request) -> Response:
         service.store.require_room()
         with blaming("body"):
             run = decode_run(data)
-        if np.count_nonzero(run.grid.child < 0) > service.limits.max_cells:
-            raise Refusal(
-                413, "body", f"the run has more than the limit of {service.limits.max_cells:,} cells."
-            )
+        if stored(run.certificate).cell_count > (most := service.limits.max_cells):
+            raise Refusal(413, "body", f"the run has more than the limit of {most:,} cells.")
         return service.submit(
             run.problem, lambda folder: folder.write_start(data), origin="upload", options={}
         )
@@ -226,11 +225,7 @@ def _cells_to_split(scene: Scene, wanted: schemas.Refinement) -> Ints:
             k = find_name(name, state_names(scene.problem), "region")
         if low > high:
             raise Refusal(422, f"region.{name}", "the range is reversed. Give its lower end first.")
-        if k < partition.dims:
-            lower, upper = partition.lower[cells, k], partition.upper[cells, k]
-        else:
-            lower = upper = scene.grid.modes[partition.tree[cells], k - partition.dims]
-        cells = cells[(lower <= high) & (upper >= low)]
+        cells = scene.meeting(cells, k, low, high)
     if not len(cells):
         raise Refusal(422, "region", "it meets no cell of the run. Give ranges inside the domain.")
     return np.union1d(chosen, cells)

@@ -6,20 +6,21 @@ These are pictures. Nothing here bears on a verdict.
 from __future__ import annotations
 
 import json
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from partition import Partition
 from partition.arrays import Floats, Ids, Ints
 from reach.model.expr import FALSE
 from reach.model.points import PointFunction
 from reach.model.problem import Problem
 from reach.model.simulator import Simulator
+from reach.queries.grids import partition_of
+from reach.runs.certificate import Certificate, by_kind
 from reach.runs.run import NO_LABEL, Grid, Verdict
 
 SEVERAL = 255
@@ -52,9 +53,7 @@ class Scene:
     """`result` is None for a run that is still going."""
 
     def __init__(self, problem: Problem, grid: Grid, result: Verdict | None) -> None:
-        self.problem, self.grid = problem, grid
-        lower, upper = np.array([(v.lower, v.upper) for v in problem.state]).T
-        self.partition = Partition.from_arrays(lower, upper, grid.roots, grid.child, grid.axis, grid.cut)
+        self.problem, self.grid, self.partition = problem, grid, partition_of(problem, grid)
         self.labels = _meaning_of_labels(problem, result)
         # A mode is worth a look for its cells, and far more for those in which the controller switches.
         self._interest = np.bincount(self.partition.tree, 1 + 100 * (np.bitwise_count(grid.actions) > 1))
@@ -64,13 +63,29 @@ class Scene:
         self, wanted: Mapping[str, float], keep: str | None, among: NDArray[np.intp] | None = None
     ) -> int:
         """The mode most like the wanted one, above all in `keep`; of equals, the richest."""
-        trees = np.arange(len(self.grid.roots)) if among is None else among
+        trees = np.arange(self.grid.mode_count) if among is None else among
         distance = np.zeros(len(trees))
         for variable, values in zip(self.problem.discrete, self.grid.modes[trees].T, strict=True):
             if variable.name in wanted:
                 apart = np.abs(values - np.clip(wanted[variable.name], variable.lower, variable.upper))
                 distance += 1e6 * apart if variable.name == keep else apart / (1 + apart)
         return int(trees[np.lexsort((-self._interest[trees], distance))[0]])
+
+    def following(self, camera: Camera, cells: Ids) -> Camera:
+        """The camera, moved to the nearest mode that has one of these cells, if the run met any."""
+        # An atlas numbers the cells of modes that the run never met after the run's own.
+        trees = np.flatnonzero(np.bincount(self.partition.tree[cells[cells < self.partition.node_count]]))
+        tree = self.nearest_tree(self.mode(camera.tree), None, trees) if len(trees) else camera.tree
+        return replace(camera, tree=tree)
+
+    def meeting(self, cells: Ids, variable: int, low: float, high: float) -> Ids:
+        """Those of the cells in which a variable, continuous or discrete, can be in a range."""
+        partition = self.partition
+        if variable < partition.dims:
+            lower, upper = partition.lower[cells, variable], partition.upper[cells, variable]
+        else:
+            lower = upper = self.grid.modes[partition.tree[cells], variable - partition.dims]
+        return cells[(lower <= high) & (upper >= low)]
 
     def mode(self, tree: int) -> dict[str, int]:
         return {v.name: x for v, x in zip(self.problem.discrete, self.grid.modes[tree].tolist(), strict=True)}
@@ -198,6 +213,13 @@ class Scene:
         text = json.dumps(header | {"mode": self.mode(camera.tree), "arrays": places}).encode()
         text += b" " * (-len(text) % 4)
         return b"".join([len(text).to_bytes(4, "little"), text, *parts])
+
+
+SCENES: dict[str, Callable[[Problem, Any, Verdict | None], Scene]] = {"cells": Scene}
+
+
+def scene_of(problem: Problem, certificate: Certificate, result: Verdict | None) -> Scene:
+    return by_kind(SCENES, certificate, "drawn")(problem, certificate, result)
 
 
 def _meaning_of_labels(problem: Problem, result: Verdict | None) -> str | None:

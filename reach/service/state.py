@@ -17,14 +17,14 @@ from starlette.requests import Request
 from reach.errors import RunFileError
 from reach.model.problem import Problem
 from reach.model.reader import load_problem
-from reach.queries import Atlas
+from reach.queries import Atlas, atlas_of
 from reach.runs.format import load_run
 from reach.runs.run import Run
 from reach.service.folder import Folder
 from reach.service.jobs import Jobs
 from reach.service.limits import Limits
 from reach.service.replies import Refusal
-from reach.service.scene import Scene
+from reach.service.scene import Scene, scene_of
 from reach.service.store import UNFINISHED, Record, Store
 
 T = TypeVar("T")
@@ -64,11 +64,11 @@ class OpenRun:
 
     @property
     def atlas(self) -> Atlas:
-        return self._part("atlas", lambda: Atlas(self.run, descend=True))
+        return self._part("atlas", lambda: atlas_of(self.run, descend=True))
 
     @property
     def scene(self) -> Scene:
-        return self._part("scene", lambda: Scene(self.run.problem, self.run.grid, self.run.result))
+        return self._part("scene", lambda: scene_of(self.run.problem, self.run.certificate, self.run.result))
 
     @property
     def file(self) -> Path:
@@ -151,8 +151,8 @@ class Service:
         """A running run as it last stood. None before its first round is over, and after its last."""
         if id not in self._open and self.record(id).status == "running":
             with contextlib.suppress(FileNotFoundError):
-                grid = self.store.folder(id).read_snapshot()
-                return Scene(self.problem(id), grid, None)
+                problem = self.problem(id)
+                return scene_of(problem, self.store.folder(id).read_snapshot(problem), None)
         return None
 
     def _add_open(self, id: str) -> OpenRun:

@@ -3,9 +3,7 @@
 from __future__ import annotations
 
 import math
-from dataclasses import replace
 
-import numpy as np
 from fastapi import APIRouter, Request, Response
 from starlette.concurrency import run_in_threadpool
 
@@ -43,12 +41,7 @@ async def view_reachable(request: Request, id: str) -> Response:
         scene, camera = opened.scene, _camera(opened.scene, query)
         with blaming("step"):
             table = opened.atlas.table(query.step)
-        # The atlas numbers the cells of modes that the run never met after the run's own.
-        trees = np.flatnonzero(
-            np.bincount(scene.partition.tree[table.ids[table.ids < len(scene.grid.child)]])
-        )
-        if query.follow and len(trees):
-            camera = replace(camera, tree=scene.nearest_tree(scene.mode(camera.tree), None, trees))
+        camera = scene.following(camera, table.ids) if query.follow else camera
         return Response(scene.set_view(camera, table.lower, table.upper, table.modes), media_type=BINARY)
 
     return await opened.ask(draw)

@@ -43,7 +43,7 @@ class Reporter:
     def __call__(self, progress: Progress) -> None:
         if time.monotonic() >= self._due:
             started = time.thread_time()
-            self._folder.write_snapshot(progress.snapshot().grid)
+            self._folder.write_snapshot(progress.snapshot().certificate)
             self._snapshots += 1
             cost = time.thread_time() - started
             self._due = time.monotonic() + max(_SNAPSHOT_SECONDS, cost / _SNAPSHOT_SHARE)

@@ -13,6 +13,7 @@ from reach.errors import InputError
 from reach.io.files import PathName, atomic_write, check_writable
 from reach.model.parser import show
 from reach.networks.summary import describe
+from reach.runs.certificate import stored
 from reach.runs.format import problem_digest
 from reach.runs.run import Run, Witness
 from reach.views.assumptions import assumptions
@@ -71,7 +72,7 @@ def _verdict(run: Run) -> list[Html]:
     if run.steps is not None:
         facts.insert(0, ("Steps to the goal", f"at most {run.steps:,}"))
     if run.problem.discrete:
-        facts.append(("Modes met", f"{len(run.grid.roots):,}"))
+        facts.append(("Modes met", f"{stored(run.certificate).mode_count:,}"))
     if result.obstacle:
         facts.append(("Cells in the way", f"{result.obstacle.cells:,}"))
     if result.self_loops is not None:
@@ -155,9 +156,7 @@ def _figures(run: Run) -> Iterator[Html]:
             continue
         try:
             data = render(kind, [subject], PlotOptions(dpi=_DPI, title=""), "png")
-        except (
-            InputError
-        ) as error:  # The verdict is worth reporting even if a figure is too large to compute.
+        except InputError as error:  # The verdict is worth reporting even if a figure is too large.
             yield tag("p", f"The {kind} figure is left out: {error}")
             continue
         source = "data:image/png;base64," + base64.b64encode(data).decode()

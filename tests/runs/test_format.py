@@ -2,6 +2,8 @@ import builtins
 import copy
 import os
 from dataclasses import fields, replace
+from functools import reduce
+from operator import getitem
 from pathlib import Path
 
 import msgpack
@@ -228,13 +230,22 @@ def test_the_grid_is_the_certificate_under_either_name():
         Run(PROBLEM, result=RUN.result)
 
 
-def test_a_certificate_of_an_unknown_kind_is_refused_by_name(tmp_path):
-    class Toy:
-        kind = "toy"
-
-    run = Run(PROBLEM, Toy(), Verdict("proved", "It says so.", 0))
-    for use in (lambda: run.save(tmp_path / "a.run"), lambda: check(run), lambda: run.grid):
-        with pytest.raises(InputError, match="of the kind 'toy' cannot be"):
-            use()
-    assert not list(tmp_path.iterdir())
-    refused(seal(unseal(DATA) | {"kind": "toy"}), "kind: .*expected one of cells")
+@pytest.mark.parametrize(
+    ("path", "value", "because"),
+    [
+        (["verdict"], "true", "verdict: .*one of proved, refuted, unknown"),
+        (["cells"], True, "cells: .*a whole number"),
+        (["reason"], None, "reason: .*text"),
+        (["witness"], [], "witness.*a map"),
+        (["witness", "states"], [{"x": "2", "m": 1}] * 2, "witness.states: .*a number"),
+        (["witness", "states"], [{b"x": 2, "m": 1}] * 2, "witness.states: .*text"),
+        (["witness", "states"], [{"x": 2}] * 2, "witness.states: .*missing"),
+        (["witness", "loop_start"], -1, "witness.loop_start"),
+        (["witness", "enclosure", "state_lower"], [2.0], "witness.enclosure.state_lower: .*a list"),
+        (["obstacle", "region"], {"x": [1, 2, 3]}, "obstacle.region: .*2 entries"),
+    ],
+)
+def test_a_result_of_the_wrong_shape_is_refused_with_its_place(path, value, because):
+    body = unseal(DATA)
+    reduce(getitem, path[:-1], body["result"])[path[-1]] = value
+    refused(seal(body), because)

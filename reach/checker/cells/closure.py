@@ -13,7 +13,7 @@ from reach.checker.cells.subdivision import Pieces, subdivide
 from reach.checker.spread import chunks, in_pieces
 from reach.checker.step.modes import alike, case_scope, choice_count, mode_values
 from reach.checker.step.system import System
-from reach.checker.work import Progress, distinct
+from reach.checker.work import OnCount, distinct
 from reach.model.expr import FALSE, Expr
 
 _CELLS_AT_ONCE = 1 << 20
@@ -38,7 +38,7 @@ class Closure:
             read = [self.controller.select, *self.controller.inputs, *self.controller.costs]
             self.like = alike(Scope(mode_values(self.problem, self.modes)), read, self.modes.shape[1])
 
-    def confirm(self, moving: Array, explain: Callable[[int, str], str], progress: Progress) -> None:
+    def confirm(self, moving: Array, explain: Callable[[int, str], str], progress: OnCount) -> None:
         """Returns if every step from the cells marked in `moving` is covered."""
         cells = np.flatnonzero(moving)
         cells = cells[np.argsort(self.tiling.tree[cells], kind="stable")]

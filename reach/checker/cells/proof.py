@@ -14,77 +14,99 @@ from reach.checker.cells.cover import Cover
 from reach.checker.cells.subdivision import Pieces, confirm
 from reach.checker.cells.tiling import FORBIDDEN, LabelIndex, Tiling
 from reach.checker.step.system import System, negation
-from reach.checker.work import Progress, in_chunks, require
+from reach.checker.work import OnCount, in_chunks, require
 from reach.model.expr import FALSE, TRUE, Expr, apply
+from reach.runs.cells import Grid
 
 _CHUNK = 1 << 14
 
 
-def confirm_ranks(system: System, tiling: Tiling, steps: int | None, progress: Progress) -> str:
-    """Every step lowers the rank, rank 0 is all goal, and the initial ranks are at most `steps`."""
-    within = system.problem.within
-    require(steps is not None and steps >= 0, "the proof states no bound on the steps to the goal")
-    assert steps is not None
-    require(within is None or steps <= within, f"the bound of {steps} steps is past the horizon of {within}")
-    labels, labelled = _labels(tiling)
-    # A truth value is at most TRUE wherever it is defined.
-    needed = apply("and", negation(system.bad), apply("le", system.goal, TRUE))
-    cover = Cover(system, LabelIndex(tiling, labels), needed, system.goal, system.goal)
-    _confirm_start(cover, min(steps, FORBIDDEN - 1), f"the goal or a cell of rank {steps} or less")
-    stopped = (labels == 0) | ~_in_mode(system, tiling, negation(system.end))
-    _confirm_cells(system, tiling, labelled & stopped, system.goal, "takes no step, but is not in the goal")
-    explain = _about(system, tiling, "has rank {label}, but a step is not safely to the goal or a lower rank")
-    Closure(cover, labels - 1, system.goal, True).confirm(labelled & ~stopped, explain, progress)
-    return f"the ranks of {labelled.sum():,} cells bring every run to the goal within {steps:,} steps"
+class Cells:
+    """A grid, confirmed to tile the domain, as evidence about a system."""
 
+    def __init__(self, system: System, grid: Grid) -> None:
+        self.system, self.tiling = system, Tiling(system.problem, grid)
+        self.labelled = (grid.child < 0) & (grid.labels >= 0) & (grid.labels < FORBIDDEN)
+        self.labels = np.where(self.labelled, grid.labels, FORBIDDEN)
 
-def confirm_invariant(system: System, tiling: Tiling, steps: int | None, progress: Progress) -> str:
-    """The state at step t is in a cell whose time is at most t, and no step from such a cell is bad."""
-    require(steps is None, "the proof states a bound on the steps, but the problem has no goal")
-    within = system.problem.within
-    labels, labelled = _labels(tiling)
-    moving = labelled & ~_in_mode(system, tiling, system.end)
-    if within is None:
-        labels[labelled] = 0  # Without a horizon the times say nothing more, and equal labels merge.
-    else:
-        moving &= labels < min(within, FORBIDDEN)
-    cover = Cover(system, LabelIndex(tiling, labels), negation(system.bad), FALSE, FALSE)
-    _confirm_start(cover, 0, "a cell of time 0")
-    explain = _about(system, tiling, "is in the invariant, but a step is bad or leaves it")
-    Closure(cover, np.minimum(labels, FORBIDDEN - 2) + 1, FALSE, True).confirm(moving, explain, progress)
-    return f"an invariant of {labelled.sum():,} cells holds every run and no run is bad"
+    def confirm_proof(self, steps: int | None, progress: OnCount) -> str:
+        return (self._ranks if self.system.problem.reach else self._invariant)(steps, progress)
 
+    def _ranks(self, steps: int | None, progress: OnCount) -> str:
+        """Every step lowers the rank, rank 0 is all goal, and the initial ranks are at most `steps`."""
+        system, labels, labelled = self.system, self.labels, self.labelled
+        within = system.problem.within
+        require(steps is not None and steps >= 0, "the proof states no bound on the steps to the goal")
+        assert steps is not None
+        in_time = within is None or steps <= within
+        require(in_time, f"the bound of {steps} steps is past the horizon of {within}")
+        # A truth value is at most TRUE wherever it is defined.
+        needed = apply("and", negation(system.bad), apply("le", system.goal, TRUE))
+        cover = Cover(system, LabelIndex(self.tiling, labels), needed, system.goal, system.goal)
+        _confirm_start(cover, min(steps, FORBIDDEN - 1), f"the goal or a cell of rank {steps} or less")
+        stopped = (labels == 0) | ~self._in_mode(negation(system.end))
+        self._confirm_cells(labelled & stopped, system.goal, "takes no step, but is not in the goal")
+        explain = self._about("has rank {label}, but a step is not safely to the goal or a lower rank")
+        Closure(cover, labels - 1, system.goal, True).confirm(labelled & ~stopped, explain, progress)
+        return f"the ranks of {labelled.sum():,} cells bring every run to the goal within {steps:,} steps"
 
-def confirm_trap(
-    system: System, tiling: Tiling, state: tuple[Array, Array, Array], progress: Progress
-) -> int:
-    """From the box `state` (lo, hi, mode), no run gets to the goal. Returns the trap's number of cells."""
-    labels, labelled = _labels(tiling)
-    trap = labelled & (labels == 0)
-    short = negation(system.goal)
-    # A run that turns bad, ends or leaves the domain short of the goal breaks the property as well.
-    inside = apply("or", system.bad, apply("and", system.end, short))
-    index = LabelIndex(tiling, np.where(trap, 0, FORBIDDEN))
-    cover = Cover(system, index, TRUE, inside, apply("or", system.bad, short))
-    lo, hi, mode = state
-    require(cover.covers(variables(lo, hi), mode, np.zeros(1, int)), "the witness does not end in the trap")
-    _confirm_cells(system, tiling, trap, apply("or", short, system.bad), "is in the trap, but meets the goal")
-    explain = _about(system, tiling, "is in the trap, but a step leaves it")
-    moving = trap & ~_in_mode(system, tiling, system.end)
-    Closure(cover, np.zeros_like(labels), system.bad, False).confirm(moving, explain, progress)
-    return int(trap.sum())
+    def _invariant(self, steps: int | None, progress: OnCount) -> str:
+        """The state at step t is in a cell whose time is at most t, and no step from such a cell is bad."""
+        system, labels, labelled = self.system, self.labels, self.labelled
+        require(steps is None, "the proof states a bound on the steps, but the problem has no goal")
+        within = system.problem.within
+        moving = labelled & ~self._in_mode(system.end)
+        if within is None:
+            # Without a horizon the times say nothing more, and equal labels merge.
+            labels = np.where(labelled, 0, FORBIDDEN).astype(labels.dtype)
+        else:
+            moving &= labels < min(within, FORBIDDEN)
+        cover = Cover(system, LabelIndex(self.tiling, labels), negation(system.bad), FALSE, FALSE)
+        _confirm_start(cover, 0, "a cell of time 0")
+        explain = self._about("is in the invariant, but a step is bad or leaves it")
+        Closure(cover, np.minimum(labels, FORBIDDEN - 2) + 1, FALSE, True).confirm(moving, explain, progress)
+        return f"an invariant of {labelled.sum():,} cells holds every run and no run is bad"
 
+    def confirm_trap(self, state: tuple[Array, Array, Array], progress: OnCount) -> int:
+        """From the box `state` (lo, hi, mode), no run gets to the goal. Returns the cells in the trap."""
+        system, labels, labelled = self.system, self.labels, self.labelled
+        trap = labelled & (labels == 0)
+        short = negation(system.goal)
+        # A run that turns bad, ends or leaves the domain short of the goal breaks the property as well.
+        inside = apply("or", system.bad, apply("and", system.end, short))
+        index = LabelIndex(self.tiling, np.where(trap, 0, FORBIDDEN))
+        cover = Cover(system, index, TRUE, inside, apply("or", system.bad, short))
+        lo, hi, mode = state
+        caught = cover.covers(variables(lo, hi), mode, np.zeros(1, int))
+        require(caught, "the witness does not end in the trap")
+        self._confirm_cells(trap, apply("or", short, system.bad), "is in the trap, but meets the goal")
+        explain = self._about("is in the trap, but a step leaves it")
+        moving = trap & ~self._in_mode(system.end)
+        Closure(cover, np.zeros_like(labels), system.bad, False).confirm(moving, explain, progress)
+        return int(trap.sum())
 
-def _labels(tiling: Tiling) -> tuple[Array, Array]:
-    grid = tiling.grid
-    labelled = (grid.child < 0) & (grid.labels >= 0) & (grid.labels < FORBIDDEN)
-    return np.where(labelled, grid.labels, FORBIDDEN), labelled
+    def _in_mode(self, condition: Expr) -> Array:
+        """For each node, whether a condition on the mode alone is certain."""
+        modes = self.tiling.grid.modes.T
+        by_tree = np.broadcast_to(self.system.scope([], modes).holds(condition), modes.shape[1])
+        return by_tree[self.tiling.tree]
 
+    def _confirm_cells(self, marked: Array, condition: Expr, complaint: str) -> None:
+        def holds(pieces: Pieces) -> Array:
+            modes = self.tiling.grid.modes[self.tiling.tree[pieces.owner]].T
+            scope = self.system.scope(variables(pieces.lo, pieces.hi), modes, symbols=len(pieces.lo))
+            return np.broadcast_to(scope.holds(condition), len(pieces.owner))
 
-def _in_mode(system: System, tiling: Tiling, condition: Expr) -> Array:
-    """For each node, whether a condition on the mode alone is certain."""
-    modes = tiling.grid.modes.T
-    return np.broadcast_to(system.scope([], modes).holds(condition), modes.shape[1])[tiling.tree]
+        cells = np.flatnonzero(marked)
+        pieces = Pieces.of(cells, self.tiling.lo[:, cells], self.tiling.hi[:, cells])
+        confirm(self.system, pieces, _chunked(holds), self._about(complaint))
+
+    def _about(self, complaint: str) -> Callable[[int, str], str]:
+        def explain(cell: int, place: str) -> str:
+            mode = _mode(self.system, self.tiling.grid.modes[self.tiling.tree[cell]])
+            return f"cell {cell} {complaint.format(label=self.tiling.grid.labels[cell])} {place}{mode}"
+
+        return explain
 
 
 def _confirm_start(cover: Cover, limit: int, where: str) -> None:
@@ -103,27 +125,8 @@ def _confirm_start(cover: Cover, limit: int, where: str) -> None:
     confirm(system, Pieces.of(np.arange(modes.shape[1]), lo, hi), _chunked(covered), explain)
 
 
-def _confirm_cells(system: System, tiling: Tiling, marked: Array, condition: Expr, complaint: str) -> None:
-    def holds(pieces: Pieces) -> Array:
-        modes = tiling.grid.modes[tiling.tree[pieces.owner]].T
-        scope = system.scope(variables(pieces.lo, pieces.hi), modes, symbols=len(pieces.lo))
-        return np.broadcast_to(scope.holds(condition), len(pieces.owner))
-
-    cells = np.flatnonzero(marked)
-    pieces = Pieces.of(cells, tiling.lo[:, cells], tiling.hi[:, cells])
-    confirm(system, pieces, _chunked(holds), _about(system, tiling, complaint))
-
-
 def _chunked(test: Callable[[Pieces], Array]) -> Callable[[Pieces, int], Array]:
     return lambda pieces, _: np.hstack(in_chunks(lambda at: test(pieces.take(at)), len(pieces.owner), _CHUNK))
-
-
-def _about(system: System, tiling: Tiling, complaint: str) -> Callable[[int, str], str]:
-    def explain(cell: int, place: str) -> str:
-        mode = _mode(system, tiling.grid.modes[tiling.tree[cell]])
-        return f"cell {cell} {complaint.format(label=tiling.grid.labels[cell])} {place}{mode}"
-
-    return explain
 
 
 def _mode(system: System, mode: Array) -> str:

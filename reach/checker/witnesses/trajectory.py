@@ -12,7 +12,7 @@ from reach.checker.step.periodic import wrapped
 from reach.checker.step.system import System, negation
 from reach.checker.witnesses.precise import PreciseReplay
 from reach.checker.witnesses.replay import AffineReplay, Replay
-from reach.checker.work import Progress, RejectedError, require
+from reach.checker.work import OnCount, RejectedError, require
 from reach.model.expr import FALSE, TRUE, Expr, apply, const, var
 from reach.model.problem import OUTPUT, Problem
 from reach.runs.run import Witness
@@ -50,7 +50,7 @@ def confirm_listing(problem: Problem, witness: Witness) -> None:
     require(allowed, "the witness makes a choice that the problem does not allow")
 
 
-def confirm_run(system: System, witness: Witness, progress: Progress) -> Replay:
+def confirm_run(system: System, witness: Witness, progress: OnCount) -> Replay:
     """Confirms the listed run and its outcome, in ever tighter arithmetic. Returns its last state."""
     problem = system.problem
     past = problem.within is not None and witness.steps > problem.within
@@ -74,7 +74,7 @@ def _replays(system: System, first: Mapping[str, float]) -> Iterator[Replay]:
     yield from (PreciseReplay(system, state, bits) for bits in (256, 2048, 16384))
 
 
-def _follow(system: System, witness: Witness, replay: Replay, progress: Progress) -> Replay:
+def _follow(system: System, witness: Witness, replay: Replay, progress: OnCount) -> Replay:
     problem, outside = system.problem, _outside(system.problem)
     for i, output in enumerate(witness.outputs):
         progress(i, witness.steps)

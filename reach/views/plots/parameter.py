@@ -26,7 +26,7 @@ _SIMULATIONS: dict[DisturbanceKind, tuple[str, str, str]] = {
 
 def parameter_figure(subjects: Sequence[Subject], options: PlotOptions) -> Figure:
     runs = [subject.run for subject in subjects]
-    name = swept_parameter(runs, options.parameter)
+    name = varied_parameter(runs, options.parameter)
     runs.sort(key=lambda run: run.problem.parameters[name])
     x = [run.problem.parameters[name] for run in runs]
     figure = new_figure(6.6, 4.6)
@@ -63,7 +63,7 @@ def parameter_figure(subjects: Sequence[Subject], options: PlotOptions) -> Figur
     return finish(figure, heading(runs, options, f"steps against {name}"), legend)
 
 
-def swept_parameter(runs: Sequence[Run], wanted: str | None) -> str:
+def varied_parameter(runs: Sequence[Run], wanted: str | None) -> str:
     for run in runs:
         if run.problem.reach is None:
             raise InputError(

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from functools import cached_property
 
-from reach.queries import Atlas
+from reach.queries import Atlas, atlas_of
 from reach.runs.run import Run
 
 
@@ -16,4 +16,4 @@ class Subject:
 
     @cached_property
     def atlas(self) -> Atlas:
-        return Atlas(self.run)
+        return atlas_of(self.run)

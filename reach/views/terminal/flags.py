@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
+from reach import queries
 from reach.errors import InputError, RunFileError
 from reach.views.terminal.streams import note
 
@@ -23,11 +24,15 @@ Command = Callable[..., int | None]
 Readers = dict[str, Callable[[Any, str], Any]]
 
 _MAX_CUT_POINTS = 1 << 22
-_LIMITS, _METHOD, _SAVING = "Limits", "Method", "Saving and resuming"
 
 
 def flag(metavar: str, help: str, *names: str, panel: str | None = None, **more: Any) -> Any:
     return typer.Option(*names, metavar=metavar, help=help, show_default=False, rich_help_panel=panel, **more)
+
+
+_limit, _method = functools.partial(flag, panel="Limits"), functools.partial(flag, panel="Method")
+_SAVING = "Saving and resuming"
+_saving = functools.partial(flag, panel=_SAVING)
 
 
 def switch(name: str, help: str, panel: str | None = None) -> Any:
@@ -57,38 +62,29 @@ class EngineFlags:
     network: Networks = None
     settings: Settings = None
     gap: Annotated[Text, flag("G", "Tighten a step bound to (1 + G) times the slowest run found.")] = None
-    time_limit: Annotated[Text, flag("S", "Seconds; 900 by default.", panel=_LIMITS)] = None
-    max_cells: Annotated[Text, flag("N", "30,000,000 by default.", panel=_LIMITS)] = None
-    max_memory: Annotated[
-        Text, flag("SIZE", "As 500M or 4G; by default most of what is free.", panel=_LIMITS)
-    ] = None
-    max_modes: Annotated[Text, flag("N", "250,000 by default.", panel=_LIMITS)] = None
-    max_rounds: Annotated[Text, flag("N", "0 judges the starting grid as it is.", panel=_LIMITS)] = None
-    min_width: Annotated[Text, flag("F", "Split nothing below this share of the domain.", panel=_LIMITS)] = (
-        None
-    )
-    verifier: Annotated[Text, flag("NAME", "native, marabou, or sampling (unsound).", panel=_METHOD)] = None
-    exact_depth: Annotated[Text, flag("N", "Halve within cells for exact action sets.", panel=_METHOD)] = None
-    grid: Annotated[Text, flag("FILE", "Start from an exported grid or a saved run.", panel=_METHOD)] = None
-    cuts: Annotated[
-        Texts, flag("NAME=A,B,C", "Start from these cuts; NAME=N gives N even points.", panel=_METHOD)
-    ] = None
-    threads: Annotated[Text, flag("N", "By default, every core.", panel=_METHOD)] = None
-    scheduler: Annotated[Text, flag("ADDRESS", "Work on this Dask scheduler.", panel=_METHOD)] = None
-    seed: Annotated[Text, flag("N", "For the search for witnesses; 0 by default.", panel=_METHOD)] = None
-    out: Annotated[Text, flag("RUN", "Save the run here, and checkpoints on the way.", panel=_SAVING)] = None
-    checkpoint_every: Annotated[
-        Text, flag("S", "Seconds between checkpoints; 10 by default.", panel=_SAVING)
-    ] = None
+    time_limit: Annotated[Text, _limit("S", "Seconds; 900 by default.")] = None
+    max_cells: Annotated[Text, _limit("N", "30,000,000 by default.")] = None
+    max_memory: Annotated[Text, _limit("SIZE", "As 500M or 4G; by default most of what is free.")] = None
+    max_modes: Annotated[Text, _limit("N", "250,000 by default.")] = None
+    max_rounds: Annotated[Text, _limit("N", "0 judges the starting grid as it is.")] = None
+    min_width: Annotated[Text, _limit("F", "Split nothing below this share of the domain.")] = None
+    verifier: Annotated[Text, _method("NAME", "native, marabou, or sampling (unsound).")] = None
+    exact_depth: Annotated[Text, _method("N", "Halve within cells for exact action sets.")] = None
+    grid: Annotated[Text, _method("FILE", "Start from an exported grid or a saved run.")] = None
+    cuts: Annotated[Texts, _method("NAME=A,B,C", "Start from these cuts; NAME=N gives N even points.")] = None
+    threads: Annotated[Text, _method("N", "By default, every core.")] = None
+    scheduler: Annotated[Text, _method("ADDRESS", "Work on this Dask scheduler.")] = None
+    seed: Annotated[Text, _method("N", "For the search for witnesses; 0 by default.")] = None
+    out: Annotated[Text, _saving("RUN", "Save the run here, and checkpoints on the way.")] = None
+    checkpoint_every: Annotated[Text, _saving("S", "Seconds between checkpoints; 10 by default.")] = None
     resume: Annotated[bool, switch("--resume", "Go on from the run under --out, if it exists.", _SAVING)] = (
         False
     )
-    resume_from: Annotated[Text, flag("RUN", "Go on from this run.", panel=_SAVING)] = None
+    resume_from: Annotated[Text, _saving("RUN", "Go on from this run.")] = None
 
     def options(self, problem: "Problem", varying: str | None = None) -> "Options":
         """With a `varying` parameter, an earlier run may have any value of it, and gives only its cells."""
         from reach.engine.options import Options
-        from reach.queries.grids import read_grid
 
         readers: Readers = {
             **dict.fromkeys(("gap", "time_limit", "min_width", "checkpoint_every"), number),
@@ -110,7 +106,7 @@ class EngineFlags:
         if earlier and varying:
             return dataclasses.replace(options, grid=earlier.grid)
         # A resumed run has left its starting grid behind, so the same command line can be given again.
-        grid = read_grid(self.grid, problem) if self.grid is not None and earlier is None else None
+        grid = queries.read_grid(self.grid, problem) if self.grid is not None and earlier is None else None
         return dataclasses.replace(options, resume=earlier, grid=grid)
 
     def _earlier_run(self, problem: "Problem", varying: str | None) -> "Run | None":
@@ -185,12 +181,12 @@ class PlotFlags:
 
 @dataclasses.dataclass(frozen=True)
 class ServiceFlags:
-    jobs: Annotated[int | None, flag("N", "Runs at once.", panel=_LIMITS)] = None
-    time_limit: Annotated[Text, flag("S", "Seconds for each run.", panel=_LIMITS)] = None
-    max_cells: Annotated[Text, flag("N", "Cells in each run.", panel=_LIMITS)] = None
-    max_memory: Annotated[Text, flag("SIZE", "Memory for each run, as 500M or 4G.", panel=_LIMITS)] = None
-    max_upload: Annotated[Text, flag("SIZE", "The largest request.", panel=_LIMITS)] = None
-    max_queue: Annotated[int | None, flag("N", "Runs that may wait.", panel=_LIMITS)] = None
+    jobs: Annotated[int | None, _limit("N", "Runs at once.")] = None
+    time_limit: Annotated[Text, _limit("S", "Seconds for each run.")] = None
+    max_cells: Annotated[Text, _limit("N", "Cells in each run.")] = None
+    max_memory: Annotated[Text, _limit("SIZE", "Memory for each run, as 500M or 4G.")] = None
+    max_upload: Annotated[Text, _limit("SIZE", "The largest request.")] = None
+    max_queue: Annotated[int | None, _limit("N", "Runs that may wait.")] = None
 
     def limits(self) -> dict[str, Any]:
         return _given(
@@ -226,15 +222,11 @@ def gathering(group: type) -> Callable[[Command], Command]:
 
 
 def numbers(text: str, where: str) -> list[float]:
-    from reach.queries.values import parse_numbers
-
-    return parse_numbers(text, where)
+    return queries.values.parse_numbers(text, where)
 
 
 def number(text: str, where: str) -> float:
-    from reach.queries.values import parse_number
-
-    return parse_number(text, where)
+    return queries.values.parse_number(text, where)
 
 
 def count(text: str, where: str) -> int:
@@ -259,16 +251,12 @@ def size(text: str, where: str) -> int:
 
 def settings(texts: Iterable[str] | None) -> dict[str, float]:
     """Parameters from each --set. The last value of a name holds."""
-    from reach.queries.values import parse_pairs
-
-    pairs = (pair for text in texts or () for pair in parse_pairs(text, "--set").items())
+    pairs = (pair for text in texts or () for pair in queries.values.parse_pairs(text, "--set").items())
     return {name: number(value, f"--set {name}") for name, value in pairs}
 
 
 def cut_points(texts: Sequence[str], problem: "Problem") -> dict[str, list[float]]:
     import numpy as np
-
-    from reach.queries.values import find_name, parse_numbers
 
     cuts: dict[str, list[float]] = {}
     for text in texts:
@@ -277,11 +265,13 @@ def cut_points(texts: Sequence[str], problem: "Problem") -> dict[str, list[float
         even = re.fullmatch(r"[0-9]{1,30}", points)
         if not equals or (even and not 2 <= int(points) <= _MAX_CUT_POINTS):
             raise InputError(f"'{text}' gives no cut points", where="--cuts", remedy=remedy)
-        v = problem.state[find_name(name, [v.name for v in problem.state], "--cuts", "continuous")]
+        v = problem.state[
+            queries.values.find_name(name, [v.name for v in problem.state], "--cuts", "continuous")
+        ]
         found = (
             np.linspace(v.lower, v.upper, int(points)).tolist()
             if even
-            else parse_numbers(points.rstrip(","), "--cuts")
+            else queries.values.parse_numbers(points.rstrip(","), "--cuts")
         )
         cuts.setdefault(v.name, []).extend(found)
     return cuts
@@ -289,10 +279,8 @@ def cut_points(texts: Sequence[str], problem: "Problem") -> dict[str, list[float
 
 def _windows(texts: Iterable[str], where: str) -> dict[str, tuple[float, float]]:
     """Ranges from each NAME=LOW:HIGH."""
-    from reach.queries.values import parse_pairs
-
     found = {}
-    for name, ends in (pair for text in texts for pair in parse_pairs(text, where).items()):
+    for name, ends in (pair for text in texts for pair in queries.values.parse_pairs(text, where).items()):
         low, colon, high = ends.partition(":")
         if not colon:
             raise InputError(f"'{ends}' is no range", where=where, remedy="Write NAME=LOW:HIGH.")
@@ -301,9 +289,7 @@ def _windows(texts: Iterable[str], where: str) -> dict[str, tuple[float, float]]
 
 
 def _numbers_or_labels(text: str, where: str) -> dict[str, float | str]:
-    from reach.queries.values import parse_pairs
-
-    pairs = parse_pairs(text, where).items()
+    pairs = queries.values.parse_pairs(text, where).items()
     return {
         name: value if value.isidentifier() and value != "pi" else number(value, where)
         for name, value in pairs

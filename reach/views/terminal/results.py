@@ -6,6 +6,7 @@ import shlex
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
+from reach import queries
 from reach.model.parser import show
 from reach.views.assumptions import assumptions
 from reach.views.terminal.streams import say, table
@@ -16,7 +17,7 @@ if TYPE_CHECKING:
     from reach.model.problem import Problem
     from reach.networks.summary import NetworkSummary, Scaling
     from reach.queries import Cell, OutputBounds, Overlap, Replay, Simulation, StepTable, Successors
-    from reach.runs.run import Run
+    from reach.runs.run import Run, Witness
 
 _STYLES = {"proved": "bold green", "refuted": "bold red", "unknown": "bold yellow"}
 _HASHES_SHOWN = 10
@@ -48,13 +49,9 @@ def verdict(run: Run, saved: str | None) -> None:
     _work(run)
     witness = run.witness
     if witness and run.verdict != "proved":
-        from reach.queries.playback import StepTable
-
         say()
         say(lead="The counterexample:" if run.verdict == "refuted" else "The most extreme run found:")
-        steps(run.problem, StepTable.of(witness.states, witness.actions, witness.disturbances), _WITNESS_ENDS)
-        if witness.loop_start is not None:
-            say(f"The last state is that of step {witness.loop_start} again.")
+        _witness_steps(run.problem, witness, _WITNESS_ENDS)
     _assumptions(run.problem)
     if saved:
         path = shlex.quote(saved)
@@ -157,9 +154,7 @@ def simulation(problem: Problem, found: Simulation, listed: bool) -> None:
 
 
 def replay(run: Run, found: Replay) -> None:
-    steps(run.problem, found.table)
-    if found.witness.loop_start is not None:
-        say(f"The last state is that of step {found.witness.loop_start} again.")
+    _witness_steps(run.problem, found.witness)
     say(f"Each step replays in float64 to within {found.error:.2g}.")
     if not found.follows_controller:
         say(
@@ -232,6 +227,12 @@ def training(report: Mapping[str, Any]) -> None:
     say(", ".join(report["files"]), "Written:")
 
 
+def _witness_steps(problem: Problem, witness: Witness, ends: int | None = None) -> None:
+    steps(problem, queries.StepTable.of(witness.states, witness.actions, witness.disturbances), ends)
+    if witness.loop_start is not None:
+        say(f"The last state is that of step {witness.loop_start} again.")
+
+
 def _scaling(side: str, formula: str, scaling: Scaling | None) -> None:
     say(formula if scaling else f"The {side}s are not normalised.")
     if scaling:
@@ -241,7 +242,9 @@ def _scaling(side: str, formula: str, scaling: Scaling | None) -> None:
 
 
 def _work(run: Run) -> None:
-    modes = f" in {_count(len(run.grid.roots), 'mode')}" if run.problem.discrete else ""
+    from reach.runs.certificate import stored
+
+    modes = f" in {_count(stored(run.certificate).mode_count, 'mode')}" if run.problem.discrete else ""
     say(f"{_count(run.cells, 'cell')}{modes}, {run.seconds:.2f} s.")
 
 

@@ -19,9 +19,10 @@ from reach.engine.space.graph import Graph
 from reach.engine.step.stepper import Flag
 from reach.errors import InputError
 from reach.model.simulator import choice_rows, named, state_names
-from reach.queries.actions import ActionReader, distinct
-from reach.queries.edges import TO_GOAL, QuerySpace, gather, successors_of_one, whole_graph
-from reach.queries.images import describe_images
+from reach.queries.cells.actions import ActionReader, distinct
+from reach.queries.cells.edges import TO_GOAL, QuerySpace, gather, successors_of_one, whole_graph
+from reach.queries.cells.images import describe_images
+from reach.queries.cells.sets import ReachableSets
 from reach.queries.results import (
     Cell,
     CellGraph,
@@ -32,7 +33,6 @@ from reach.queries.results import (
     Predecessors,
     Successors,
 )
-from reach.queries.sets import ReachableSets
 from reach.queries.shapes import cells_meeting, read_shape
 from reach.queries.values import Values, find_name, read_state, read_values, whole_number
 from reach.runs.run import NO_LABEL, Run
@@ -52,7 +52,7 @@ class Atlas:
     """
 
     def __init__(self, run: Run, descend: bool = False) -> None:
-        self.run, self.problem, self._descend = run, run.problem, descend
+        self.run, self.problem, self.grid, self._descend = run, run.problem, run.grid, descend
         self._lock = threading.RLock()
         with self._working():
             space = QuerySpace.of(run)
@@ -60,7 +60,7 @@ class Atlas:
         self._space, self._partition, self._graph = space, space.partition, Graph(space)
         if run.witness and run.witness.kind == "trap":  # Its labels mark the trap, and settle nothing.
             space.labels[:] = NO_LABEL
-        self._ranks = space.labels[: len(run.grid.child)].copy()
+        self._ranks = space.labels[: len(self.grid.child)].copy()
         self._actions, self._sets = ActionReader(space), ReachableSets(self._graph)
         self._discrete = [v.name for v in self.problem.discrete]
         choices = [choice.name for choice in self.problem.choices]
@@ -72,7 +72,7 @@ class Atlas:
 
     def modes(self) -> list[dict[str, int]]:
         """The modes that the run met. Without discrete state there is one, and it is empty."""
-        return [dict(zip(self._discrete, row, strict=True)) for row in self.run.grid.modes.tolist()]
+        return [dict(zip(self._discrete, row, strict=True)) for row in self.grid.modes.tolist()]
 
     def cell(self, id: int) -> Cell:
         with self._lock:
@@ -170,7 +170,7 @@ class Atlas:
                 space.modes.table.rows[modes].astype(np.int64),
                 space.actions[cells] * ~space.modes.ends[modes],
                 _at(steps, cells, -1),
-                _at(self.run.grid.blocking, cells, False),
+                _at(self.grid.blocking, cells, False),
                 _at(settled, cells, False),
             )
 
@@ -231,7 +231,7 @@ class Atlas:
 
     @cached_property
     def _saved_cells(self) -> Ids:
-        return np.flatnonzero(self.run.grid.child < 0).astype(np.int32)
+        return self.grid.cells
 
     @cached_property
     def _whole_graph(self) -> CellGraph:
@@ -308,7 +308,7 @@ class Atlas:
         if len(values) == len(self._discrete):
             return np.array([self._tree(tuple(values[name] for name in self._discrete))])
         modes = self._space.modes
-        rows = modes.table.rows[modes.of_tree[: modes.trees if planted else len(self.run.grid.roots)]]
+        rows = modes.table.rows[modes.of_tree[: modes.trees if planted else self.grid.mode_count]]
         columns = [self._discrete.index(name) for name in values]
         return np.flatnonzero((rows[:, columns] == list(values.values())).all(axis=1))
 
@@ -341,10 +341,8 @@ class Atlas:
         return np.hstack([states, np.tile(initial, (len(states), 1))])
 
     def _in_range(self, states: Floats) -> Bools:
-        state, discrete = self.problem.state, self.problem.discrete
-        lower, upper = np.array(
-            [(v.lower, v.upper) for v in state] + [(v.lower, v.upper) for v in discrete]
-        ).T
+        ranges = [(v.lower, v.upper) for v in self.problem.state + self.problem.discrete]
+        lower, upper = np.array(ranges).T
         modes = states[:, self._partition.dims :]
         return ((lower <= states) & (states <= upper)).all(axis=1) & (modes == np.floor(modes)).all(axis=1)
 

@@ -10,7 +10,7 @@ import numpy as np
 from partition import Images
 from reach.engine.space.space import Space
 from reach.engine.step.stepper import Steps
-from reach.queries.actions import ByOutput
+from reach.queries.cells.actions import ByOutput
 from reach.queries.results import Image, Named, Strip
 
 Ring = list[tuple[float, float]]
