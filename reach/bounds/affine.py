@@ -38,6 +38,7 @@ from reach.bounds.instructions import (
     smooth,
     subtract,
 )
+from reach.bounds.machine import require_sound_kernels
 from reach.bounds.schedule import INTERVAL, NARROWED, NEED, schedule
 from reach.bounds.strips import SCRATCH, cut_strips, empty_images, slots_for
 from reach.model.expr import Expr
@@ -115,6 +116,7 @@ class BoxFunction:
     def _bounds(self, first: Boxes, second: Boxes | None, forms: int, images: Images) -> Bounds:
         if first.lower.shape[1] + (second.lower.shape[1] if second else 0) != self._inputs:
             raise ValueError(f"the boxes must have {self._inputs} variables")
+        require_sound_kernels()
         code, fixed, outputs, registers = self._with_forms if forms or images.strips.shape[1] else self._plain
         count, roots = len(first.rows), self._roots - images.lower.shape[1]
         bounds = Bounds(

@@ -5,11 +5,13 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import closing, contextmanager
 from contextvars import ContextVar
-from functools import partial
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
+from threadpoolctl import threadpool_limits
 
+from reach.checker.arithmetic.intervals import require_accurate_numpy
 from reach.checker.work import Result, in_chunks
 from reach.parallel.dask_client import Connection
 
@@ -43,6 +45,13 @@ def chunks(rows: int, size: int) -> list[slice]:
     return [slice(start, start + size) for start in range(0, rows, size)]
 
 
+@cache
+def _prepare_worker() -> None:
+    require_accurate_numpy()
+    threadpool_limits(1)  # Nothing here could test the floating-point mode of a matrix library's threads.
+
+
 def _quietly(function: Callable[..., Result], *arguments: Any) -> Result:
+    _prepare_worker()
     with np.errstate(all="ignore"):
         return function(*arguments)

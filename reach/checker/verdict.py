@@ -10,13 +10,14 @@ from typing import Any, Protocol
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from reach.checker.arithmetic.intervals import Array
+from reach.checker.arithmetic.intervals import Array, require_accurate_numpy
 from reach.checker.cells.proof import Cells
 from reach.checker.spread import using
 from reach.checker.step.system import System
 from reach.checker.witnesses.loops import confirm_loop
 from reach.checker.witnesses.trajectory import confirm_listing, confirm_run
 from reach.checker.work import OnCount, RejectedError, require
+from reach.floats import shielded, strict_floats
 from reach.model.expr import var
 from reach.runs.certificate import by_kind
 from reach.runs.format import problem_digest
@@ -60,13 +61,15 @@ class Check:
         return asdict(self) | {"network_hashes": list(self.network_hashes)}
 
 
+@strict_floats()
 def check(run: Run, progress: OnCount | None = None, scheduler: str | None = None) -> Check:
     """Checks a run's verdict, trusting only its problem and networks.
 
     `progress` is given how many cells, or steps of a witness, are confirmed, and how many there are.
     `scheduler` is the address of a Dask scheduler, whose workers then confirm the cells.
     """
-    started, valid = time.perf_counter(), False
+    started, valid, progress = time.perf_counter(), False, shielded(progress)
+    require_accurate_numpy()
     checker = by_kind(CHECKERS, run.certificate, "checked")
     has_verdict = run.verdict in ("proved", "refuted")
     try:

@@ -10,6 +10,7 @@ from typing import TypeVar
 import numpy as np
 
 from reach.checker.arithmetic.intervals import Array
+from reach.floats import strict_floats
 
 Result = TypeVar("Result")
 OnCount = Callable[[int, int], None]
@@ -31,7 +32,7 @@ def in_chunks(function: Callable[[slice], Result], rows: int, size: int) -> list
     """The function's result for each run of `size` rows, in order."""
 
     def quietly(start: int) -> Result:
-        with np.errstate(all="ignore"):
+        with strict_floats(), np.errstate(all="ignore"):
             return function(slice(start, start + size))
 
     if rows <= size:

@@ -16,6 +16,7 @@ from reach.engine.cells.refinement import Refinement
 from reach.engine.options import OnProgress, Options
 from reach.engine.verify import working
 from reach.errors import InputError, suggestion
+from reach.floats import shielded, strict_floats
 from reach.model.problem import Problem
 from reach.model.reader import with_parameters
 from reach.runs.run import NO_LABEL, Grid, Run
@@ -54,6 +55,7 @@ class Margin:
         return {name: getattr(self, name) for name in names} | {"probes": [vars(p) for p in self.probes]}
 
 
+@strict_floats()
 def margin(
     problem: Problem,
     parameter: str,
@@ -79,6 +81,7 @@ def margin(
     tolerance = (high - low) / 100 if tolerance is None else tolerance
     if not 0 < tolerance < math.inf:
         raise InputError(f"the tolerance is {tolerance:g}", remedy="Give a number above 0.")
+    progress, on_probe = shielded(progress), shielded(on_probe)
     search = _Search(problem, parameter, replace(options or Options(), **changes), progress, on_probe)
     for end in (low, high):
         with_parameters(problem, {parameter: end})  # A value that the problem refuses should fail at once.

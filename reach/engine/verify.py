@@ -16,6 +16,7 @@ from reach.engine.cells.self_loops import remove_self_loops
 from reach.engine.options import OnProgress, Options
 from reach.engine.space.space import Space
 from reach.errors import InputError, RunFileError
+from reach.floats import shielded, strict_floats
 from reach.io.files import check_writable
 from reach.model.problem import Problem
 from reach.parallel.workers import Threads, Workers
@@ -23,6 +24,7 @@ from reach.runs.format import problem_digest
 from reach.runs.run import Run
 
 
+@strict_floats()
 def verify(
     problem: Problem, options: Options | None = None, *, progress: OnProgress | None = None, **changes: Any
 ) -> Run:
@@ -30,16 +32,17 @@ def verify(
     options = replace(options or Options(), **changes)
     with working(problem, options) as space:
         chosen = _chosen_cells(space, options) if len(options.split) else None
-        return Refinement(space, options, progress).run(split_first=chosen)
+        return Refinement(space, options, shielded(progress)).run(split_first=chosen)
 
 
+@strict_floats()
 def refine(
     problem: Problem, options: Options | None = None, *, progress: OnProgress | None = None, **changes: Any
 ) -> Run:
     """The paper's rule alone: split every cell that is its own successor, down to `min_width`."""
     options = replace(options or Options(), **changes)
     with working(problem, options) as space:
-        return remove_self_loops(space, options, progress)
+        return remove_self_loops(space, options, shielded(progress))
 
 
 @contextlib.contextmanager

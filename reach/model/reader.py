@@ -8,6 +8,7 @@ from pathlib import Path, PurePath
 from typing import Any
 
 from reach.errors import ProblemError
+from reach.floats import strict_floats
 from reach.io.files import read_bytes
 from reach.model.assembly import assemble
 from reach.model.cautions import problem_warnings
@@ -20,6 +21,7 @@ from reach.networks.network import Network
 __all__ = ["build_problem", "load_problem", "parse_problem", "problem_warnings", "with_parameters"]
 
 
+@strict_floats()
 def load_problem(
     path: str | os.PathLike[str],
     *,
@@ -37,6 +39,7 @@ def load_problem(
     return assemble(_named(document, file), file, sources, parameters, Path(path).parent)
 
 
+@strict_floats()
 def parse_problem(
     source: str | bytes,
     *,
@@ -54,6 +57,7 @@ def parse_problem(
     return build_problem(document, networks=networks, parameters=parameters, file=file, folder=folder)
 
 
+@strict_floats()
 def build_problem(
     document: Mapping[str, Any],
     *,
@@ -78,6 +82,7 @@ def build_problem(
     )
 
 
+@strict_floats()
 def with_parameters(problem: Problem, values: Mapping[str, float]) -> Problem:
     """The same problem and networks, with some parameters changed."""
     parameters = {**problem.parameters, **values}

@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 
 from partition.arrays import Floats
 from reach.errors import NetworkError
+from reach.floats import strict_floats
 from reach.networks.activations import ACTIVATIONS, activation_named
 from reach.networks.limits import check_width
 
@@ -29,6 +30,7 @@ class Layer:
     """(2, outputs): the slope below zero in row 0 for leaky_relu; the lower and upper ends for clip."""
     divisor: Floats | None = None
 
+    @strict_floats()
     def __post_init__(self) -> None:
         weights = as_matrix(self.weights)
         width = len(weights)

@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike
 
 from partition.arrays import Floats
 from reach.errors import NetworkError
+from reach.floats import strict_floats
 from reach.networks.arrays import ActivationSpec, layers_from_arrays
 from reach.networks.layer import Layer, as_floats
 from reach.networks.limits import check_size
@@ -101,6 +102,7 @@ class Network:
         return outputs[0] if array.ndim == 1 else outputs
 
     @classmethod
+    @strict_floats()
     def from_arrays(
         cls,
         weights: Sequence[ArrayLike],
@@ -128,6 +130,7 @@ class Network:
         )
 
     @classmethod
+    @strict_floats()
     def from_torch(cls, sequential: Any, *, name: str = "") -> Network:
         """What a torch.nn.Sequential computes in evaluation mode."""
         return cls(layers_from_torch(sequential), name)
@@ -137,6 +140,7 @@ class Network:
         return encode_plain(self.layers, self.name)
 
     @classmethod
+    @strict_floats()
     def from_plain(cls, plain: object) -> Network:
         """The inverse of `to_plain`. Anything else raises NetworkError."""
         return cls(*decode_plain(plain))

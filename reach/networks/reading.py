@@ -8,6 +8,7 @@ from contextlib import suppress
 from pathlib import Path
 
 from reach.errors import NetworkError
+from reach.floats import strict_floats
 from reach.io.files import PathName, format_size, read_bytes
 from reach.io.text import decode_text
 from reach.networks.formats import Format, identify
@@ -80,6 +81,7 @@ def _is_companion(name: str) -> bool:
     return not _NETWORK_NAME.fullmatch(name) and bool(_COMPANION_NAME.fullmatch(name))
 
 
+@strict_floats()
 def _parse(data: bytes, file: str, name: str, output: str | None, folder: Path | None) -> Network:
     with located(file=file):
         data = _decompressed(data)

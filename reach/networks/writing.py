@@ -5,6 +5,7 @@ from __future__ import annotations
 import gzip
 
 from reach.errors import NetworkError
+from reach.floats import strict_floats
 from reach.io.files import PathName, atomic_write, format_size
 from reach.networks.limits import MAX_FILE_BYTES
 from reach.networks.messages import located
@@ -12,12 +13,14 @@ from reach.networks.network import Network
 from reach.networks.nnet_writer import encode_nnet
 
 
+@strict_floats()
 def write_nnet(network: Network, path: PathName) -> None:
     """Write a ReLU network, with its normalisation. What .nnet cannot hold is refused."""
     with located(file=path):
         _save(encode_nnet(network), path)
 
 
+@strict_floats()
 def write_onnx(network: Network, path: PathName) -> None:
     """Write any network as an ONNX model in float64."""
     from reach.networks.onnx_writer import encode_onnx

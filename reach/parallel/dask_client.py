@@ -24,6 +24,7 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 from reach.errors import InputError, MissingExtraError
+from reach.floats import strict_floats
 from reach.model.expr import Expr, walk
 
 T = TypeVar("T")
@@ -266,6 +267,7 @@ def _other_code(where: str) -> InputError:
     )
 
 
+@strict_floats()
 def _call(call: bytes, parcel: Parcel, *blocks: bytes) -> bytes:
     function, piece = loads(call)
     return dumps(function(parcel.open(blocks), *piece))

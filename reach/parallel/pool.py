@@ -21,6 +21,7 @@ from numba import types
 from numpy.typing import NDArray
 
 from partition.jit import lean_kernel
+from reach.floats import strict_floats
 
 T = TypeVar("T")
 
@@ -66,7 +67,8 @@ class Task(Generic[T]):
         """Make the call, unless it is claimed. An error that is caught waits for `result`."""
         if self._claim.acquire(blocking=False):
             try:
-                self._value = self._call()
+                with strict_floats():
+                    self._value = self._call()
             except catching as error:
                 self._error = error
             finally:

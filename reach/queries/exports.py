@@ -17,6 +17,7 @@ from numpy.typing import NDArray
 from partition import AxisCuts
 from partition.encoding import pack_array
 from reach.errors import InputError, suggestion
+from reach.floats import strict_floats
 from reach.io.files import PathName, atomic_write, check_writable
 from reach.model.parser import shorten
 from reach.queries.cells.atlas import Atlas
@@ -66,6 +67,7 @@ def format_of(path: PathName) -> str:
     raise InputError("the extension picks no format", path, remedy=remedy)
 
 
+@strict_floats()
 def write_export(atlas: Atlas, path: PathName, step: int | None = None, proved: bool = False) -> Export:
     """Write the format that the extension picks. A failed write leaves an earlier file whole."""
     format = format_of(path)

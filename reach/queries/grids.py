@@ -22,6 +22,7 @@ from partition import Partition, PartitionError
 from partition.arrays import Floats
 from partition.encoding import unpack_array
 from reach.errors import InputError, RunFileError
+from reach.floats import strict_floats
 from reach.io.files import PathName, read_bytes
 from reach.io.text import decode_text
 from reach.model.parser import shorten
@@ -42,6 +43,7 @@ _AGAIN = "Write it again with `cellreach export`, or give the saved run."
 _SAME_SPACE = "Use a grid of a problem with the same variables and domain."
 
 
+@strict_floats()
 def read_grid(path: PathName, problem: Problem) -> Grid:
     """The cells, and nothing else, of a whole exported grid or a saved run. The content picks the format."""
     data = read_bytes(path, MAX_BYTES, RunFileError)

@@ -10,9 +10,11 @@ from numpy.typing import ArrayLike
 
 from partition.arrays import Floats
 from reach.bounds.affine import FORM_CENTRE, FORM_ERROR, FORM_SYMBOLS, Boxes
+from reach.bounds.machine import require_sound_kernels
 from reach.bounds.zonotope import NetworkBounds
 from reach.engine.actions.native import NativeVerifier
 from reach.errors import NetworkError
+from reach.floats import strict_floats
 from reach.model.actions import MAX_OUTPUTS
 from reach.model.declarations import MAX_VARIABLES
 from reach.model.reader import build_problem
@@ -46,11 +48,13 @@ class OutputBounds:
         return plain
 
 
+@strict_floats()
 def network_bounds(
     network: Network, lower: ArrayLike, upper: ArrayLike, exact_depth: int = 0
 ) -> OutputBounds:
     """Bound the outputs, with outward rounding. With a depth, also halve the box up to that many times over,
     until each output that may be the largest has a witness point."""
+    require_sound_kernels()
     low, high = _box(network, lower, upper)
     depth = whole_number(exact_depth, "exact-depth")
     forms, centre = np.zeros((1, len(low), FORM_SYMBOLS)), np.where(low == high, low, 0.5 * low + 0.5 * high)

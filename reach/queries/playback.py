@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from reach.errors import InputError
+from reach.floats import strict_floats
 from reach.model.problem import Problem
 from reach.model.simulator import Simulator, as_rows
 from reach.queries.columns import free_names
@@ -58,6 +59,7 @@ class Replay:
         }
 
 
+@strict_floats()
 def replay(run: Run) -> Replay:
     """Take each step of a run's witness again, from its listed state. Only `check` rounds outward."""
     problem, witness = run.problem, run.witness

@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 
 from partition.arrays import Floats, Ints
 from reach.errors import InputError, suggestion
+from reach.floats import strict_floats
 from reach.model.parser import shorten
 from reach.model.problem import Problem
 from reach.model.simulator import Simulator, Status
@@ -80,6 +81,7 @@ class Simulation:
         }
 
 
+@strict_floats()
 def simulate(
     problem: Problem,
     runs: int = 10_000,

@@ -14,6 +14,7 @@ from typing import Any
 import msgpack
 
 from reach.errors import InputError, RunFileError
+from reach.floats import strict_floats
 from reach.io.files import read_bytes
 from reach.model.problem import Problem
 from reach.model.reader import build_problem
@@ -42,11 +43,13 @@ def load_run(path: str | PathLike[str]) -> Run:
     return decode_run(read_bytes(path, limit=MAX_BYTES, error=RunFileError), path)
 
 
+@strict_floats()
 def encode_run(run: Run) -> bytes:
     """The bytes of a run's file."""
     return run.to_bytes()
 
 
+@strict_floats()
 def decode_run(data: bytes, file: File = None) -> Run:
     """The run in a file's bytes; `file` names it in errors."""
     body = unseal(data, file)

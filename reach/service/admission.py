@@ -10,12 +10,14 @@ from reach.checker import check
 from reach.engine.options import Options
 from reach.engine.verify import working
 from reach.errors import RunFileError
+from reach.floats import strict_floats
 from reach.runs.certificate import by_kind, stored
 from reach.runs.run import NO_LABEL, Grid, Run, Verdict
 
 _NO_VERDICT = "This run was uploaded without a verdict. Refine it to look for one."
 
 
+@strict_floats()
 def admit(run: Run, options: Options) -> Run:
     """The run with only what the checker confirms."""
     clean = by_kind(CLEANERS, run.certificate, "uploaded")

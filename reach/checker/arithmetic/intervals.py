@@ -7,10 +7,12 @@ counts as undefined too. Callers silence NumPy's warnings about both.
 from __future__ import annotations
 
 from collections.abc import Callable
-from functools import reduce
+from functools import cache, partial, reduce
 from typing import Any
 
 import numpy as np
+
+from reach.floats import require_accurate
 
 Array = Any  # A NumPy array or scalar; operands broadcast.
 
@@ -19,6 +21,18 @@ UNIT = 2.0**-53
 _LIBRARY = 16 * UNIT  # Twice the 4 units in the last place that NumPy allows its elementary functions.
 _STEP = UNIT + 2 * UNIT**2  # This share of a float, added or taken away, rounds to its neighbour.
 _TINY = 2.0**-1022
+
+
+@cache
+def require_accurate_numpy() -> None:
+    """Sample the functions, on a number and in an array: NumPy may have other code for each."""
+
+    def among(count: int, name: str, *arguments: float) -> float:
+        function = getattr(np, "power" if name == "pow" else name)
+        return function(*(np.full(count, x) for x in arguments))[0] if count else function(*arguments)
+
+    for count in (0, 16):
+        require_accurate("NumPy", partial(among, count))
 
 
 def _down(value: Array, excess: Array) -> Array:

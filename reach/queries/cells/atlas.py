@@ -18,6 +18,7 @@ from reach.engine.cells.diagnosis import proved_cells
 from reach.engine.space.graph import Graph
 from reach.engine.step.stepper import Flag
 from reach.errors import InputError
+from reach.floats import strict_floats
 from reach.model.simulator import choice_rows, named, state_names
 from reach.queries.cells.actions import ActionReader, distinct
 from reach.queries.cells.edges import TO_GOAL, QuerySpace, gather, successors_of_one, whole_graph
@@ -94,6 +95,7 @@ class Atlas:
                 self._answers[node] = self._successors(node)
             return self._answers[node]
 
+    @strict_floats()
     def successors_of_points(self, points: ArrayLike, limit: int | None = None) -> PointSuccessors:
         """The same successors for many states, by the compiled descent. A row holds the continuous variables,
         then either every discrete one or none. More than `limit` successors in all are refused."""
@@ -118,6 +120,7 @@ class Atlas:
             before = rows[np.searchsorted(offsets, np.flatnonzero(found == node), side="right") - 1]
             return Predecessors(self._cells([node])[0], self._cells(before))
 
+    @strict_floats()
     def overlap(
         self,
         wkt: Any,
@@ -194,7 +197,7 @@ class Atlas:
 
     @contextmanager
     def _working(self) -> Iterator[None]:
-        with self._lock:
+        with self._lock, strict_floats():
             try:
                 yield
             except Stopped as stop:

@@ -11,6 +11,7 @@ from typing import Any
 import typer
 
 from reach.errors import InputError
+from reach.floats import strict_floats
 from reach.views.terminal import streams
 
 _UsageError: Any = typer.BadParameter.__base__  # Where it is defined depends on Typer's version.
@@ -35,7 +36,7 @@ def run_command(app: typer.Typer, words: list[str]) -> int:
     streams.prepare_streams()
     try:
         command = _command_of(app)
-        with command.make_context("cellreach", [*words] or ["--help"]) as context:
+        with strict_floats(), command.make_context("cellreach", [*words] or ["--help"]) as context:
             return int(command.invoke(context) or Exit.DONE)
     except typer.Exit as stop:
         return stop.exit_code if words else Exit.BAD_INPUT
