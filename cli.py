@@ -20,6 +20,7 @@ from reach.views.terminal import files, flags, results, streams
 from reach.views.terminal.exit import Exit, run_command
 from reach.views.terminal.flags import EngineFlags, Json, Text, Texts, argument, flag, switch
 from reach.views.terminal.progress import HeldInterrupt, Rounds, counting, live_line, prepare_kernels
+from reach.views.wording import counted
 
 _BY_VERDICT = {"proved": Exit.DONE, "refuted": Exit.REFUTED, "unknown": Exit.UNKNOWN}
 _OUTPUT = ("--output", "--out", "-o")
@@ -171,7 +172,7 @@ def export(
     with live_line("Exporting"):
         atlas = _atlas(run)
         found = queries.write_export(atlas, output, step, proved)
-    files.written(output, json, f"{found.cells:,} cell{'s' * (found.cells != 1)}", found.to_json())
+    files.written(output, json, counted(found.cells, "cell"), found.to_json())
 
 
 @app.command()
@@ -221,7 +222,7 @@ def network_eval(
     json: Json = False,
 ) -> None:
     """Print a network's outputs at a point."""
-    outputs = _network(file, output_name).evaluate(flags.numbers(at, "--at")).tolist()
+    outputs = _network(file, output_name).evaluate(queries.values.parse_numbers(at, "--at")).tolist()
     streams.as_json({"outputs": outputs}) if json else results.outputs(outputs)
 
 
@@ -235,10 +236,8 @@ def network_bounds(
     json: Json = False,
 ) -> None:
     """Bound a network's outputs over a box."""
-    network, box = (
-        _network(file, output_name),
-        (flags.numbers(lower, "--lower"), flags.numbers(upper, "--upper")),
-    )
+    network, numbers = _network(file, output_name), queries.values.parse_numbers
+    box = numbers(lower, "--lower"), numbers(upper, "--upper")
     prepare_kernels()
     found = reach.network_bounds(network, *box, exact_depth)
     streams.as_json(found.to_json()) if json else results.bounds(found)

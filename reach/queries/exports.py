@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import io
 import json
 import math
 import os
@@ -23,7 +24,7 @@ from reach.model.parser import shorten
 from reach.queries.cells.atlas import Atlas
 from reach.queries.columns import GRAPH_FORMAT, VERSION, box_columns, mode_columns, range_columns
 from reach.queries.grids import grid_header, partition_of, tree_arrays
-from reach.queries.results import CellTable, Named
+from reach.queries.results import CellTable, Fields, Named
 from reach.queries.values import value_text
 
 EXTENSIONS = {
@@ -46,15 +47,12 @@ _BYTES_AT_ONCE = 1 << 20
 
 
 @dataclass(frozen=True)
-class Export:
+class Export(Fields):
     """What was written."""
 
     output: str
     format: str
     cells: int
-
-    def to_json(self) -> dict[str, Any]:
-        return dict(vars(self))
 
 
 def format_of(path: PathName) -> str:
@@ -74,8 +72,7 @@ def write_export(atlas: Atlas, path: PathName, step: int | None = None, proved: 
     check_writable(path)
     cells, chunks = _prepare(atlas, format, step, proved)
     with atomic_write(path) as stream:
-        for chunk in chunks:
-            stream.write(chunk)
+        stream.writelines(chunks)
     return Export(os.fspath(path), format, cells)
 
 
@@ -197,20 +194,15 @@ def _msgpack(content: Mapping[str, Any]) -> Iterator[bytes]:
         yield packer.pack(pack_array(value) if isinstance(value, np.ndarray) else value)
 
 
-class _Outbox:
+class _Outbox(io.RawIOBase):
     """A file that cannot seek, so that the archive's bytes are final as soon as they are written."""
 
     def __init__(self) -> None:
         self._pieces: list[bytes] = []
 
-    def write(self, data: bytes, /) -> int:
+    def write(self, data: Any, /) -> int:
         self._pieces.append(bytes(data))
         return len(data)
-
-    def flush(self) -> None:
-        """Nothing is held back from `take`."""
-
-    close = flush
 
     def take(self) -> Iterator[bytes]:
         data, self._pieces = b"".join(self._pieces), []

@@ -13,7 +13,7 @@ from reach.floats import strict_floats
 from reach.model.problem import Problem
 from reach.model.simulator import Simulator, as_rows
 from reach.queries.columns import free_names
-from reach.queries.results import Named, finite
+from reach.queries.results import Named, as_json
 from reach.runs.run import Run, Witness
 
 
@@ -52,11 +52,8 @@ class Replay:
     """Whether, at each listed state, the listed output's score is the best to within 1e-9 of its size."""
 
     def to_json(self) -> dict[str, Any]:
-        return {
-            "witness": self.witness.to_json(),
-            "error": finite([self.error])[0],
-            "follows_controller": self.follows_controller,
-        }
+        figures = {"error": self.error, "follows_controller": self.follows_controller}
+        return {"witness": self.witness.to_json()} | as_json(figures)
 
 
 @strict_floats()

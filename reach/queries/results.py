@@ -2,18 +2,31 @@
 
 from __future__ import annotations
 
-import math
-from collections.abc import Iterable
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
+from pydantic_core import to_jsonable_python
 
 import partition
 from partition.arrays import Bools, Floats, Ids, Ints
 
 Named = dict[str, float]
+
+
+def as_json(value: object) -> Any:
+    """Maps and lists in place of dataclasses and tuples, and None for a number that JSON cannot hold."""
+    return to_jsonable_python(value, inf_nan_mode="null")
+
+
+class Fields:
+    """A dataclass whose JSON is its fields."""
+
+    __slots__ = ()
+
+    def to_json(self) -> dict[str, Any]:
+        return as_json(self)
 
 
 @dataclass(frozen=True)
@@ -23,11 +36,12 @@ class Cell(partition.Cell):
     mode: dict[str, int]
 
     def to_json(self) -> dict[str, Any]:
+        """By hand: a reply may hold thousands of cells, and `as_json` takes five times as long."""
         return {"id": self.id, "lower": list(self.lower), "upper": list(self.upper), "mode": dict(self.mode)}
 
 
 @dataclass(frozen=True, slots=True)
-class Strip:
+class Strip(Fields):
     """The states with low <= weights[0] * x[axes[0]] + weights[1] * x[axes[1]] <= high."""
 
     axes: tuple[int, int]
@@ -35,13 +49,9 @@ class Strip:
     low: float
     high: float
 
-    def to_json(self) -> dict[str, Any]:
-        low, high = finite((self.low, self.high))
-        return {"axes": list(self.axes), "weights": finite(self.weights), "low": low, "high": high}
-
 
 @dataclass(frozen=True, slots=True)
-class Image:
+class Image(Fields):
     """A box cut by strips. It holds every next state of a cell under one network output and one choice."""
 
     lower: tuple[float, ...]
@@ -55,18 +65,6 @@ class Image:
     action: Named
     """Empty if it varies over the cell: under a continuous controller, or across a rule's edge."""
     choices: Named
-
-    def to_json(self) -> dict[str, Any]:
-        return {
-            "lower": finite(self.lower),
-            "upper": finite(self.upper),
-            "strips": [strip.to_json() for strip in self.strips],
-            "polygon": [list(vertex) for vertex in self.polygon],
-            "mode": None if self.mode is None else dict(self.mode),
-            "output": self.output,
-            "action": dict(self.action),
-            "choices": dict(self.choices),
-        }
 
 
 @dataclass(frozen=True, slots=True)
@@ -88,16 +86,9 @@ class Successors:
         return bool(self.failures)
 
     def to_json(self) -> dict[str, Any]:
-        return {
-            "cell": self.cell.to_json(),
-            "actions": [dict(zip(action, finite(action.values()), strict=True)) for action in self.actions],
-            "successors": [cell.to_json() for cell in self.successors],
-            "reaches_goal": self.reaches_goal,
-            "images": [image.to_json() for image in self.images],
-            "steps": self.steps,
-            "may_fail": self.may_fail,
-            "failures": list(self.failures),
-        }
+        names = ("actions", "reaches_goal", "images", "steps", "may_fail", "failures")
+        cells = {"cell": self.cell.to_json(), "successors": [cell.to_json() for cell in self.successors]}
+        return cells | as_json({name: getattr(self, name) for name in names})
 
 
 @dataclass(frozen=True)
@@ -173,8 +164,3 @@ class CellGraph:
     may_fail: Bools = field(repr=False)
     unexplored: Bools = field(repr=False)
     """Whether the cell also has successors in a mode that the run never met, which the graph leaves out."""
-
-
-def finite(values: Iterable[float]) -> list[float | None]:
-    """The numbers, with None for those that JSON cannot hold."""
-    return [value if math.isfinite(value) else None for value in values]

@@ -16,7 +16,7 @@ from reach.model.parser import shorten
 from reach.model.problem import Problem
 from reach.model.simulator import Simulator, Status
 from reach.queries.playback import StepTable
-from reach.queries.results import Named, finite
+from reach.queries.results import Named, as_json
 from reach.queries.values import Values, read_values, whole_number
 
 DisturbanceKind = Literal["none", "random", "opposing"]
@@ -72,13 +72,8 @@ class Simulation:
 
     def to_json(self) -> dict[str, Any]:
         names = ("runs", "step_limit", "disturbance", "seed", "outcomes", "broken", "longest", "mean_steps")
-        worst = {
-            key: [dict(zip(row, finite(row.values()), strict=True)) for row in rows]
-            for key, rows in self.worst_named.items()
-        }
-        return {name: getattr(self, name) for name in names} | {
-            "worst": {"outcome": self.worst.outcome, "steps": self.worst.steps, **worst}
-        }
+        worst = {"outcome": self.worst.outcome, "steps": self.worst.steps, **as_json(self.worst_named)}
+        return {name: getattr(self, name) for name in names} | {"worst": worst}
 
 
 @strict_floats()

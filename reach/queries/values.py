@@ -100,10 +100,11 @@ def whole_number(value: object, where: str, least: int = 0, most: float = math.i
     return int(value)
 
 
-def value_text(problem: Problem, name: str, value: float) -> str:
-    """A value's label, or else the shortest text that reads back to it."""
-    labels = problem.labels.get(name, {})
-    return (labels.get(int(value)) if float(value).is_integer() else None) or show(value)
+def value_text(problem: Problem, name: str, value: float, digits: int | None = None) -> str:
+    """A value's label, or else the shortest text that reads back to it. `digits` rounds a fraction."""
+    if float(value).is_integer():
+        return problem.labels.get(name, {}).get(int(value)) or show(value)
+    return show(value) if digits is None else f"{value:.{digits}g}"
 
 
 def _value(problem: Problem, variable: Variable | Discrete, raw: object, where: str) -> float:

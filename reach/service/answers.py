@@ -1,6 +1,6 @@
 """What the service answers, as types. The OpenAPI document describes them, and the client returns them.
 
-They are the JSON of the library's own results, which a client can read without importing the engine.
+They are the JSON of the library's own results. A client reads them without loading Numba.
 """
 
 from __future__ import annotations
@@ -8,6 +8,9 @@ from __future__ import annotations
 from typing import Any, Literal
 
 from pydantic import BaseModel, ConfigDict, Field
+
+from reach.engine import options
+from reach.queries import results
 
 Named = dict[str, float | None]
 
@@ -46,14 +49,8 @@ class Result(Answer):
     self_loops: int | None
 
 
-class Progress(Answer):
-    phase: Literal["proving", "tightening", "self-loops"]
-    round: int
-    cells: int
-    blocking: int
-    steps: int | None
-    seconds: float
-    snapshot: int = Field(description="Goes up whenever the run's view has changed.")
+class Progress(Answer, options.Progress):  # type: ignore[misc]
+    snapshot: int = Field(description="Goes up whenever the run's view has changed.")  # type: ignore[assignment]
 
 
 class RunInfo(Answer):
@@ -86,11 +83,9 @@ class ProblemInfo(Answer):
     within: int | None
 
 
-class Cell(Answer):
-    id: int
-    lower: list[float]
-    upper: list[float]
-    mode: dict[str, int]
+class Cell(Answer, results.Cell):  # type: ignore[misc]
+    lower: list[float]  # type: ignore[assignment]
+    upper: list[float]  # type: ignore[assignment]
 
 
 class Image(Answer):

@@ -19,7 +19,6 @@ from reach.service.guard import Guard
 from reach.service.replies import Refusal, reply
 from reach.service.routing import DirectRoute, documented
 from reach.service.state import Service
-from reach.service.store import QueueFullError
 
 _STATIC = {file.name: file for file in (Path(__file__).parent / "static").iterdir()}
 # Not left to the system's table, which on some machines calls a script plain text.
@@ -46,15 +45,7 @@ def create_app(service: Service, *, loopback: bool = True, token: str | None = N
         app.router.routes += routes.router.routes
     for path in ("/", "/docs", "/static/{name}"):
         app.add_route(path, _page, include_in_schema=False)
-    for kind in (
-        Refusal,
-        QueueFullError,
-        HTTPException,
-        ClientDisconnect,
-        InputError,
-        OSError,
-        sqlite3.Error,
-    ):
+    for kind in (Refusal, HTTPException, ClientDisconnect, InputError, OSError, sqlite3.Error):
         app.add_exception_handler(kind, _refused)
     return Guard(app, loopback=loopback, token=token, max_upload=service.limits.max_upload)
 
@@ -76,9 +67,6 @@ async def _page(request: Request) -> Response:
 async def _refused(request: Request, error: Exception) -> Response:
     if isinstance(error, Refusal):
         refusal = error
-    elif isinstance(error, QueueFullError):
-        message = f"it is full, with {error.args[0]:,} waiting. Try again later, or cancel a run."
-        refusal = Refusal(429, "queue", message, {"retry-after": "5"})
     elif isinstance(error, HTTPException):
         field = {404: "path", 405: "method"}.get(error.status_code, "request")
         refusal = Refusal(error.status_code, field, f"{error.detail.lower()}. See /docs.", error.headers)

@@ -5,6 +5,8 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass, fields
 
+import psutil
+
 from reach.errors import InputError
 
 MAX_PAGE = 100_000
@@ -45,6 +47,4 @@ class Limits:
 
     @property
     def worker_memory(self) -> int:
-        import psutil
-
         return self.max_memory or psutil.virtual_memory().total // (2 * self.jobs)

@@ -21,6 +21,7 @@ from typing import Any, Literal
 
 from reach.errors import InputError
 from reach.service.folder import Folder
+from reach.service.replies import Refusal
 
 Status = Literal["queued", "running", "done", "failed", "cancelled"]
 Origin = Literal["problem", "refinement", "upload"]
@@ -64,10 +65,6 @@ class Record:
     error: str | None
 
 
-class QueueFullError(Exception):
-    """As many runs wait as may."""
-
-
 class Store:
     """Any thread may call it. One process at a time may hold a data folder."""
 
@@ -94,7 +91,8 @@ class Store:
 
     def require_room(self) -> None:
         if self.count("queued") >= self._max_queue:
-            raise QueueFullError(self._max_queue)
+            message = f"it is full, with {self._max_queue:,} waiting. Try again later, or cancel a run."
+            raise Refusal(429, "queue", message, {"retry-after": "5"})
 
     def add(self, write: Callable[[Folder], None], **columns: Any) -> Record:
         """Queue a run. `write` puts its input into its folder."""

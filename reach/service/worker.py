@@ -47,9 +47,7 @@ class Reporter:
             self._snapshots += 1
             cost = time.thread_time() - started
             self._due = time.monotonic() + max(_SNAPSHOT_SECONDS, cost / _SNAPSHOT_SHARE)
-        names = ("phase", "round", "cells", "blocking", "steps", "seconds")
-        figures = {name: getattr(progress, name) for name in names}
-        self._send({"progress": figures | {"snapshot": self._snapshots}})
+        self._send({"progress": vars(progress) | {"snapshot": self._snapshots}})
 
 
 def work(job: dict[str, Any], send: Send) -> Run:

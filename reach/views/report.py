@@ -11,7 +11,6 @@ from pathlib import Path
 
 from reach.errors import InputError
 from reach.io.files import PathName, atomic_write, check_writable
-from reach.model.parser import show
 from reach.networks.summary import describe
 from reach.runs.certificate import stored
 from reach.runs.format import problem_digest
@@ -123,7 +122,7 @@ def _witness(run: Run, witness: Witness) -> list[Html]:
 
     def cells(row: Sequence[float | None]) -> list[str]:
         pairs = zip(listing.columns, row, strict=True)
-        return ["" if x is None else _short(value_text(run.problem, name, x), x) for name, x in pairs]
+        return ["" if x is None else value_text(run.problem, name, x, 6) for name, x in pairs]
 
     half, hidden = _MAX_ROWS // 2, len(listing.rows) - _MAX_ROWS
     rows = [
@@ -138,10 +137,6 @@ def _witness(run: Run, witness: Witness) -> list[Html]:
         tag("p", f"{words[0].upper()}{words[1:]}. It starts from ", tag("code", start), "."),
         details("Its steps, to six digits", steps, is_open=len(rows) <= _OPEN_ROWS),
     ]
-
-
-def _short(text: str, value: float) -> str:
-    return f"{value:.6g}" if text == show(value) and not float(value).is_integer() else text
 
 
 def _figures(run: Run) -> Iterator[Html]:

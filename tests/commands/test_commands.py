@@ -9,6 +9,7 @@ import pytest
 
 import cli
 import reach
+from reach.views.terminal import streams
 from tests.commands.running import CLIMB, NNET, assert_refused
 from tests.queries import samples
 from tests.queries.samples import THERMOSTAT
@@ -227,7 +228,7 @@ def test_a_users_text_is_neither_markup_nor_a_control_code(command, monkeypatch)
     Path("odd.toml").write_text(CLIMB.replace('unit = "m"', 'unit = "[/b]:car:"'))
     monkeypatch.setenv("NO_COLOR", "1")
     for terminal in (False, True):
-        monkeypatch.setattr(cli.terminal, "is_terminal", lambda stream, answer=terminal: answer)
+        monkeypatch.setattr(streams, "is_terminal", lambda stream, answer=terminal: answer)
         result = command("verify odd.toml --out", "[red]\x1b[2J\u202e.run")
         assert result.status == 0 and "[/b]:car:" in result.out and r"[red]\x1b[2J\u202e.run" in result.out
         assert "\x1b" not in result.out + command("verify", "\x1b]0;title\a").err

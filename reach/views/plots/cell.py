@@ -24,15 +24,10 @@ from reach.views.plots.regions import draw_regions
 from reach.views.plots.style import BLUE, GREEN, INK, PURPLE, RED, SKY, Legend, finish, marker, new_figure
 from reach.views.plots.subject import Subject
 from reach.views.plots.view import View, assignment, make_view
+from reach.views.wording import FAILURES, counted
 
 _LINES = ((RED, "-"), (INK, "--"), (PURPLE, "-."), (GREEN, ":"))
 _MAX_SHAPES = 5000
-_FAILURES = {
-    "bad": "enter the bad set",
-    "domain": "leave the domain",
-    "ended": "end short of the goal",
-    "undefined": "be undefined",
-}
 
 
 def cell_figure(subjects: Sequence[Subject], options: PlotOptions) -> Figure:
@@ -131,10 +126,8 @@ def _draw_successors(panel: Axes, view: View, answer: Successors, samples: Float
     draw_regions(panel, view.holding(common), legend)
     view.mark(panel)
     count, spanned = len(answer.successors), len({tuple(cell.mode.values()) for cell in answer.successors})
-    words = f"one step later: {count:,} successor{'s' * (count != 1)}" + f" in {spanned} modes" * (
-        spanned > 1
-    )
-    events = ["reach the goal"] * answer.reaches_goal + [_FAILURES[name] for name in answer.failures]
+    words = f"one step later: {counted(count, 'successor')}" + f" in {spanned} modes" * (spanned > 1)
+    events = ["reach the goal"] * answer.reaches_goal + [FAILURES[name] for name in answer.failures]
     set_title(panel, words, f"it may {' or '.join(events)}" * bool(events))
 
 

@@ -21,6 +21,7 @@ from reach.views.plots.regions import draw_regions, draw_regions_over_time
 from reach.views.plots.style import INK, SKY, Legend, finish, marker, new_figure, plain
 from reach.views.plots.subject import Subject
 from reach.views.plots.view import Axis, View, counters, make_views
+from reach.views.wording import counted
 
 _FRAMES = 60
 _MAX_FRAMES = 500
@@ -153,10 +154,7 @@ def _titles(view: View, shot: Snapshot) -> tuple[str, str]:
     moving = [name for name in counters(problem) if name in view.free]
     clock = f" (t = {shot.step * problem.flow.period:.6g})" if problem.flow else ""
     held = view.holding(shot.common).caption(moving)
-    return (
-        f"step {shot.step}{clock}{', ' + held if held else ''}",
-        f"{shot.cells:,} cell{'s' * (shot.cells != 1)}",
-    )
+    return f"step {shot.step}{clock}{', ' + held if held else ''}", counted(shot.cells, "cell")
 
 
 def _fitted(views: Sequence[View], sets: Iterable[Boxes]) -> list[View]:

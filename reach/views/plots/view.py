@@ -14,7 +14,7 @@ from matplotlib.ticker import MaxNLocator
 
 from partition.arrays import Floats
 from reach.errors import InputError
-from reach.model.problem import Discrete, Problem, Variable
+from reach.model.problem import Discrete, Problem
 from reach.model.simulator import state_names
 from reach.queries.values import find_name, read_values
 from reach.views.plots.options import PlotOptions
@@ -162,7 +162,7 @@ def make_view(problem: Problem, options: PlotOptions, *, point: bool = False) ->
     names = list(dict.fromkeys(known[find_name(name.strip(), known, "--axes")] for name in options.axes))
     fixed = {} if point else read_values(problem, options.at, "--at")
     if not names:
-        wide = [v.name for v in _variables(problem) if v.lower < v.upper]
+        wide = [v.name for v in problem.state + problem.discrete if v.lower < v.upper]
         names = [name for name in wide if name not in fixed][:2] or known[:1]
     for name in set(names) & set(fixed):
         raise InputError(
@@ -176,7 +176,7 @@ def make_view(problem: Problem, options: PlotOptions, *, point: bool = False) ->
 
 def make_axis(problem: Problem, name: str, window: tuple[float, float] | None = None) -> Axis:
     column = state_names(problem).index(name)
-    variable = _variables(problem)[column]
+    variable = (problem.state + problem.discrete)[column]
     low, high = window or (variable.lower, variable.upper)
     low, high = max(low, variable.lower), min(high, variable.upper)
     if isinstance(variable, Discrete):
@@ -221,7 +221,3 @@ def make_views(subjects: Sequence[Subject], options: PlotOptions) -> list[View]:
     first = make_view(subjects[0].problem, options)
     options = replace(options, axes=tuple(axis.name for axis in first.axes))
     return [first, *(make_view(subject.problem, options) for subject in subjects[1:])]
-
-
-def _variables(problem: Problem) -> list[Variable | Discrete]:
-    return [*problem.state, *problem.discrete]

@@ -221,10 +221,6 @@ def gathering(group: type) -> Callable[[Command], Command]:
     return decorate
 
 
-def numbers(text: str, where: str) -> list[float]:
-    return queries.values.parse_numbers(text, where)
-
-
 def number(text: str, where: str) -> float:
     return queries.values.parse_number(text, where)
 

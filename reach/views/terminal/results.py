@@ -1,4 +1,4 @@
-"""Results for people to read: verdicts, cells, runs and networks."""
+"""Results for people to read: verdicts, cells, runs and networks. Importing this loads no NumPy."""
 
 from __future__ import annotations
 
@@ -6,10 +6,10 @@ import shlex
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
+import reach
 from reach import queries
-from reach.model.parser import show
-from reach.views.assumptions import assumptions
 from reach.views.terminal.streams import say, table
+from reach.views.wording import FAILURES, counted
 
 if TYPE_CHECKING:
     from reach.checker import Check
@@ -22,12 +22,6 @@ if TYPE_CHECKING:
 _STYLES = {"proved": "bold green", "refuted": "bold red", "unknown": "bold yellow"}
 _HASHES_SHOWN = 10
 _WITNESS_ENDS = 5
-_FAILURES = {
-    "bad": "be in the bad set",
-    "domain": "leave the domain",
-    "ended": "end the run short of the goal",
-    "undefined": "be undefined, so the list of successors is incomplete",
-}
 _OUTCOMES = {
     "goal": "reached the goal",
     "bad": "entered the bad set",
@@ -71,6 +65,8 @@ def refinement(run: Run, saved: str | None) -> None:
 
 
 def margin(found: Margin, saved: Mapping[str, str]) -> None:
+    from reach.model.parser import show
+
     lead = "The bracket closed." if found.closed else "The bracket did not close."
     say(found.reason, lead, _STYLES["proved" if found.closed else "unknown"])
     if found.probes:
@@ -124,28 +120,29 @@ def successors(problem: Problem, found: Successors) -> None:
     if found.reaches_goal:
         say("The next state may be in the goal." if found.images else "The cell is in the goal.")
     if found.steps:
-        say(f"Every run from here reaches the goal within {_count(found.steps, 'step')}.")
+        say(f"Every run from here reaches the goal within {counted(found.steps, 'step')}.")
     if found.failures:
-        say(f"The next state may {', or '.join(_FAILURES[name] for name in found.failures)}.")
-    _cells(problem, found.successors, _count(len(found.successors), "successor"))
+        gap = ", so the list of successors is incomplete" * ("undefined" in found.failures)
+        say(f"The next state may {', or '.join(FAILURES[name] for name in found.failures)}{gap}.")
+    _cells(problem, found.successors, counted(len(found.successors), "successor"))
 
 
 def overlap(problem: Problem, found: Overlap) -> None:
     page = f"; {len(found.cells):,} after the first {found.offset:,}" * (len(found.cells) < found.total)
-    _cells(problem, found.cells, f"The shape meets {_count(found.total, 'cell')}{page}")
+    _cells(problem, found.cells, f"The shape meets {counted(found.total, 'cell')}{page}")
 
 
 def simulation(problem: Problem, found: Simulation, listed: bool) -> None:
     kind = "no" if found.disturbance == "none" else found.disturbance
-    say(f"with {kind} disturbance and seed {found.seed}:", _count(found.runs, "run"))
+    say(f"with {kind} disturbance and seed {found.seed}:", counted(found.runs, "run"))
     for outcome, count in found.outcomes.items():
-        when = f" after {_count(found.step_limit, 'step')}" * (outcome == "open")
+        when = f" after {counted(found.step_limit, 'step')}" * (outcome == "open")
         say(f"{count:,} {_OUTCOMES[outcome]}{when}", hanging="  - ")
     if found.longest is not None:
-        slowest = _count(found.longest, "step")
+        slowest = counted(found.longest, "step")
         say(f"The slowest took {slowest} to the goal, and the mean is {found.mean_steps:.1f}.")
     if found.broken or problem.reach:
-        start, length = _named(problem, found.worst_named["states"][0]), _count(found.worst.steps, "step")
+        start, length = _named(problem, found.worst_named["states"][0]), counted(found.worst.steps, "step")
         say(f"The worst run started at {start}, and {_OUTCOMES[found.worst.outcome]} after {length}.")
     broken = f"{found.broken:,} of them broke" if found.broken else "None broke"
     say(f"{broken} the property. Simulation proves nothing; `cellreach verify` gives a verdict.")
@@ -198,9 +195,9 @@ def bounds(found: OutputBounds) -> None:
 
 def network(summary: NetworkSummary) -> None:
     sizes = (
-        _count(summary.inputs, "input"),
-        _count(summary.outputs, "output"),
-        _count(summary.parameters, "parameter"),
+        counted(summary.inputs, "input"),
+        counted(summary.outputs, "output"),
+        counted(summary.parameters, "parameter"),
     )
     say(", ".join(sizes), f"{summary.name or 'Network'}:")
     rows = [
@@ -214,7 +211,7 @@ def network(summary: NetworkSummary) -> None:
 
 
 def training(report: Mapping[str, Any]) -> None:
-    say(f"Trained {report['name']} for {_count(report['epochs'], 'epoch')} in {report['seconds']:.0f} s.")
+    say(f"Trained {report['name']} for {counted(report['epochs'], 'epoch')} in {report['seconds']:.0f} s.")
     for title, key, scale, unit in (
         ("Accuracy", "accuracy", 100, " %"),
         ("Mean absolute error", "mean_absolute_error", 1, ""),
@@ -244,12 +241,12 @@ def _scaling(side: str, formula: str, scaling: Scaling | None) -> None:
 def _work(run: Run) -> None:
     from reach.runs.certificate import stored
 
-    modes = f" in {_count(stored(run.certificate).mode_count, 'mode')}" if run.problem.discrete else ""
-    say(f"{_count(run.cells, 'cell')}{modes}, {run.seconds:.2f} s.")
+    modes = f" in {counted(stored(run.certificate).mode_count, 'mode')}" if run.problem.discrete else ""
+    say(f"{counted(run.cells, 'cell')}{modes}, {run.seconds:.2f} s.")
 
 
 def _assumptions(problem: Problem, title: str = "Assumptions:") -> None:
-    sentences, count = assumptions(problem), len(problem.networks)
+    sentences, count = reach.assumptions(problem), len(problem.networks)
     if count > _HASHES_SHOWN:  # They would push the verdict off the screen.
         sentences[-count:] = [f"There are {count} networks. `cellreach check` prints the SHA-256 of each."]
     say()
@@ -286,10 +283,4 @@ def _named(problem: Problem, values: Mapping[str, float]) -> str:
 
 
 def _value(problem: Problem, name: str, value: float) -> str:
-    if float(value).is_integer():
-        return problem.labels.get(name, {}).get(int(value)) or show(value)
-    return f"{value:.7g}"
-
-
-def _count(number: int, noun: str) -> str:
-    return f"{number:,} {noun}{'s' * (number != 1)}"
+    return queries.values.value_text(problem, name, value, 7)

@@ -5,7 +5,6 @@ from __future__ import annotations
 import contextlib
 import io
 import json
-import math
 import os
 import sys
 from collections.abc import Iterable, Mapping, Sequence
@@ -59,7 +58,8 @@ def as_json(value: Mapping[str, Any]) -> None:
     try:
         text = json.dumps(value, allow_nan=False)
     except (ValueError, TypeError):
-        text = json.dumps(_strict(value), allow_nan=False)
+        loose = json.dumps(value, default=lambda x: dict(x) if isinstance(x, Mapping) else x.tolist())
+        text = json.dumps(json.loads(loose, parse_constant=lambda _: None))
     write(text + "\n")
 
 
@@ -97,13 +97,3 @@ def _write(stream: TextIO | None, text: str) -> None:
         if not isinstance(cause, BrokenPipeError):  # A reader that has seen enough is no failure.
             message = f"the result cannot be written: {(cause.strerror or str(cause)).lower()}"
             raise InputError(message, remedy="Send standard output somewhere else.") from None
-
-
-def _strict(value: Any) -> Any:
-    if isinstance(value, Mapping):
-        return {key: _strict(entry) for key, entry in value.items()}
-    if isinstance(value, list | tuple):
-        return [_strict(entry) for entry in value]
-    if isinstance(value, float):
-        return value if math.isfinite(value) else None
-    return _strict(value.tolist()) if hasattr(value, "tolist") else value
