@@ -20,6 +20,7 @@ from reach.views.terminal import files, flags, results, streams
 from reach.views.terminal.exit import Exit, run_command
 from reach.views.terminal.flags import EngineFlags, Json, Text, Texts, argument, flag, switch
 from reach.views.terminal.progress import HeldInterrupt, Rounds, counting, live_line, prepare_kernels
+from reach.views.wording import counted
 
 _BY_VERDICT = {"proved": Exit.DONE, "refuted": Exit.REFUTED, "unknown": Exit.UNKNOWN}
 _OUTPUT = ("--output", "--out", "-o")
@@ -115,9 +116,8 @@ def margin(
 def check(run: flags.RunFile, scheduler: flags.Scheduler = None, json: Json = False) -> int:
     """Check a saved verdict, independently of the engine."""
     loaded = reach.load_run(run)
-    cluster: dict[str, Any] = {} if scheduler is None else {"scheduler": scheduler}
     with live_line("Checking") as show:
-        found = reach.check(loaded, counting(show, "Confirmed"), **cluster)
+        found = reach.check(loaded, counting(show, "Confirmed"), scheduler)
     streams.as_json(found.to_json()) if json else results.check(found)
     return Exit.DONE if found.valid else Exit.REFUTED if found.has_verdict else Exit.UNKNOWN
 
@@ -172,7 +172,7 @@ def export(
     with live_line("Exporting"):
         atlas = _atlas(run)
         found = queries.write_export(atlas, output, step, proved)
-    files.written(output, json, f"{found.cells:,} cell{'s' * (found.cells != 1)}", found.to_json())
+    files.written(output, json, counted(found.cells, "cell"), found.to_json())
 
 
 @app.command()
@@ -222,7 +222,7 @@ def network_eval(
     json: Json = False,
 ) -> None:
     """Print a network's outputs at a point."""
-    outputs = _network(file, output_name).evaluate(flags.numbers(at, "--at")).tolist()
+    outputs = _network(file, output_name).evaluate(queries.values.parse_numbers(at, "--at")).tolist()
     streams.as_json({"outputs": outputs}) if json else results.outputs(outputs)
 
 
@@ -236,10 +236,8 @@ def network_bounds(
     json: Json = False,
 ) -> None:
     """Bound a network's outputs over a box."""
-    network, box = (
-        _network(file, output_name),
-        (flags.numbers(lower, "--lower"), flags.numbers(upper, "--upper")),
-    )
+    network, numbers = _network(file, output_name), queries.values.parse_numbers
+    box = numbers(lower, "--lower"), numbers(upper, "--upper")
     prepare_kernels()
     found = reach.network_bounds(network, *box, exact_depth)
     streams.as_json(found.to_json()) if json else results.bounds(found)
@@ -365,14 +363,9 @@ def serve(
         streams.as_json({"url": url}) if json else streams.say(f"Serving at {url} until Ctrl-C.")
 
     problems = {name: systems.path(name) for name in systems.names()}
-    address: dict[str, Any] = {
-        "host": host,
-        "port": port,
-        "data": data,
-        "token": token,
-        "scheduler": scheduler,
-    }
-    service.serve(**address, problems=problems, limits=service.Limits(**given.limits()), on_ready=ready)
+    address: dict[str, Any] = {"host": host, "port": port, "token": token, "scheduler": scheduler}
+    limits = service.Limits(**given.limits())
+    service.serve(**address, data=data, problems=problems, limits=limits, on_ready=ready)
 
 
 def _network(file: str, output: Text) -> "reach.Network":
@@ -413,7 +406,7 @@ def _atlas(path: str) -> "reach.Atlas":
     run = reach.load_run(path)
     prepare_kernels()
     try:
-        return reach.Atlas(run)
+        return queries.atlas_of(run)
     except InputError as error:
         raise type(error)(error.message, error.file or path, error.where, error.remedy) from None
 

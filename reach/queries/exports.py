@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import io
 import json
 import math
 import os
@@ -14,14 +15,16 @@ import msgpack
 import numpy as np
 from numpy.typing import NDArray
 
-from partition import AxisCuts, Partition
+from partition import AxisCuts
 from partition.encoding import pack_array
 from reach.errors import InputError, suggestion
+from reach.floats import strict_floats
 from reach.io.files import PathName, atomic_write, check_writable
 from reach.model.parser import shorten
-from reach.queries.atlas import Atlas
-from reach.queries.columns import GRAPH_FORMAT, GRID_FORMAT, VERSION, box_columns, mode_columns, range_columns
-from reach.queries.results import CellTable, Named
+from reach.queries.cells.atlas import Atlas
+from reach.queries.columns import GRAPH_FORMAT, VERSION, box_columns, mode_columns, range_columns
+from reach.queries.grids import grid_header, partition_of, tree_arrays
+from reach.queries.results import CellTable, Fields, Named
 from reach.queries.values import value_text
 
 EXTENSIONS = {
@@ -44,15 +47,12 @@ _BYTES_AT_ONCE = 1 << 20
 
 
 @dataclass(frozen=True)
-class Export:
+class Export(Fields):
     """What was written."""
 
     output: str
     format: str
     cells: int
-
-    def to_json(self) -> dict[str, Any]:
-        return dict(vars(self))
 
 
 def format_of(path: PathName) -> str:
@@ -65,14 +65,14 @@ def format_of(path: PathName) -> str:
     raise InputError("the extension picks no format", path, remedy=remedy)
 
 
+@strict_floats()
 def write_export(atlas: Atlas, path: PathName, step: int | None = None, proved: bool = False) -> Export:
     """Write the format that the extension picks. A failed write leaves an earlier file whole."""
     format = format_of(path)
     check_writable(path)
     cells, chunks = _prepare(atlas, format, step, proved)
     with atomic_write(path) as stream:
-        for chunk in chunks:
-            stream.write(chunk)
+        stream.writelines(chunks)
     return Export(os.fspath(path), format, cells)
 
 
@@ -93,15 +93,9 @@ def _prepare(atlas: Atlas, format: str, step: int | None, proved: bool) -> tuple
                 "the graph is always that of the whole grid", remedy="Leave out step and proved, or use .npz."
             )
         return atlas.run.cells, _npz(_graph_arrays(atlas))
-    table, problem = atlas.table(step, proved), atlas.problem
-    header = {
-        "format": GRID_FORMAT,
-        "version": VERSION,
-        "problem": problem.name,
-        "variables": [v.name for v in problem.state],
-        "discrete": [v.name for v in problem.discrete],
-        "selection": " ".join([f"step={step}"] * (step is not None) + ["proved"] * proved) or "all",
-    }
+    table = atlas.table(step, proved)
+    selection = " ".join([f"step={step}"] * (step is not None) + ["proved"] * proved) or "all"
+    header = grid_header(atlas.problem) | {"selection": selection}
     if format in ("csv", "geojson"):
         return len(table), _csv(atlas, table) if format == "csv" else _geojson(atlas, table, header)
     content = header | _grid_arrays(atlas, table, whole=step is None and not proved)
@@ -174,16 +168,13 @@ def _texts(values: NDArray[Any], text: Callable[[Any], str]) -> list[str]:
 
 
 def _grid_arrays(atlas: Atlas, table: CellTable, whole: bool) -> dict[str, Any]:
-    problem, grid = atlas.problem, atlas.run.grid
-    lower, upper = np.array([(v.lower, v.upper) for v in problem.state]).T
-    arrays: dict[str, Any] = {"domain_lower": lower, "domain_upper": upper, **vars(table)}
+    problem, partition = atlas.problem, partition_of(atlas.problem, atlas.grid)
+    arrays = {"domain_lower": partition.domain_lower, "domain_upper": partition.domain_upper, **vars(table)}
     if range_columns(problem):
         arrays["action_lower"], arrays["action_upper"] = atlas.action_ranges(table.ids)
-    cuts = AxisCuts(Partition.from_arrays(lower, upper, grid.roots, grid.child, grid.axis, grid.cut))
-    arrays |= {f"cuts_{axis}": cuts.points(axis) for axis in range(len(lower))}
-    if whole:
-        arrays |= {f"tree_{name}": getattr(grid, name) for name in ("modes", "roots", "child", "axis", "cut")}
-    return arrays
+    cuts = AxisCuts(partition)
+    arrays |= {f"cuts_{axis}": cuts.points(axis) for axis in range(partition.dims)}
+    return arrays | tree_arrays(atlas.grid) if whole else arrays
 
 
 def _graph_arrays(atlas: Atlas) -> dict[str, Any]:
@@ -203,20 +194,15 @@ def _msgpack(content: Mapping[str, Any]) -> Iterator[bytes]:
         yield packer.pack(pack_array(value) if isinstance(value, np.ndarray) else value)
 
 
-class _Outbox:
+class _Outbox(io.RawIOBase):
     """A file that cannot seek, so that the archive's bytes are final as soon as they are written."""
 
     def __init__(self) -> None:
         self._pieces: list[bytes] = []
 
-    def write(self, data: bytes, /) -> int:
+    def write(self, data: Any, /) -> int:
         self._pieces.append(bytes(data))
         return len(data)
-
-    def flush(self) -> None:
-        """Nothing is held back from `take`."""
-
-    close = flush
 
     def take(self) -> Iterator[bytes]:
         data, self._pieces = b"".join(self._pieces), []

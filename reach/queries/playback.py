@@ -9,10 +9,11 @@ from typing import Any
 import numpy as np
 
 from reach.errors import InputError
+from reach.floats import strict_floats
 from reach.model.problem import Problem
 from reach.model.simulator import Simulator, as_rows
 from reach.queries.columns import free_names
-from reach.queries.results import Named, finite
+from reach.queries.results import Named, as_json
 from reach.runs.run import Run, Witness
 
 
@@ -51,13 +52,11 @@ class Replay:
     """Whether, at each listed state, the listed output's score is the best to within 1e-9 of its size."""
 
     def to_json(self) -> dict[str, Any]:
-        return {
-            "witness": self.witness.to_json(),
-            "error": finite([self.error])[0],
-            "follows_controller": self.follows_controller,
-        }
+        figures = {"error": self.error, "follows_controller": self.follows_controller}
+        return {"witness": self.witness.to_json()} | as_json(figures)
 
 
+@strict_floats()
 def replay(run: Run) -> Replay:
     """Take each step of a run's witness again, from its listed state. Only `check` rounds outward."""
     problem, witness = run.problem, run.witness

@@ -11,11 +11,12 @@ from numpy.typing import NDArray
 
 from partition.arrays import Floats, Ints
 from reach.errors import InputError, suggestion
+from reach.floats import strict_floats
 from reach.model.parser import shorten
 from reach.model.problem import Problem
 from reach.model.simulator import Simulator, Status
 from reach.queries.playback import StepTable
-from reach.queries.results import Named, finite
+from reach.queries.results import Named, as_json
 from reach.queries.values import Values, read_values, whole_number
 
 DisturbanceKind = Literal["none", "random", "opposing"]
@@ -71,15 +72,11 @@ class Simulation:
 
     def to_json(self) -> dict[str, Any]:
         names = ("runs", "step_limit", "disturbance", "seed", "outcomes", "broken", "longest", "mean_steps")
-        worst = {
-            key: [dict(zip(row, finite(row.values()), strict=True)) for row in rows]
-            for key, rows in self.worst_named.items()
-        }
-        return {name: getattr(self, name) for name in names} | {
-            "worst": {"outcome": self.worst.outcome, "steps": self.worst.steps, **worst}
-        }
+        worst = {"outcome": self.worst.outcome, "steps": self.worst.steps, **as_json(self.worst_named)}
+        return {name: getattr(self, name) for name in names} | {"worst": worst}
 
 
+@strict_floats()
 def simulate(
     problem: Problem,
     runs: int = 10_000,

@@ -43,13 +43,11 @@ class Reporter:
     def __call__(self, progress: Progress) -> None:
         if time.monotonic() >= self._due:
             started = time.thread_time()
-            self._folder.write_snapshot(progress.snapshot().grid)
+            self._folder.write_snapshot(progress.snapshot().certificate)
             self._snapshots += 1
             cost = time.thread_time() - started
             self._due = time.monotonic() + max(_SNAPSHOT_SECONDS, cost / _SNAPSHOT_SHARE)
-        names = ("phase", "round", "cells", "blocking", "steps", "seconds")
-        figures = {name: getattr(progress, name) for name in names}
-        self._send({"progress": figures | {"snapshot": self._snapshots}})
+        self._send({"progress": vars(progress) | {"snapshot": self._snapshots}})
 
 
 def work(job: dict[str, Any], send: Send) -> Run:

@@ -18,10 +18,12 @@ from reach.engine.cells.diagnosis import proved_cells
 from reach.engine.space.graph import Graph
 from reach.engine.step.stepper import Flag
 from reach.errors import InputError
+from reach.floats import strict_floats
 from reach.model.simulator import choice_rows, named, state_names
-from reach.queries.actions import ActionReader, distinct
-from reach.queries.edges import TO_GOAL, QuerySpace, gather, successors_of_one, whole_graph
-from reach.queries.images import describe_images
+from reach.queries.cells.actions import ActionReader, distinct
+from reach.queries.cells.edges import TO_GOAL, QuerySpace, gather, successors_of_one, whole_graph
+from reach.queries.cells.images import describe_images
+from reach.queries.cells.sets import ReachableSets
 from reach.queries.results import (
     Cell,
     CellGraph,
@@ -32,7 +34,6 @@ from reach.queries.results import (
     Predecessors,
     Successors,
 )
-from reach.queries.sets import ReachableSets
 from reach.queries.shapes import cells_meeting, read_shape
 from reach.queries.values import Values, find_name, read_state, read_values, whole_number
 from reach.runs.run import NO_LABEL, Run
@@ -52,7 +53,7 @@ class Atlas:
     """
 
     def __init__(self, run: Run, descend: bool = False) -> None:
-        self.run, self.problem, self._descend = run, run.problem, descend
+        self.run, self.problem, self.grid, self._descend = run, run.problem, run.grid, descend
         self._lock = threading.RLock()
         with self._working():
             space = QuerySpace.of(run)
@@ -60,7 +61,7 @@ class Atlas:
         self._space, self._partition, self._graph = space, space.partition, Graph(space)
         if run.witness and run.witness.kind == "trap":  # Its labels mark the trap, and settle nothing.
             space.labels[:] = NO_LABEL
-        self._ranks = space.labels[: len(run.grid.child)].copy()
+        self._ranks = space.labels[: len(self.grid.child)].copy()
         self._actions, self._sets = ActionReader(space), ReachableSets(self._graph)
         self._discrete = [v.name for v in self.problem.discrete]
         choices = [choice.name for choice in self.problem.choices]
@@ -72,7 +73,7 @@ class Atlas:
 
     def modes(self) -> list[dict[str, int]]:
         """The modes that the run met. Without discrete state there is one, and it is empty."""
-        return [dict(zip(self._discrete, row, strict=True)) for row in self.run.grid.modes.tolist()]
+        return [dict(zip(self._discrete, row, strict=True)) for row in self.grid.modes.tolist()]
 
     def cell(self, id: int) -> Cell:
         with self._lock:
@@ -94,6 +95,7 @@ class Atlas:
                 self._answers[node] = self._successors(node)
             return self._answers[node]
 
+    @strict_floats()
     def successors_of_points(self, points: ArrayLike, limit: int | None = None) -> PointSuccessors:
         """The same successors for many states, by the compiled descent. A row holds the continuous variables,
         then either every discrete one or none. More than `limit` successors in all are refused."""
@@ -118,6 +120,7 @@ class Atlas:
             before = rows[np.searchsorted(offsets, np.flatnonzero(found == node), side="right") - 1]
             return Predecessors(self._cells([node])[0], self._cells(before))
 
+    @strict_floats()
     def overlap(
         self,
         wkt: Any,
@@ -170,7 +173,7 @@ class Atlas:
                 space.modes.table.rows[modes].astype(np.int64),
                 space.actions[cells] * ~space.modes.ends[modes],
                 _at(steps, cells, -1),
-                _at(self.run.grid.blocking, cells, False),
+                _at(self.grid.blocking, cells, False),
                 _at(settled, cells, False),
             )
 
@@ -194,7 +197,7 @@ class Atlas:
 
     @contextmanager
     def _working(self) -> Iterator[None]:
-        with self._lock:
+        with self._lock, strict_floats():
             try:
                 yield
             except Stopped as stop:
@@ -231,7 +234,7 @@ class Atlas:
 
     @cached_property
     def _saved_cells(self) -> Ids:
-        return np.flatnonzero(self.run.grid.child < 0).astype(np.int32)
+        return self.grid.cells
 
     @cached_property
     def _whole_graph(self) -> CellGraph:
@@ -308,7 +311,7 @@ class Atlas:
         if len(values) == len(self._discrete):
             return np.array([self._tree(tuple(values[name] for name in self._discrete))])
         modes = self._space.modes
-        rows = modes.table.rows[modes.of_tree[: modes.trees if planted else len(self.run.grid.roots)]]
+        rows = modes.table.rows[modes.of_tree[: modes.trees if planted else self.grid.mode_count]]
         columns = [self._discrete.index(name) for name in values]
         return np.flatnonzero((rows[:, columns] == list(values.values())).all(axis=1))
 
@@ -341,10 +344,8 @@ class Atlas:
         return np.hstack([states, np.tile(initial, (len(states), 1))])
 
     def _in_range(self, states: Floats) -> Bools:
-        state, discrete = self.problem.state, self.problem.discrete
-        lower, upper = np.array(
-            [(v.lower, v.upper) for v in state] + [(v.lower, v.upper) for v in discrete]
-        ).T
+        ranges = [(v.lower, v.upper) for v in self.problem.state + self.problem.discrete]
+        lower, upper = np.array(ranges).T
         modes = states[:, self._partition.dims :]
         return ((lower <= states) & (states <= upper)).all(axis=1) & (modes == np.floor(modes)).all(axis=1)
 
