@@ -14,7 +14,7 @@ from reach.errors import RunFileError
 from reach.runs.records import MalformedError, field
 
 FORMAT = "cellreach-run"
-VERSION = 1
+VERSION = 2
 """The newest version that we read. A file has the oldest that can hold its data."""
 
 # Every version starts with these bytes, after the one that gives the size of the map.

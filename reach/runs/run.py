@@ -11,9 +11,9 @@ from reach.model.problem import Problem
 from reach.runs.cells import NO_LABEL, Grid
 from reach.runs.certificate import Certificate, by_kind, certificate_to_plain, stored
 from reach.runs.envelope import seal
-from reach.runs.verdict import Enclosure, Obstacle, Outcome, Verdict, Witness, verdict_to_plain
+from reach.runs.verdict import Enclosure, Obstacle, Outcome, Share, Verdict, Witness, verdict_to_plain
 
-__all__ = ["NO_LABEL", "Enclosure", "Grid", "Obstacle", "Outcome", "Run", "Verdict", "Witness"]
+__all__ = ["NO_LABEL", "Enclosure", "Grid", "Obstacle", "Outcome", "Run", "Share", "Verdict", "Witness"]
 
 
 @dataclass(frozen=True, eq=False, init=False)

@@ -8,9 +8,10 @@ from typing import Any, Literal
 from reach.model.problem import Problem
 from reach.runs.records import read, require
 
-Outcome = Literal["goal", "bad", "between", "domain", "ended", "horizon", "never", "open"]
+Outcome = Literal["goal", "bad", "between", "domain", "ended", "horizon", "never", "open", "left"]
 """How a witness finishes: in the goal; in the bad set at its last state, or between its last two; outside
-the domain; at an `end` state; at step `within`; provably never; or not known (a long run)."""
+the domain; at an `end` state; at step `within`; provably never; not known (a long run); or outside the set of
+`stay`, at a step from which it must be inside."""
 
 
 @dataclass(frozen=True)
@@ -40,6 +41,9 @@ class Witness:
     enclosure: Enclosure | None = None
     moment: float | None = None
     """For the outcome `between`: the share of the last period at which the state is bad."""
+    signals: list[dict[str, list[float]]] | None = None
+    """For each step, the values that each disturbance which varies `always` takes in equal parts of the
+    period. `disturbances` lists the first. Without this, each is held for the period."""
 
     @property
     def steps(self) -> int:
@@ -47,7 +51,7 @@ class Witness:
 
     def to_json(self) -> dict[str, Any]:
         names = ("kind", "states", "actions", "disturbances", "loop_start", "outcome", "outputs", "moment")
-        return {name: getattr(self, name) for name in names}
+        return {name: getattr(self, name) for name in names + ("signals",) * bool(self.signals)}
 
 
 @dataclass(frozen=True)
@@ -64,6 +68,14 @@ class Obstacle:
 
 
 @dataclass(frozen=True)
+class Share:
+    """Lower bounds on the shares of the starts, by volume, that keep the property and that break it."""
+
+    proved: float
+    refuted: float
+
+
+@dataclass(frozen=True)
 class Verdict:
     verdict: Literal["proved", "refuted", "unknown"]
     reason: str
@@ -75,11 +87,15 @@ class Verdict:
     obstacle: Obstacle | None = None
     self_loops: int | None = None
     """After the self-loop rule alone: how many cells are still their own successor."""
+    method: str | None = None
+    """The method that decided, or came closest. The first release did not store it, nor `share`."""
+    share: Share | None = None
 
     def to_json(self) -> dict[str, Any]:
         return vars(self) | {
             "witness": self.witness and self.witness.to_json(),
             "obstacle": self.obstacle and dict(vars(self.obstacle)),
+            "share": self.share and dict(vars(self.share)),
         }
 
 
@@ -96,6 +112,15 @@ def verdict_from_plain(plain: dict[str, Any], problem: Problem) -> Verdict:
         return result
     fits = len(witness.actions) == len(witness.disturbances) == len(witness.outputs) == witness.steps
     require(fits, "witness", "expected a first state, then an action and a disturbance for each later one")
+    if witness.signals is not None:
+        always = {item.name for item in problem.disturbances if item.always}
+        whole = all(
+            step.keys() == always and len({*map(len, step.values())} - {0}) == 1 and all(step.values())
+            for step in witness.signals
+        )
+        require(
+            whole and len(witness.signals) == witness.steps, "witness.signals", "expected lists of one length"
+        )
     names = {v.name for v in problem.state} | {v.name for v in problem.discrete}
     require(all(names <= state.keys() for state in witness.states), "witness.states", "a variable is missing")
     in_range = all(0 <= output < problem.action_count for output in witness.outputs)

@@ -47,6 +47,8 @@ class Result(Answer):
     seconds: float
     obstacle: dict[str, Any] | None
     self_loops: int | None
+    method: str | None = None
+    share: dict[str, float] | None = None
 
 
 class Progress(Answer, options.Progress):  # type: ignore[misc]
