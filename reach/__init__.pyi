@@ -15,6 +15,7 @@ from .model.reader import (
 )
 from .model.starter import starter_problem
 from .networks import Network, read_network, read_networks, write_nnet, write_onnx
+from .networks.agents.live import read_agent
 from .networks.summary import NetworkSummary, describe
 from .queries import (
     Atlas,
@@ -55,7 +56,7 @@ __all__ = [
     "Progress", "Replay", "Run", "RunFileError", "Simulation", "Successors", "Trajectory", "Verdict",
     "Witness", "assumptions", "build_problem", "check", "describe", "export", "load_problem", "load_run",
     "margin", "network_bounds", "overlap", "parse_problem", "plot", "predecessors", "problem_warnings",
-    "reachable", "read_grid", "read_network", "read_networks", "refine", "replay", "serve", "simulate",
-    "starter_problem", "successors", "verify", "with_parameters", "write_nnet", "write_onnx",
+    "reachable", "read_agent", "read_grid", "read_network", "read_networks", "refine", "replay", "serve",
+    "simulate", "starter_problem", "successors", "verify", "with_parameters", "write_nnet", "write_onnx",
     "write_report",
 ]  # fmt: skip

@@ -7,43 +7,52 @@ from enum import Enum
 
 from reach.errors import NetworkError
 from reach.io.text import guess_encoding
+from reach.networks.containers.archive import ZIP, Archive
 from reach.networks.messages import quoted
+from reach.networks.text.lines import content_lines
 
 
 class Format(Enum):
-    NNET = ".nnet"
+    NUMBERS = ".nnet, Sherlock or POLAR"
     ONNX = "ONNX"
     VERISIG = "Verisig YAML"
+    AGENT = "Stable-Baselines3"
+    TORCH = "PyTorch"
+    SAFETENSORS = "safetensors"
+    KERAS = "Keras"
+    MATLAB = "MATLAB"
 
 
 _HEAD_BYTES = 2**16
-_FORMATS = "Give a .nnet, ONNX or Verisig YAML file."
-_UNPACK = "Unpack it and give the network inside. Only gzip is unpacked for you."
-_NEVER = "which is never loaded because it can run code"
-_FROM_TORCH = "Load it yourself, then run torch.onnx.export(model, torch.zeros(1, inputs), 'm.onnx')."
-_FROM_SB3 = (
-    "Load it yourself and export its policy with torch.onnx.export: model.q_net for DQN; for PPO and A2C, "
-    "torch.nn.Sequential(model.policy.mlp_extractor.policy_net, model.policy.action_net). "
-    "See docs/networks.md."
+_FORMATS = (
+    "Give a .nnet, ONNX, Stable-Baselines3, Keras, PyTorch, safetensors, MATLAB, Verisig, Sherlock or POLAR "
+    "file."
 )
-_FROM_KERAS = "Export it to ONNX, with model.export('model.onnx', format='onnx') or with tf2onnx."
+_UNPACK = "Unpack it and give the network inside. Only gzip is unpacked for you."
+_FROM_TORCH = "Save model.state_dict() with torch.save, or export the model to ONNX."
 _FROM_ARRAYS = "Load the arrays in Python, pass them to Network.from_arrays, and save that with write_onnx."
 
+_SIGNATURES = (
+    (rb'....\0\0\0\0\{\s*"', Format.SAFETENSORS),
+    (rb"\x80[\x02-\x05]", Format.TORCH),
+    (rb"\x89HDF", Format.KERAS),
+    (rb"MATLAB \d", Format.MATLAB),
+)
+_MEMBERS = (
+    ("policy.pth", Format.AGENT),
+    ("[^/]*/data.pkl", Format.TORCH),
+    ("model.weights.h5", Format.KERAS),
+)
 _BINARY = (
-    (rb'....\0\0\0\0\{"', "a safetensors file, which holds weights but no layers", _FROM_ARRAYS),
-    (rb"\x80[\x02-\x05]|\(dp\d+\n|c(copy_reg|torch|collections)", f"a Python pickle, {_NEVER}", _FROM_TORCH),
-    (rb"\x89HDF", "an HDF5 file, such as Keras saves", _FROM_KERAS),
+    (rb"\(dp\d+\n|c(copy_reg|torch|collections)", "a Python pickle, which is never run", _FROM_TORCH),
     (rb"....TFL3", "a TensorFlow Lite model", "Convert it to ONNX with tf2onnx."),
     (rb"\x93NUMPY", "a NumPy array", _FROM_ARRAYS),
-    (rb"MATLAB \d", "a MATLAB file", "Export the network with exportONNXNetwork."),
     (rb"BZh\d|\xfd7zXZ|\x28\xb5\x2f\xfd|7z\xbc\xaf|Rar!|\x1f\x8b|.{257}ustar *\0", "an archive", _UNPACK),
 )
 _ZIPS = (
-    (b"policy.pth", f"a Stable-Baselines3 model: a zip of pickles, {_NEVER}", _FROM_SB3),
-    (b"data.pkl", f"a PyTorch checkpoint: a zipped pickle, {_NEVER}", _FROM_TORCH),
-    (b"model.weights.h5", "a Keras model", _FROM_KERAS),
-    (b".npy", "a zip of NumPy arrays", _FROM_ARRAYS),
-    (b"", "a zip archive", _UNPACK),
+    ("parameter_list", "a model of the first Stable Baselines, for TensorFlow", "Convert it with tf2onnx."),
+    (r".*\.npy", "a zip of NumPy arrays", _FROM_ARRAYS),
+    (".*/policy.pth", "a zip of a Stable-Baselines3 model's folder", "Zip its files without the folder."),
 )
 _CONTROL = re.compile("[\x00-\x08\x0e-\x19]")
 _VERISIG_KEY = re.compile(r"""[\s{]*["']?(weights|offsets|activations)["']?\s*:|---|%YAML""")
@@ -51,8 +60,11 @@ _VERISIG_KEY = re.compile(r"""[\s{]*["']?(weights|offsets|activations)["']?\s*:|
 
 def identify(data: bytes) -> Format:
     """The format to try. Raises NetworkError for what is plainly something else."""
-    if data.startswith(b"PK\x03\x04"):
-        raise next(_mistaken(what, remedy) for member, what, remedy in _ZIPS if member in data)
+    if data.startswith(ZIP):
+        return _zipped(Archive(data).names)
+    for pattern, kind in _SIGNATURES:
+        if re.match(pattern, data, re.DOTALL):
+            return kind
     for pattern, what, remedy in _BINARY:
         if re.match(pattern, data, re.DOTALL):
             raise _mistaken(what, remedy)
@@ -68,12 +80,25 @@ def identify(data: bytes) -> Format:
         raise _mistaken("a web page (HTML or XML)", "Download the file again through its 'Raw' link.")
     if _CONTROL.search(head):
         raise _mistaken("binary data in no known format", _FORMATS)
-    if not head or re.match(r'"?(//|[-+]?\d)', head):
-        return Format.NNET
     lines = head.splitlines()
-    if (head.startswith("#") and len(data) > _HEAD_BYTES) or any(_VERISIG_KEY.match(line) for line in lines):
+    if not re.match(r'"?(//|[-+]?\d)', head) and any(_VERISIG_KEY.match(line) for line in lines):
+        return Format.VERISIG
+    first = next(content_lines("\n".join(lines)), (0, ""))[1]
+    if not head or re.match(r'"?(//|[-+]?\d)', head) or re.fullmatch(r'\d[\d\s,;."eE+]*', first):
+        return Format.NUMBERS
+    if head.startswith("#") and len(data) > _HEAD_BYTES:
         return Format.VERISIG
     raise _mistaken(f"text that begins {quoted(lines[0])}", _FORMATS)
+
+
+def _zipped(names: list[str]) -> Format:
+    for pattern, kind in _MEMBERS:
+        if any(re.fullmatch(pattern, name) for name in names):
+            return kind
+    for pattern, what, remedy in _ZIPS:
+        if any(re.fullmatch(pattern, name) for name in names):
+            raise _mistaken(what, remedy)
+    raise _mistaken("a zip archive", _UNPACK)
 
 
 def _mistaken(what: str, remedy: str) -> NetworkError:

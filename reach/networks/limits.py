@@ -5,7 +5,7 @@ from __future__ import annotations
 from reach.errors import NetworkError
 
 MAX_FILE_BYTES = 64 * 2**20
-"""A file as stored, the same file decompressed, and an ONNX model's external data in all."""
+"""A file as stored, the same file decompressed or unpacked, and an ONNX model's external data in all."""
 MAX_YAML_BYTES = 4 * 2**20
 """YAML is much slower to parse than the other formats."""
 MAX_WIDTH = 2048
@@ -15,6 +15,14 @@ MAX_NODES = 4096
 """Operators in an ONNX graph."""
 MAX_ONNX_FIELDS = 250_000
 """Protobuf fields in an ONNX model. The data of a tensor is one."""
+MAX_ZIP_MEMBERS = 10_000
+MAX_PICKLE_STEPS = 500_000
+MAX_JSON_BYTES = 8 * 2**20
+MAX_CONFIG_BYTES = 64 * 2**10
+"""The RL Zoo's config.yml."""
+MAX_LIBRARY_SECONDS = 60
+"""For the process that reads a MATLAB or Keras file."""
+MAX_LIBRARY_BYTES = 2 * 2**30
 
 _REMEDY = "Check that this is the controller's file, or distil the controller into a smaller network."
 

@@ -26,3 +26,7 @@ def quoted(text: object, limit: int = 60) -> str:
 
 def counted(count: int, noun: str) -> str:
     return f"{count} {noun}" if count == 1 else f"{count} {noun}s"
+
+
+def damaged(what: str, cause: str) -> NetworkError:
+    return NetworkError(f"{what} is damaged: {cause}", remedy="Copy the file again, or save it again.")

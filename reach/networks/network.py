@@ -20,7 +20,8 @@ from reach.networks.limits import check_size
 from reach.networks.messages import counted
 from reach.networks.normalisation import input_limits
 from reach.networks.plain import decode_plain, encode_plain
-from reach.networks.torch_modules import layers_from_torch
+from reach.networks.pytorch.modules import layers_from_torch
+from reach.networks.spaces import Spaces
 
 __all__ = ["Floats", "Layer", "Network"]
 
@@ -35,6 +36,8 @@ class Network:
     name: str = ""
     notes: tuple[str, ...] = ()
     """What its owner should know of how the file was read."""
+    spaces: Spaces | None = None
+    """What an agent was trained on. Like the notes, it is no part of the function, and is not stored."""
 
     def __post_init__(self) -> None:
         layers = tuple(self.layers)

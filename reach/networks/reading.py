@@ -6,6 +6,7 @@ import re
 import zlib
 from contextlib import suppress
 from pathlib import Path
+from typing import Literal
 
 from reach.errors import NetworkError
 from reach.floats import strict_floats
@@ -14,12 +15,18 @@ from reach.io.text import decode_text
 from reach.networks.formats import Format, identify
 from reach.networks.limits import MAX_FILE_BYTES
 from reach.networks.messages import located, quoted
+from reach.networks.naming import Activations, refuse_activations
 from reach.networks.network import Network
-from reach.networks.nnet import parse_nnet
+from reach.networks.pytorch.state_dict import dense_network, parse_state_dict
+from reach.networks.pytorch.tensors import parse_safetensors
+from reach.networks.text.nnet import parse_nnet
+from reach.networks.text.sherlock import is_sherlock, parse_sherlock
 
 _MAX_GZIP_MEMBERS = 100
 _GZIP = b"\x1f\x8b"
-_NETWORK_NAME = re.compile(r".*\.(nnet|onnx|ya?ml)(\.gz)?", re.IGNORECASE | re.DOTALL)
+_NETWORK_NAME = re.compile(
+    r".*\.(nnet|onnx|ya?ml|zip|mat|h5|keras|pth?|safetensors)(\.gz)?", re.IGNORECASE | re.DOTALL
+)
 _COMPANION_NAME = re.compile(
     r"(licen[cs]e|copying|notice|readme|authors|citation|changelog|makefile)([-_. ].*)?"
     r"|thumbs\.db|desktop\.ini"
@@ -28,25 +35,49 @@ _COMPANION_NAME = re.compile(
 )
 
 
-def read_network(path: PathName, output: str | None = None) -> Network:
-    """The network in a .nnet, ONNX or Verisig YAML file, gzipped or not, whatever the file is called.
+def read_network(
+    path: PathName,
+    output: str | None = None,
+    *,
+    activations: Activations | None = None,
+    vecnormalize: PathName | Literal[False] | None = None,
+) -> Network:
+    """The network in a file of any known format, gzipped or not, whatever the file is called.
 
-    `output` names the one to take from an ONNX model that has several.
+    `output` names the one to take from an ONNX model or a PyTorch checkpoint that has several. `activations`
+    are for a file that does not name its own. `vecnormalize` is the file of an agent's statistics, or False
+    for none; by default they are looked for where the RL Zoo puts them.
     """
     data = read_bytes(path, MAX_FILE_BYTES, NetworkError)
-    return _parse(data, str(path), Path(path).name, output, Path(path).parent)
+    with located(file=path):
+        return _parse(data, Path(path).name, Path(path).parent, output, activations, vecnormalize)
 
 
 def parse_network(
-    data: bytes, name: str, output: str | None = None, folder: PathName | None = None
+    data: bytes,
+    name: str,
+    output: str | None = None,
+    folder: PathName | None = None,
+    *,
+    activations: Activations | None = None,
 ) -> Network:
-    """The network in a file's bytes. ONNX external data is read from `folder`, and refused without one."""
-    return _parse(data, name, name, output, None if folder is None else Path(folder))
+    """The network in a file's bytes. No other file is read without `folder`, which is where it lies."""
+    with located(file=name):
+        return _parse(data, name, None if folder is None else Path(folder), output, activations, None)
 
 
-def read_networks(path: PathName, output: str | None = None) -> tuple[Network, ...]:
+def read_networks(
+    path: PathName,
+    output: str | None = None,
+    *,
+    activations: Activations | None = None,
+    vecnormalize: PathName | Literal[False] | None = None,
+) -> tuple[Network, ...]:
     """The network in a file, or those in a folder in the order of their names."""
-    return tuple(read_network(file, output) for file in network_files(path))
+    return tuple(
+        read_network(file, output, activations=activations, vecnormalize=vecnormalize)
+        for file in network_files(path)
+    )
 
 
 def network_files(path: PathName) -> tuple[Path, ...]:
@@ -82,24 +113,56 @@ def _is_companion(name: str) -> bool:
 
 
 @strict_floats()
-def _parse(data: bytes, file: str, name: str, output: str | None, folder: Path | None) -> Network:
-    with located(file=file):
-        data = _decompressed(data)
-        kind = identify(data)
-        if kind is Format.ONNX:
-            from reach.networks.onnx_reader import parse_onnx
+def _parse(
+    data: bytes,
+    name: str,
+    folder: Path | None,
+    output: str | None,
+    activations: Activations | None,
+    vecnormalize: PathName | Literal[False] | None,
+) -> Network:
+    """Readers that need a large library are imported when a file calls for them."""
+    data = _decompressed(data)
+    kind = identify(data)
+    if output is not None and kind not in (Format.ONNX, Format.TORCH):
+        raise NetworkError(
+            f"the output {quoted(output)} was asked for, but a {kind.value} file has no named outputs",
+            remedy="Leave out --output-name, or 'output' under [controller].",
+        )
+    if vecnormalize and kind is not Format.AGENT:
+        raise NetworkError(
+            f"VecNormalize's statistics were given, but this is a {kind.value} file",
+            remedy="Give the Stable-Baselines3 zip, or normalise in the problem's inputs.",
+        )
+    if kind in (Format.ONNX, Format.VERISIG, Format.AGENT, Format.KERAS):
+        refuse_activations(activations)
+    match kind:
+        case Format.NUMBERS:
+            text = decode_text(data, None, NetworkError, comment="//")
+            if is_sherlock(text):
+                return parse_sherlock(text, name, activations)
+            refuse_activations(activations)
+            return parse_nnet(text, name)
+        case Format.ONNX:
+            from reach.networks.onnx.reader import parse_onnx
 
             return parse_onnx(data, name, output, folder)
-        if output is not None:
-            raise NetworkError(
-                f"the output {quoted(output)} was asked for, but a {kind.value} file has no named outputs",
-                remedy="Leave the output's name out.",
-            )
-        if kind is Format.NNET:
-            return parse_nnet(decode_text(data, file, NetworkError, comment="//"), name)
-        from reach.networks.verisig import parse_verisig
+        case Format.VERISIG:
+            from reach.networks.text.verisig import parse_verisig
 
-        return parse_verisig(decode_text(data, file, NetworkError), name)
+            return parse_verisig(decode_text(data, None, NetworkError), name)
+        case Format.AGENT:
+            from reach.networks.agents.saved import parse_agent
+
+            return parse_agent(data, name, vecnormalize, folder / name if folder else None)
+        case Format.TORCH:
+            return parse_state_dict(data, name, output, activations)
+        case Format.SAFETENSORS:
+            return dense_network(parse_safetensors(data), name, activations, in_order=False)
+        case Format.KERAS | Format.MATLAB:
+            from reach.networks.isolated import parse_apart
+
+            return parse_apart(kind, data, name, activations)
 
 
 def _decompressed(data: bytes) -> bytes:

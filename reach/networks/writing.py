@@ -10,7 +10,7 @@ from reach.io.files import PathName, atomic_write, format_size
 from reach.networks.limits import MAX_FILE_BYTES
 from reach.networks.messages import located
 from reach.networks.network import Network
-from reach.networks.nnet_writer import encode_nnet
+from reach.networks.text.nnet_writer import encode_nnet
 
 
 @strict_floats()
@@ -23,7 +23,7 @@ def write_nnet(network: Network, path: PathName) -> None:
 @strict_floats()
 def write_onnx(network: Network, path: PathName) -> None:
     """Write any network as an ONNX model in float64."""
-    from reach.networks.onnx_writer import encode_onnx
+    from reach.networks.onnx.writer import encode_onnx
 
     with located(file=path):
         _save(encode_onnx(network), path)

@@ -27,7 +27,7 @@ from reach.io.files import PathName, read_bytes
 from reach.io.text import decode_text
 from reach.model.parser import shorten
 from reach.model.problem import Problem
-from reach.networks.numbers import parse_number
+from reach.networks.text.numbers import parse_number
 from reach.queries.columns import GRAPH_FORMAT, GRID_FORMAT, VERSION, box_columns, mode_columns
 from reach.runs.envelope import is_sealed
 from reach.runs.format import MAX_BYTES, decode_run

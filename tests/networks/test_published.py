@@ -41,3 +41,25 @@ def test_a_published_folder(shared):
     networks = read_networks(shared / "networks/horizontal-cas")
     assert len({network.digest for network in networks}) == 40
     assert [network.name for network in networks] == sorted(network.name for network in networks)
+
+
+def test_every_published_agent_gives_its_expected_outputs(shared):
+    entries = json.loads((shared / "agents/expected.json").read_text())
+    assert len(entries) == 15
+    for folder, entry in entries.items():
+        [path] = (shared / "agents" / folder).glob("*.zip")
+        network = read_network(path)
+        assert not network.notes, folder
+        wanted = pytest.approx(np.array(entry["outputs"]), rel=1e-9, abs=1e-9)
+        assert network.evaluate(entry["observations"]) == wanted, folder
+
+
+def test_published_matlab_keras_and_text_files_give_their_expected_outputs(shared):
+    pytest.importorskip("h5py", reason="the optional extra 'hdf5' is not installed")
+    folder = shared / "cases/networks"
+    entries = json.loads((folder / "expected.json").read_text())
+    published = {name: entry for name, entry in entries.items() if name.startswith("..")}
+    assert len(published) == 6
+    for name, entry in published.items():
+        network = read_network(folder / name, activations=entry.get("activations"))
+        assert network.evaluate(entry["inputs"]) == pytest.approx(np.array(entry["outputs"]), abs=1e-4), name

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Iterator
 from dataclasses import replace
 from itertools import pairwise
 from typing import Any
@@ -15,10 +14,9 @@ from reach.errors import NetworkError
 from reach.networks.limits import MAX_DEPTH, MAX_WIDTH, check_size, check_width
 from reach.networks.messages import counted, located, quoted
 from reach.networks.network import Network
-from reach.networks.numbers import DECIMAL_POINT, parse_number
+from reach.networks.text.lines import content_lines
+from reach.networks.text.numbers import DECIMAL_POINT, parse_number
 
-# Blank lines, comments and a spreadsheet's empty rows never reach Python.
-_CONTENT = re.compile(r"^[^\S\n]*+(?!\"?//|[,;]++[^\S\n]*+$)(\S.*)", re.MULTILINE)
 _DECIMAL_COMMA = re.compile(r"(?<![\d.])\d++,\d++(?!\.)")
 _MAX_LINE = 64 * MAX_WIDTH
 _ZERO_RANGE = "Give 1 as the range of what is not scaled, or 0 for all the means and ranges."
@@ -33,9 +31,7 @@ class _Lines:
     """The lines that hold something, read as rows of numbers."""
 
     def __init__(self, text: str) -> None:
-        self._text = text
-        self._matches: Iterator[re.Match[str]] = _CONTENT.finditer(text)
-        self._position = 0
+        self._lines = content_lines(text)
         self._number = 1
         self._line = ""
 
@@ -44,13 +40,10 @@ class _Lines:
         return f"line {self._number}"
 
     def advance(self) -> bool:
-        match = next(self._matches, None)
-        if match is None:
-            return False
-        self._number += self._text.count("\n", self._position, match.start())
-        self._position = match.start()
-        self._line = match[1].partition("//")[0].strip()
-        return True
+        found = next(self._lines, None)
+        if found:
+            self._number, self._line = found
+        return found is not None
 
     def skip(self, what: str) -> None:
         if not self.advance():
@@ -79,7 +72,7 @@ class _Lines:
 
     def miscounted(self, what: str, found: int, wanted: int) -> NetworkError:
         message = f"expected {counted(wanted, 'number')} for {what}, but found {found}"
-        if found < wanted and next(self._matches, None) is None:
+        if found < wanted and next(self._lines, None) is None:
             return self.error(f"the file is truncated: {message}", _AGAIN)
         remedy = "Check the layer sizes, and that no line is missing or doubled."
         return self.misfit(message, remedy) if found > wanted else self.error(message, remedy)
@@ -102,7 +95,7 @@ class _Lines:
 
 
 def parse_nnet(text: str, name: str) -> Network:
-    lines = _Lines(text.removesuffix("\x1a"))  # The end-of-file mark of DOS.
+    lines = _Lines(text)
     sizes = _sizes(lines)
     lines.skip("the flag line")
     normalisation = _normalisation(lines, sizes[0], sizes[-1])

@@ -13,7 +13,7 @@ from reach.networks.activations import ACTIVATIONS
 from reach.networks.limits import MAX_YAML_BYTES, check_size, check_width
 from reach.networks.messages import counted, located, quoted
 from reach.networks.network import Network
-from reach.networks.numbers import DECIMAL_POINT, parse_number
+from reach.networks.text.numbers import DECIMAL_POINT, parse_number
 
 _KEYS = ("weights", "offsets", "activations")
 _ACTIVATIONS = {each.yaml.lower(): each for each in ACTIVATIONS.values() if each.yaml}

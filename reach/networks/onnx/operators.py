@@ -12,9 +12,9 @@ from partition.arrays import Floats
 from reach.errors import NetworkError
 from reach.networks.activations import ACTIVATIONS, Activation
 from reach.networks.exact import exact_product, exact_sum
-from reach.networks.onnx_shapes import SHAPE_OPERATORS
-from reach.networks.onnx_tensors import BFLOAT16
-from reach.networks.onnx_values import Flow, Node, Opaque, Operator, Shape, Value, bounded, unsupported
+from reach.networks.onnx.shapes import SHAPE_OPERATORS
+from reach.networks.onnx.tensors import BFLOAT16
+from reach.networks.onnx.values import Flow, Node, Opaque, Operator, Shape, Value, bounded, unsupported
 
 
 def _spread(constant: Floats, shape: Shape) -> Floats:

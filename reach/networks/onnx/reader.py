@@ -15,10 +15,10 @@ from reach.networks.chain import Chain
 from reach.networks.limits import MAX_NODES, MAX_WEIGHTS
 from reach.networks.messages import counted, located, quoted
 from reach.networks.network import Network
-from reach.networks.onnx_operators import OPERATORS
-from reach.networks.onnx_tensors import Tensors, type_name
-from reach.networks.onnx_values import SIMPLIFY, Flow, Node, Opaque, Value, unsupported
-from reach.networks.onnx_wire import parse_model
+from reach.networks.onnx.operators import OPERATORS
+from reach.networks.onnx.tensors import Tensors, type_name
+from reach.networks.onnx.values import SIMPLIFY, Flow, Node, Opaque, Value, unsupported
+from reach.networks.onnx.wire import parse_model
 
 _DOMAINS = ("", "ai.onnx")
 _OLDEST_OPSET = 6

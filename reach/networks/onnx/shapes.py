@@ -8,8 +8,8 @@ from collections.abc import Callable
 import numpy as np
 from onnx import TensorProto
 
-from reach.networks.onnx_tensors import type_name
-from reach.networks.onnx_values import Array, Flow, Node, Opaque, Operator, Value, bounded, unsupported
+from reach.networks.onnx.tensors import type_name
+from reach.networks.onnx.values import Array, Flow, Node, Opaque, Operator, Value, bounded, unsupported
 
 _CASTS = {
     TensorProto.FLOAT: np.float32,

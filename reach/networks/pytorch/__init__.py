@@ -1,0 +1,1 @@
+"""What PyTorch holds and saves, read without importing it."""

@@ -1,0 +1,14 @@
+"""The observations and actions that an agent was trained on."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+Ranges = tuple[tuple[float, float], ...]
+
+
+@dataclass(frozen=True)
+class Spaces:
+    observations: Ranges
+    actions: int | Ranges
+    """How many there are to choose from, or the range of each continuous one."""

@@ -1,0 +1,1 @@
+"""The text formats: .nnet, Verisig YAML, and Sherlock and POLAR."""
