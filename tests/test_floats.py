@@ -208,12 +208,14 @@ def test_the_samples_are_correctly_rounded():
             assert float(values[name](*map(float, arguments.split(",")))) == float(true)
 
 
-@pytest.mark.parametrize("name", ["sin", "cos", "tan", "exp", "log", "tanh", "power"])
+@pytest.mark.parametrize("name", ["sin", "cos", "tan", "exp", "log", "tanh", "power", "cosh", "arctan2"])
 def test_the_checker_refuses_a_poor_numpy(name, forged, monkeypatch):
     good = getattr(np, name)
     monkeypatch.setattr(np, name, lambda *x: np.where(np.isin(y := good(*x), [0, 1]), y, y * (1 + 2.0**-48)))
     intervals.require_accurate_numpy.cache_clear()
-    with pytest.raises(reach.InputError, match=f"NumPy is too inaccurate for a proof: {name[:3]}"):
+    with pytest.raises(
+        reach.InputError, match=f"NumPy is too inaccurate for a proof: {name.replace('arc', 'a')[:3]}"
+    ):
         reach.check(forged)
 
 
@@ -222,9 +224,10 @@ def test_the_checker_refuses_a_poor_numpy(name, forged, monkeypatch):
     [
         (1, lambda y: math.nextafter(y, 0), r"the C library .* cos\(0\)=1"),
         (3, lambda y: float(np.float32(min(y, 1e30))), "the C library .* exp"),
-        (7, lambda y: 0.0, "fused multiply-add"),
-        (8, lambda y: 2.0**-60, "order of operations"),
-        (9, lambda y: 1.0, "order of operations"),
+        (10, lambda y: y * (1 + 2.0**-48), "the C library .* sinh"),
+        (-3, lambda y: 0.0, "fused multiply-add"),
+        (-2, lambda y: 2.0**-60, "order of operations"),
+        (-1, lambda y: 1.0, "order of operations"),
     ],
 )
 def test_the_engine_refuses_poor_kernels(place, spoil, words, false, monkeypatch):

@@ -10,7 +10,7 @@ from partition.vectors import fma
 from reach.errors import InputError
 from reach.floats import require_accurate
 
-_NAMES = ("sin", "cos", "tan", "exp", "log", "tanh", "pow", "fused", "unfused", "lost")
+_NAMES = ("sin", "cos", "tan", "exp", "log", "tanh", "pow", "atan", "asin", "acos", "sinh", "cosh", "atan2")
 
 
 @functools.cache
@@ -25,6 +25,7 @@ def require_sound_kernels() -> None:
 
 @lean_kernel
 def _results(x: float, y: float) -> tuple[float, ...]:
-    """A value for each of `_NAMES`."""
+    """A value for each of `_NAMES`, then three that show how sums and products are rounded."""
     library = math.sin(x), math.cos(x), math.tan(x), math.exp(x), math.log(x), math.tanh(x), x**y
-    return library + (fma(x, x, -y), x * x - y, (x + 2.0**60) - 2.0**60)  # noqa: RUF005
+    others = math.atan(x), math.asin(x), math.acos(x), math.sinh(x), math.cosh(x), math.atan2(x, y)
+    return library + others + (fma(x, x, -y), x * x - y, (x + 2.0**60) - 2.0**60)

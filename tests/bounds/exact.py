@@ -14,7 +14,7 @@ from reach.networks import Layer, Network
 MP = mpmath.mp.clone()
 MP.prec = 2400  # The sum of any two floats is exact.
 
-SMOOTH = ("sin", "cos", "tan", "exp", "log", "sqrt", "tanh")
+SMOOTH = ("sin", "cos", "tan", "exp", "log", "sqrt", "tanh", "atan", "asin", "acos", "sinh", "cosh")
 ACTIVATIONS = ("linear", "relu", "leaky_relu", "tanh", "sigmoid", "clip")
 _RATIONAL = {
     **{name: getattr(operator, name) for name in ("neg", "add", "sub", "mul", "abs", "lt", "le", "eq")},
@@ -54,9 +54,9 @@ def _operate(node, first, *rest):
         return None
     if abs(first) > MP.mpf(2) ** 1100 or (node.op == "pow" and abs(rest[0]) > 1e4):
         raise TooLargeError
-    if node.op in ("exp", "tanh") and abs(first) > 1e5:
+    if node.op in ("exp", "tanh", "sinh", "cosh") and abs(first) > 1e5:
         raise TooLargeError
-    value = first ** rest[0] if node.op == "pow" else getattr(MP, node.op)(first)
+    value = first ** rest[0] if node.op == "pow" else getattr(MP, node.op)(first, *rest)
     return value if isinstance(value, MP.mpf) else None
 
 
@@ -86,7 +86,7 @@ def random_expressions(random, names, size, decades=0):
         joint = str(random.choice(["and", "or", "not", "", "", ""]))
         return apply(joint, test, *([condition()] if joint != "not" else [])) if joint else test
 
-    kinds = [*SMOOTH, "neg", "abs", "if", "table", "pow", "whole", "min", "max", "div"]
+    kinds = [*SMOOTH, "neg", "abs", "if", "table", "pow", "whole", "min", "max", "div", "floor", "atan2"]
     for op in map(str, random.choice(kinds + 3 * ["add", "sub", "mul"], size)):
         if op == "if":
             node = apply("if", condition(), pick(), pick())
@@ -96,7 +96,7 @@ def random_expressions(random, names, size, decades=0):
         elif op == "whole":
             node = apply("pow", pick(), const(random.choice([-3, -2, -1, 0, 0.5, 1, 2, 3, 4, 7])))
         else:
-            node = apply(op, *(pick() for _ in range(1 if op in (*SMOOTH, "neg", "abs") else 2)))
+            node = apply(op, *(pick() for _ in range(1 if op in (*SMOOTH, "neg", "abs", "floor") else 2)))
         nodes.append(node)
     return nodes[len(names) :]
 
@@ -108,6 +108,13 @@ def random_boxes(random, count, dims, decades=0):
     width = np.abs(lower) * share * (random.random((count, dims)) < 0.85)
     lower[random.random((count, dims)) < 0.05] = 0
     return lower, lower + width
+
+
+def boxes_around_the_origin():
+    """Boxes of the plane that touch, cross and miss each axis."""
+    sides = list(itertools.combinations_with_replacement([-2, -1.9, -1e-200, -0.0, 0.3, 0.31], 2))
+    ends = np.array(list(itertools.product(sides, sides)), float)
+    return ends[:, :, 0].copy(), ends[:, :, 1].copy()
 
 
 def points_in(random, lower, upper, count):

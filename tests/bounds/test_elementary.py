@@ -1,5 +1,6 @@
 """The C library's accuracy, and the ranges and lines of the elementary functions, against mpmath."""
 
+import itertools
 import math
 
 import mpmath
@@ -10,9 +11,17 @@ import pytest
 from partition.vectors import WIDTH, load, store
 from reach.bounds.affine import FORM_ERROR, FORM_SYMBOLS, Boxes, BoxFunction
 from reach.bounds.elementary import LIBM, _by_series
-from reach.model.expr import var
+from reach.model.expr import apply, const, var
 from reach.model.points import PointFunction
-from tests.bounds.exact import MP, SMOOTH, exact_values, expression, form_holds, noise_of
+from tests.bounds.exact import (
+    MP,
+    SMOOTH,
+    boxes_around_the_origin,
+    exact_values,
+    expression,
+    form_holds,
+    noise_of,
+)
 
 FUNCTIONS = [f"{name}(x)" for name in SMOOTH] + ["x ** 2", "x ** -1", "x ** 1.7", "abs(x)"]
 
@@ -32,7 +41,8 @@ def test_the_c_library_is_within_half_its_allowance(name):
         1 + random.normal(size=200) * 1e-9, quarter_turns, [hardest],
     ])  # fmt: skip
     x = np.abs(x) if name in ("log", "sqrt", "pow") else x
-    x = x[np.abs(x) < 700] if name in ("exp", "tanh") else x
+    x = x[np.abs(x) < 700] if name in ("exp", "tanh", "sinh", "cosh") else x
+    x = np.where(np.abs(x) > 1, 1 / x, x) if name in ("asin", "acos") else x
     y = random.uniform(-1, 1, len(x)) * np.minimum(600 / np.abs(np.log(np.abs(x))), 1e6)
     function = PointFunction([expression("x ** y" if name == "pow" else f"{name}(x)")], ["x", "y"])
     with mpmath.workprec(120):
@@ -75,7 +85,9 @@ def test_the_series_is_within_its_proven_error_or_declines(name, shift):
 def test_the_range_and_the_line_hold_the_function_at_every_scale(text):
     random, root = np.random.default_rng(3), expression(text)
     sizes = np.concatenate([10.0 ** np.arange(-320, 305, 8), random.uniform(0, 8, 60)])
-    if text.startswith(("exp", "tanh")):
+    if text.startswith(("asin", "acos")):
+        sizes = np.concatenate([sizes[sizes < 1.5], random.random(60), 1 - 2.0 ** -np.arange(3, 55, 3)])
+    if text.startswith(("exp", "tanh", "sinh", "cosh")):
         sizes = np.append(sizes[sizes < 1e4], [700, 720])
     lower = np.concatenate([sizes, -sizes])
     upper = lower + np.abs(lower) * random.choice([0, 1e-15, 1e-6, 0.1, 0.5, 0.9, 3], len(lower))
@@ -119,3 +131,39 @@ def test_the_error_of_the_line_falls_with_the_square_of_the_width(text):
     below, middle, above = (exact_values([expression(text)], {"x": 0.7 + k * 1e-4})[0] for k in (-1, 0, 1))
     best = float(abs(below - 2 * middle + above)) / 1e-8 * widths**2 / 4
     assert (0.95 * best < error).all() and (error < 1.1 * best).all()
+
+
+def test_the_angle_holds_on_boxes_at_the_origin_and_across_the_cut():
+    root = expression("atan2(y, x)")
+    function = BoxFunction([var("x"), var("y"), root], ["x", "y"], ["x", "y"], forms=3)
+    lower, upper = boxes_around_the_origin()
+    low, high, forms = function(Boxes.of(lower, upper))
+    for k, sides in enumerate(np.stack([lower, upper], axis=2)):
+        values = []
+        for point in itertools.product(*({a, b, (a + b) / 2, min(max(0.0, a), b)} for a, b in sides)):
+            with mpmath.workprec(200):
+                values.append(MP.mpf(mpmath.atan2(point[1], point[0])))
+            assert low[k, 2] <= values[-1] <= high[k, 2], sides
+            assert form_holds(forms[k, 2], noise_of(forms[k, :2], point), values[-1]), sides
+        jumps = sides[0, 0] < 0 and sides[1, 0] < 0 <= sides[1, 1]
+        assert jumps or high[k, 2] - low[k, 2] <= max(values) - min(values) + 1e-13, sides
+
+
+@pytest.mark.parametrize(
+    ("op", "lower", "upper", "expected"),
+    [
+        ("floor", -0.5, 2.0, [-1, 2]),
+        ("floor", 3.0, 3.999, [3, 3]),
+        ("floor", -1e300, -5e-324, [-1e300, -1]),
+        ("sign", 0.0, 0.0, [-1, 1]),
+        ("sign", 0.0, 1.0, [-1, 1]),
+        ("sign", 5e-324, 1.0, [1, 1]),
+        ("sign", -2.0, -1.0, [-1, -1]),
+    ],
+)
+def test_floor_is_exact_and_a_sliding_sign_is_anything_at_zero(op, lower, upper, expected):
+    function = BoxFunction(
+        [apply(op, var("x")), apply(op, apply("log", apply("mul", var("x"), const(0))))], ["x"], ["x"]
+    )
+    low, high, _ = function(Boxes.of(np.array([[lower]]), np.array([[upper]])))
+    assert [low[0, 0], high[0, 0]] == expected and not low[0, 1] <= high[0, 1]

@@ -1,3 +1,4 @@
+import itertools
 import math
 import operator
 from fractions import Fraction
@@ -10,16 +11,19 @@ from reach.checker.arithmetic import intervals, network
 from reach.checker.arithmetic.affine import Affine
 from reach.checker.arithmetic.intervals import Interval
 from reach.checker.arithmetic.scope import Scope, variables
+from reach.checker.arithmetic.series import Series
 from reach.checker.step.system import System
 from reach.checker.witnesses.precise import PreciseReplay
 from reach.model.expr import Expr, apply, const, var
 from reach.networks.network import Layer, Network
+from tests.bounds.exact import boxes_around_the_origin
 from tests.checker.by_hand import problem
 
 mp = mpmath.MPContext()
 mp.prec = 400
-UNARY = ["neg", "abs", "sin", "cos", "tan", "exp", "log", "sqrt", "tanh"]
-BINARY = ["add", "sub", "mul", "div", "min", "max", "pow"]
+UNARY = ["neg", "abs", "sin", "cos", "tan", "exp", "log", "sqrt", "tanh", "floor"]
+UNARY += ["atan", "asin", "acos", "sinh", "cosh"]
+BINARY = ["add", "sub", "mul", "div", "min", "max", "pow", "atan2"]
 
 
 @pytest.fixture(autouse=True)
@@ -58,9 +62,9 @@ def test_square_roots_are_tight():
     assert result.lo[-3:].tolist() == result.hi[-3:].tolist() == [0, 2, 1.5]
 
 
-@pytest.mark.parametrize("name", ["sin", "cos", "tan", "exp", "log", "tanh"])
+@pytest.mark.parametrize("name", sorted({*UNARY} - {"neg", "abs", "sqrt"}))
 def test_library_functions_are_padded_enough(name):
-    a = floats(np.random.default_rng(1), 1500, 2.5 if name == "exp" else 12)
+    a = floats(np.random.default_rng(1), 1500, 2.5 if name in ("exp", "sinh", "cosh") else 12)
     result = getattr(intervals, name)(Interval(a))
     defined = np.flatnonzero(result.lo <= result.hi)
     assert len(defined) > 500
@@ -76,8 +80,9 @@ def test_waves_reach_their_extremes_between_the_ends():
 
 @pytest.mark.parametrize(
     ("op", "lo", "hi"),
-    [("log", 0, 1), ("sqrt", -1e-9, 1), ("tan", 1.5, 1.6), ("exp", 0, 800), ("div", -1, 1)],
-)
+    [("log", 0, 1), ("sqrt", -1e-9, 1), ("tan", 1.5, 1.6), ("exp", 0, 800), ("div", -1, 1),
+     ("asin", 0.5, 1 + 1e-15), ("acos", -2, 0), ("sinh", -1, 720), ("cosh", -1, 720)],
+)  # fmt: skip
 def test_what_may_be_undefined_makes_no_comparison_true(op, lo, hi):
     scope = Scope({"x": variables(np.array([[lo]], float), np.array([[hi]], float))[0]})
     value = apply(op, const(1), var("x")) if op == "div" else apply(op, var("x"))
@@ -157,6 +162,63 @@ def test_many_digit_intervals_hold_the_exact_value_and_are_narrow():
             assert lo <= exact(node, point) <= hi
             narrow += hi - lo <= 1e-15 * (1 + abs(lo))
     assert narrow > 350
+
+
+def test_the_angle_holds_on_boxes_at_the_origin_and_across_the_cut():
+    lo, hi = (ends.T for ends in boxes_around_the_origin())
+    node, (x, y) = apply("atan2", var("y"), var("x")), variables(lo, hi)
+    result = Scope({"x": x, "y": y})(node)
+    system = System(problem({"x": [0, 1]}, {"x": "x"}, reach="x > 2"), False)
+    for row, sides in enumerate(np.stack([lo.T, hi.T], axis=2).tolist()):
+        low, high = PreciseReplay(system, dict(zip("xy", sides, strict=True)), 128).bounds(node)
+        assert abs(low - result.lo[row]) + abs(high - result.hi[row]) < 1e-13
+        for point in itertools.product(*({a, b, (a + b) / 2, min(max(0.0, a), b)} for a, b in sides)):
+            value = mp.atan2(point[1], point[0])
+            assert max(low, result.lo[row]) <= value <= min(high, result.hi[row])
+            noise = [
+                (mp.mpf(p) - v.centre[row]) / (v.terms[-1, row] or 1)
+                for p, v in zip(point, (x, y), strict=True)
+            ]
+            line = result.centre[row] + mp.fdot(noise, result.terms[:, row].tolist())
+            assert abs(value - line) <= result.slack[row]
+
+
+CURVED = [*sorted({*UNARY} - {"neg", "abs", "floor"}), "atan2"]
+
+
+def curved(op):
+    return apply(op, var("x"), apply("sub", var("x"), const(1))) if op == "atan2" else apply(op, var("x"))
+
+
+@pytest.mark.parametrize("op", CURVED)
+def test_a_form_errs_by_the_square_of_the_width(op):
+    (x,) = variables(np.array([[0.7 - 1e-4]]), np.array([[0.7 + 1e-4]]))
+    best = abs(mp.diff(lambda at: exact(curved(op), {"x": at}), 0.7, 2)) * 1e-8 / 4
+    assert best * 0.99 < Scope({"x": x})(curved(op)).slack[0] < best * (8 if op == "atan2" else 1.01)
+
+
+@pytest.mark.parametrize("op", CURVED)
+def test_series_are_the_taylor_coefficients(op):
+    series, scope = Series({"x": const(1)}), Scope({"x": Interval(0.7)})
+    for k, value in enumerate(mp.taylor(lambda at: exact(curved(op), {"x": at}), 0.7, 5)):
+        found = scope(series.coefficient(curved(op), k))
+        assert found.lo <= value <= found.hi <= found.lo + 1e-9
+
+
+@pytest.mark.parametrize(
+    ("node", "lo", "hi"),
+    [
+        (apply("sign", var("x")), [-1, 0, 0.5], [1, 0, 1]),
+        (apply("floor", var("x")), [0.5, 0.5, 1], [1.5, 1, 1.9]),
+        (apply("atan2", var("x"), const(-1)), [-1, -1, 0.5], [1, 0, 1]),
+    ],
+)
+def test_a_jump_has_no_slope_and_is_not_continuous(node, lo, hi):
+    values = {"x": variables(np.array([lo], float), np.array([hi], float))[0]}
+    assert not np.isnan(Scope(values)(node).lo).any()
+    slope = Scope(values)(Series({"x": const(1)}).coefficient(node, 1))
+    for found in (slope, Scope(values, continuous=True)(node)):
+        assert np.isnan(found.lo).tolist() == [True, True, False]
 
 
 def test_forms_cancel():

@@ -104,6 +104,11 @@ def divide(a: Interval, b: Interval) -> Interval:
     return a / b if _plain(a, b) else multiply(a, curve("reciprocal", b), a / b)
 
 
+def _arc_bend(x: Interval) -> Interval:
+    rest = ONE - x.square()
+    return x / (rest * intervals.sqrt(rest))
+
+
 # Each function's range, and its second derivative from the argument x and the result y.
 _CURVES: dict[str, tuple[Callable[[Interval], Interval], Callable[[Interval, Interval], Interval]]] = {
     "sin": (intervals.sin, lambda x, y: -y),
@@ -113,6 +118,11 @@ _CURVES: dict[str, tuple[Callable[[Interval], Interval], Callable[[Interval, Int
     "log": (intervals.log, lambda x, y: -ONE / x.square()),
     "sqrt": (intervals.sqrt, lambda x, y: -HALF.square() / (x * y)),
     "tanh": (intervals.tanh, lambda x, y: TWO * y * (y.square() - ONE)),
+    "atan": (intervals.atan, lambda x, y: -TWO * x / (ONE + x.square()).square()),
+    "asin": (intervals.asin, lambda x, y: _arc_bend(x)),
+    "acos": (intervals.acos, lambda x, y: -_arc_bend(x)),
+    "sinh": (intervals.sinh, lambda x, y: y),
+    "cosh": (intervals.cosh, lambda x, y: y),
     "square": (Interval.square, lambda x, y: TWO),
     "reciprocal": (lambda x: ONE / x, lambda x, y: TWO * y * y.square()),
 }
@@ -137,6 +147,23 @@ def curve(name: str, x: Interval) -> Interval:
     rest = sag(start - slope * left, stop - slope * right, x.hi - x.lo, curvature(x, y))
     useful = rest.hi - rest.lo < y.hi - y.lo
     return combine(y, (np.where(useful, slope.lo, 0), x), (1.0, where(useful, rest, y)))
+
+
+def angle(y: Interval, x: Interval) -> Interval:
+    """atan2, as its tangent plane at the middle of the box, plus Lagrange's remainder."""
+    bound = intervals.atan2(y, x)
+    if _plain(y, x):
+        return bound
+    y0, x0 = Interval(y.ball()[0]), Interval(x.ball()[0])
+    dy, dx, near = y - y0, x - x0, y0.square() + x0.square()
+    by_y, by_x = x0 / near, -y0 / near
+    a, b = Interval(by_y.lo), Interval(by_x.lo)
+    bend = x * y * (dx.square() - dy.square()) + (y.square() - x.square()) * dx * dy
+    rest = intervals.atan2(y0, x0) - a * y0 - b * x0 + (by_y - a) * dy + (by_x - b) * dx
+    rest = rest + bend / (x.square() + y.square()).square()
+    useful = intervals.off_the_cut(y, x) & (rest.hi - rest.lo < bound.hi - bound.lo)
+    slopes = ((np.where(useful, slope.lo, 0), side) for slope, side in ((a, y), (b, x)))
+    return combine(bound, *slopes, (1.0, where(useful, rest, bound)))
 
 
 def maximum(a: Interval, b: Interval) -> Interval:
@@ -220,7 +247,7 @@ def look_up(table: Sequence[float], index: Interval) -> Interval:
 
 
 OPERATIONS: dict[str, Callable[..., Interval]] = {
-    **{name: partial(curve, name) for name in ("sin", "cos", "tan", "exp", "log", "sqrt", "tanh")},
+    **{name: partial(curve, name) for name in _CURVES},
     **{name: partial(compare, name) for name in ("lt", "le", "eq")},
     "neg": negate,
     "add": add,
@@ -228,6 +255,9 @@ OPERATIONS: dict[str, Callable[..., Interval]] = {
     "mul": multiply,
     "div": divide,
     "pow": power,
+    "atan2": angle,
+    "floor": intervals.floor,
+    "sign": intervals.sign,
     "abs": lambda x: abs(x) if _plain(x) else combine(abs(x), (1.0, maximum(x, negate(x)))),
     "min": minimum,
     "max": maximum,

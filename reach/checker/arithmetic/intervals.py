@@ -21,6 +21,7 @@ UNIT = 2.0**-53
 _LIBRARY = 16 * UNIT  # Twice the 4 units in the last place that NumPy allows its elementary functions.
 _STEP = UNIT + 2 * UNIT**2  # This share of a float, added or taken away, rounds to its neighbour.
 _TINY = 2.0**-1022
+_NUMPY_NAMES = {"pow": "power", "atan": "arctan", "asin": "arcsin", "acos": "arccos", "atan2": "arctan2"}
 
 
 @cache
@@ -28,7 +29,7 @@ def require_accurate_numpy() -> None:
     """Sample the functions, on a number and in an array: NumPy may have other code for each."""
 
     def among(count: int, name: str, *arguments: float) -> float:
-        function = getattr(np, "power" if name == "pow" else name)
+        function = getattr(np, _NUMPY_NAMES.get(name, name))
         return function(*(np.full(count, x) for x in arguments))[0] if count else function(*arguments)
 
     for count in (0, 16):
@@ -162,6 +163,52 @@ def sin(x: Interval) -> Interval:
 
 def cos(x: Interval) -> Interval:
     return _wave(np.cos, x, 0.0)
+
+
+def atan(x: Interval) -> Interval:
+    return _between_ends(np.arctan, x, 0)
+
+
+def asin(x: Interval) -> Interval:
+    return _between_ends(np.arcsin, x, 0)
+
+
+def acos(x: Interval) -> Interval:
+    return _between_ends(np.arccos, x, 1)
+
+
+def sinh(x: Interval) -> Interval:
+    return _between_ends(np.sinh, x, 0)
+
+
+def cosh(x: Interval) -> Interval:
+    return _between_ends(np.cosh, abs(x), 0).meet(Interval(1.0, np.finfo(float).max))
+
+
+def floor(x: Interval) -> Interval:
+    return Interval(np.floor(x.lo), np.floor(x.hi))
+
+
+def sign(x: Interval) -> Interval:
+    """As a derivative reads it: at zero, any value from -1 to 1."""
+    return Interval(np.where(x.lo > 0, 1.0, -1.0), np.where(x.hi < 0, -1.0, 1.0)).only(x.lo <= x.hi)
+
+
+def atan2(y: Interval, x: Interval) -> Interval:
+    """The angle of (x, y), which is 0 at the origin. Its extremes are at corners, unless it jumps a turn."""
+    corners = [
+        _padded(np.arctan2(b + 0.0, a + 0.0), (b == 0) & (a >= 0))  # Adding zero makes -0.0 into 0.0.
+        for b in y.ends()
+        for a in x.ends()
+    ]
+    found, half_turn = reduce(Interval.hull, corners), np.nextafter(np.pi, 4)
+    jumps = (x.lo < 0) & (y.lo < 0) & (y.hi >= 0)
+    return Interval(np.where(jumps, -half_turn, found.lo), np.where(jumps, half_turn, found.hi))
+
+
+def off_the_cut(y: Interval, x: Interval) -> Array:
+    """Where atan2 is smooth: the box meets neither the origin nor the negative x axis."""
+    return (x.lo > 0) | (y.lo > 0) | (y.hi < 0)
 
 
 def real_power(x: Interval, y: Interval) -> Interval:

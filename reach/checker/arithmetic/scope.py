@@ -9,7 +9,7 @@ from typing import Generic, TypeVar
 import numpy as np
 
 from reach.checker.arithmetic.affine import OPERATIONS, Affine, form, look_up
-from reach.checker.arithmetic.intervals import Array, Interval
+from reach.checker.arithmetic.intervals import Array, Interval, off_the_cut
 from reach.model.expr import Expr, var
 
 Value = TypeVar("Value")
@@ -98,7 +98,11 @@ class Scope(Evaluator[Interval]):
             values = [self.steady(arg) for arg in node.args]
         if node.op == "table":
             return look_up(node.value, *values)
-        return self.named(OPERATIONS[node.op](*values))
+        result = self.named(OPERATIONS[node.op](*values))
+        if self.continuous and node.op in ("floor", "sign", "atan2"):
+            steady = off_the_cut(*values) if node.op == "atan2" else result.lo == result.hi
+            return result if steady.all() else result.only(steady)
+        return result
 
     def steady(self, node: Expr) -> Interval:
         """A node's value; undefined where it is a truth value that is not the same throughout."""

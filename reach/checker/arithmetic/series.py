@@ -8,10 +8,14 @@ from functools import reduce
 from reach.model.expr import Expr, apply, const, var, walk
 
 _ZERO, _ONE = const(0), const(1)
+_UNDEFINED = apply("div", _ONE, _ZERO)
 
 
 class Series:
-    """Coefficient k of a node is its k-th derivative along the solution, over k factorial."""
+    """Coefficient k of a node is its k-th derivative along the solution, over k factorial.
+
+    Past coefficient 0, it is undefined over a box in which `sign`, `floor` or `atan2` may jump.
+    """
 
     def __init__(self, derivatives: Mapping[str, Expr]) -> None:
         self.derivatives = derivatives
@@ -55,6 +59,8 @@ class Series:
             return apply("if", a, term(node.args[1], k), term(b, k))
         if op in ("abs", "min", "max"):
             return apply("if", self.kink(node), term(a, k), _minus(term(a, k)) if op == "abs" else term(b, k))
+        if op in ("sign", "floor"):
+            return _between_jumps(node, _ZERO)
         # The chain rule: node' is the sum, over its arguments, of a partial derivative times argument'.
         products = (
             _times(_times(const(i), term(argument, i)), term(partial, k - i))
@@ -62,7 +68,18 @@ class Series:
             for i in range(1, k + 1)
             if term(argument, i) is not _ZERO
         )
-        return _over(_total(products), const(k))
+        total = _over(_total(products), const(k))
+        return _between_jumps(node, total) if op == "atan2" else total
+
+
+def _between_jumps(node: Expr, value: Expr) -> Expr:
+    a = node.args[0]
+    clear = apply("not", apply("eq", a, _ZERO))
+    if node.op == "floor":  # Bounds confirm this only if both ends of the argument have one floor.
+        clear = apply("lt", a, apply("add", node, _ONE))
+    elif node.op == "atan2":
+        clear = apply("or", apply("lt", _ZERO, node.args[1]), clear)
+    return apply("if", clear, value, _UNDEFINED)
 
 
 def _partials(node: Expr) -> list[tuple[Expr, Expr]]:
@@ -71,11 +88,20 @@ def _partials(node: Expr) -> list[tuple[Expr, Expr]]:
         whole = b.op == "const" and b.value.is_integer() and abs(b.value) < 2**52
         less = const(b.value - 1) if whole else apply("sub", b, _ONE)
         return [(a, _times(b, apply("pow", a, less))), (b, _times(node, apply("log", a)))]
+    if node.op == "atan2":
+        size = _total([_times(a, a), _times(b, b)])
+        return [(a, _over(b, size)), (b, _over(_minus(a), size))]
+    arc = _over(_ONE, apply("sqrt", _total([_ONE, _minus(_times(a, a))])))
     partials = {
         "sin": apply("cos", a),
         "cos": _minus(apply("sin", a)),
         "tan": _total([_ONE, _times(node, node)]),
         "tanh": _total([_ONE, _minus(_times(node, node))]),
+        "atan": _over(_ONE, _total([_ONE, _times(a, a)])),
+        "asin": arc,
+        "acos": _minus(arc),
+        "sinh": apply("cosh", a),
+        "cosh": apply("sinh", a),
         "exp": node,
         "log": _over(_ONE, a),
         "sqrt": _over(const(0.5), node),

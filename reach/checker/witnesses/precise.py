@@ -108,7 +108,12 @@ class PreciseReplay(Evaluator[Number]):
             return None
         if condition.a == condition.b:
             return a if condition.a == 1 else b
-        return None if a is None or b is None else self.iv.mpf([min(a.a, b.a), max(a.b, b.b)])
+        return self._hull(a, b)
+
+    def _hull(self, *values: Number) -> Number:
+        if any(x is None for x in values):
+            return None
+        return self.iv.mpf([min(x.a for x in values), max(x.b for x in values)])
 
     def _apply(self, op: str, x: Number, y: Number = None) -> Number:
         iv = self.iv
@@ -135,7 +140,42 @@ class PreciseReplay(Evaluator[Number]):
             return self._apply("div", iv.sin(x), iv.cos(x))
         if op == "exp":
             return self._exp(x)
+        if op == "atan2":
+            return self._angle(x, y)
+        if op == "sign":
+            return iv.mpf([1 if x.a > 0 else -1, -1 if x.b < 0 else 1])
+        if op in ("floor", "atan", "asin", "acos", "sinh", "cosh"):
+            x = abs(x) if op == "cosh" else x
+            return self._hull(self._monotone(op, x.a), self._monotone(op, x.b))
         return None if (op == "log" and x.a <= 0) or (op == "sqrt" and x.a < 0) else getattr(iv, op)(x)
+
+    def _monotone(self, op: str, t: Number) -> Number:
+        """A function at one end of an interval."""
+        iv = self.iv
+        if op == "floor":
+            return iv.make_mpf(tuple(libmp.mpf_floor(end) for end in t._mpi_))
+        if op == "atan":
+            return iv.make_mpf(libmp.mpi_atan(t._mpi_, iv.prec))
+        if op in ("sinh", "cosh"):
+            up, down = self._exp(t), self._exp(-t)
+            return None if up is None or down is None else (up - down if op == "sinh" else up + down) / 2
+        if abs(t) > 1:
+            return None
+        side = iv.sqrt((1 - t) * (1 + t))
+        return self._angle(t, side) if op == "asin" else self._angle(side, t)
+
+    def _angle(self, y: Number, x: Number) -> Number:
+        iv = self.iv
+
+        def corner(b: Number, a: Number) -> Number:
+            if a == 0:
+                return iv.pi / 2 * (int(b > 0) - int(b < 0))
+            turned = 0 if a > 0 else iv.pi if b >= 0 else -iv.pi
+            return self._monotone("atan", b / a) + turned
+
+        if x.a < 0 and y.a < 0 <= y.b:
+            return self._hull(-iv.pi, +iv.pi)
+        return self._hull(*(corner(b, a) for b in (y.a, y.b) for a in (x.a, x.b)))
 
     def _power(self, x: Number, y: Number) -> Number:
         if y.a == y.b and abs(y) < 2**20 and y.a == int(y.a):
