@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
 
+from partition.arrays import Ids
 from partition.errors import PartitionError, as_count
 from partition.images import Images, covers
 from partition.queue import RefinementQueue
@@ -15,6 +16,31 @@ from partition.tree import Partition
 ImageFunction = Callable[[np.ndarray, np.ndarray], Any]
 
 _BATCH = 65_536
+
+
+class SelfLoopRule:
+    """A split shrinks images, so only new cells need a look. Trees may be added while it works."""
+
+    def __init__(self, partition: Partition) -> None:
+        self._partition, self._looping, self._judged = partition, np.empty(0, np.int32), 0
+
+    def rounds(self, find: Callable[[Ids], Ids]) -> Iterator[Ids]:
+        """Yields those new cells that `find` says are their own successors, for the caller to split. It ends
+        when no cell is new."""
+        while self._judged < (nodes := self._partition.node_count):
+            found = find(self._unjudged())
+            self._looping, self._judged = np.concatenate([self._still_looping(), found]), nodes
+            yield found
+
+    def left(self) -> Ids:
+        """The cells that are their own successors or have not had their look, ascending."""
+        return np.sort(np.concatenate([self._still_looping(), self._unjudged()]))
+
+    def _still_looping(self) -> Ids:
+        return self._looping[self._partition.child[self._looping] < 0]
+
+    def _unjudged(self) -> Ids:
+        return (np.flatnonzero(self._partition.child[self._judged :] < 0) + self._judged).astype(np.int32)
 
 
 def refine_self_loops(
@@ -35,22 +61,22 @@ def refine_self_loops(
     if not 0 <= min_width <= 1:
         raise PartitionError(f"min_width is {min_width}; give a share of the domain's width, from 0 to 1")
     max_cells = as_count(max_cells, "max_cells", 1, 2**63)
-    queue, left, fresh = RefinementQueue(), [np.empty(0, np.int32)], partition.cells()
+    rule, queue = SelfLoopRule(partition), RefinementQueue()
     spans = partition.domain_upper - partition.domain_lower
     spans[spans == 0] = 1
-    while True:
-        for start in range(0, len(fresh), _BATCH):
-            cells = fresh[start : start + _BATCH]
-            cells = cells[self_loops(partition, image_function, cells)]
-            axes = partition.widest_axes(cells)
-            share = (partition.upper[cells, axes] - partition.lower[cells, axes]) / spans[axes]
-            wide = partition.can_split(cells, axes) & (share >= min_width)
-            left.append(cells[~wide])
-            queue.push(cells[wide], np.frexp(share[wide])[1])
-        room = max_cells - len(partition)
-        if room <= 0 or not len(queue):
-            return np.sort(np.concatenate([*left, queue.pop()]))
-        fresh = partition.split(queue.pop(min(room, _BATCH))).ravel()
+
+    def find(cells: Ids) -> Ids:
+        batches = np.array_split(cells, -(-len(cells) // _BATCH))
+        return np.concatenate([batch[self_loops(partition, image_function, batch)] for batch in batches])
+
+    for cells in rule.rounds(find):
+        axes = partition.widest_axes(cells)
+        share = (partition.upper[cells, axes] - partition.lower[cells, axes]) / spans[axes]
+        wide = partition.can_split(cells, axes) & (share >= min_width)
+        queue.push(cells[wide], np.frexp(share[wide])[1])
+        if len(queue) and (room := max_cells - len(partition)) > 0:
+            partition.split(queue.pop(min(room, _BATCH)))
+    return rule.left()
 
 
 def self_loops(partition: Partition, image_function: ImageFunction, cells: np.ndarray) -> np.ndarray:

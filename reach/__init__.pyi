@@ -1,7 +1,9 @@
 # The public names. __init__.py reads this file, so they are listed nowhere else.
 
 from .checker import Check, check
+from .engine.budget import Stopped
 from .engine.margin import Margin, Probe, margin
+from .engine.method import Method, Standing, Task, Turn
 from .engine.options import Options, Progress
 from .engine.verify import refine, verify
 from .errors import InputError, MissingExtraError, NetworkError, ProblemError, RunFileError
@@ -50,12 +52,12 @@ from .views.report import write_report
 
 __all__ = [
     "Atlas", "Cell", "CellGraph", "CellTable", "Check", "Export", "Grid", "Image", "InputError", "Margin",
-    "MissingExtraError", "Network", "NetworkError", "NetworkSummary", "Obstacle", "Options", "OutputBounds",
-    "Overlap", "PlotOptions", "PointSuccessors", "Predecessors", "Probe", "Problem", "ProblemError",
-    "Progress", "Replay", "Run", "RunFileError", "Simulation", "Successors", "Trajectory", "Verdict",
-    "Witness", "assumptions", "build_problem", "check", "describe", "export", "load_problem", "load_run",
-    "margin", "network_bounds", "overlap", "parse_problem", "plot", "predecessors", "problem_warnings",
-    "reachable", "read_grid", "read_network", "read_networks", "refine", "replay", "serve", "simulate",
-    "starter_problem", "successors", "verify", "with_parameters", "write_nnet", "write_onnx",
-    "write_report",
+    "Method", "MissingExtraError", "Network", "NetworkError", "NetworkSummary", "Obstacle", "Options",
+    "OutputBounds", "Overlap", "PlotOptions", "PointSuccessors", "Predecessors", "Probe", "Problem",
+    "ProblemError", "Progress", "Replay", "Run", "RunFileError", "Simulation", "Standing", "Stopped",
+    "Successors", "Task", "Trajectory", "Turn", "Verdict", "Witness", "assumptions", "build_problem", "check",
+    "describe", "export", "load_problem", "load_run", "margin", "network_bounds", "overlap", "parse_problem",
+    "plot", "predecessors", "problem_warnings", "reachable", "read_grid", "read_network", "read_networks",
+    "refine", "replay", "serve", "simulate", "starter_problem", "successors", "verify", "with_parameters",
+    "write_nnet", "write_onnx", "write_report",
 ]  # fmt: skip

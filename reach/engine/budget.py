@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import math
 import signal
 import threading
 import time
@@ -17,29 +18,50 @@ _SHARE_OF_FREE_MEMORY = 0.8
 
 
 class Stopped(Exception):
-    """The run cannot go on. The arguments say why, and what to try."""
+    """A method cannot go on, or does not apply: why, as a clause, and what to try, as a sentence."""
+
+    def __init__(self, reason: str, remedy: str = "") -> None:
+        super().__init__(reason, remedy)
+        self.reason, self.remedy = reason, remedy
 
 
 class Budget:
-    def __init__(self, options: Options) -> None:
+    def __init__(self, options: Options, max_work: float = math.inf) -> None:
         self._options = options
         self._started = time.monotonic() - COMPILATIONS.seconds
         self._process = psutil.Process()
         free = psutil.virtual_memory().available
         self._max_memory = options.max_memory or self._memory() + int(_SHARE_OF_FREE_MEMORY * free)
-        self.max_cells = options.max_cells
-        self.interrupted = False
+        self.max_cells, self.max_work = options.max_cells, max_work
+        self.interrupted = self.out_of_work = False
 
     @property
     def seconds(self) -> float:
         """The time spent so far, less any compilation."""
         return max(time.monotonic() - COMPILATIONS.seconds - self._started, 0.0)
 
-    def check(self) -> None:
+    def exhausted(self) -> Stopped | None:
+        """Why no method may go on, if that is so."""
         if self.interrupted:
-            raise Stopped("it was interrupted", "Go on with --resume.")
-        if self.seconds > self._options.time_limit:
-            raise Stopped(f"the time limit of {self._options.time_limit:g} s was met", "Raise --time-limit.")
+            return Stopped("it was interrupted", "Go on with --resume.")
+        if self.seconds > (limit := self._options.time_limit):
+            return Stopped(f"the time limit of {limit:g} s was met", "Raise --time-limit.")
+        return None
+
+    def check(self) -> None:
+        if stop := self.exhausted():
+            raise stop
+
+    def is_last_round(self, round_: int) -> bool:
+        return self._options.max_rounds is not None and round_ >= self._options.max_rounds
+
+    def check_round(self, round_: int, work: float) -> None:
+        """Stop unless a method that has come this far may have another round."""
+        if self.is_last_round(round_):
+            raise Stopped(f"the limit of {self._options.max_rounds} rounds was met", "Raise --max-rounds.")
+        if work > self.max_work:
+            self.out_of_work = True
+            raise Stopped("its share of the work was used up", "Run verify on this value.")
 
     def check_memory(self, wanted: int) -> None:
         """Stop unless this many more bytes fit."""

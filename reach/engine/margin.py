@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from partition.jit import COMPILATIONS
-from reach.engine.cells.refinement import Refinement
+from reach.engine.driver import Driver
 from reach.engine.options import OnProgress, Options
 from reach.engine.verify import working
 from reach.errors import InputError, suggestion
@@ -116,7 +116,7 @@ class _Search:
             cut_short = False
             while values := self._next_values(low, high, tolerance, undecided):
                 proof = self._nearest.get("proved")
-                allowed = max(work, 2 * proof[1].counters["work"]) if proof else _GROWTH**2 * work
+                allowed = max(work, 2 * proof[1].counters.get("work", 0)) if proof else _GROWTH**2 * work
                 for value, (run, stop) in zip(values, self._judge(values, allowed), strict=False):
                     self._record(value, run)
                     if stop == "interrupted":
@@ -208,7 +208,8 @@ class _Search:
         """The partition of the nearest proof, and its action sets if the controller is the same."""
         options = replace(options, checkpoint=None, resume=None)
         run = self._nearest.get("proved", (0.0, None))[1]
-        if run is None or _space_of(run.problem) != _space_of(problem):
+        of_cells = run and isinstance(run.certificate, Grid) and options.method in ("auto", "cells")
+        if run is None or not of_cells or _space_of(run.problem) != _space_of(problem):
             return options, None
         if run.problem.controller != problem.controller:
             return replace(options, grid=run.grid), None
@@ -241,10 +242,9 @@ def judge(
         options = replace(
             options, resume=replace(earlier, result=replace(earlier.result, seconds=0.0, witness=None))
         )
-    with working(problem, options) as space:
-        refinement = Refinement(space, options, progress, max_work=work)
-        run = refinement.run(tighten=False)
-        return run, "interrupted" if space.budget.interrupted else "work" if refinement.out_of_work else ""
+    with working(problem, options, work) as task:
+        run = Driver(replace(task, tighten=False), progress).run()
+        return run, "interrupted" if task.budget.interrupted else "work" if task.budget.out_of_work else ""
 
 
 def _space_of(problem: Problem) -> object:

@@ -6,10 +6,15 @@ import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from os import PathLike
-from typing import Literal
+from typing import TYPE_CHECKING, Literal, TypeAlias
 
 from reach.errors import InputError
-from reach.runs.run import Grid, Run
+from reach.runs.run import Grid, Run, Witness
+
+if TYPE_CHECKING:
+    from reach.engine.method import Method, Turn
+
+MethodChoice: TypeAlias = "str | Method | Callable[[], Method] | Turn | Sequence[MethodChoice]"
 
 
 @dataclass(frozen=True)
@@ -45,6 +50,8 @@ class Options:
     scheduler: str | None = None
     """The address of a Dask scheduler, to use in place of threads."""
     seed: int = 0
+    method: MethodChoice = "auto"
+    """A name in `plan.METHODS`; a `Method`, what makes one, or a `Turn`; or several, which take turns."""
 
     def __post_init__(self) -> None:
         for name in ("time_limit", "max_cells", "max_memory", "max_modes", "min_width", "threads"):
@@ -54,12 +61,22 @@ class Options:
         if sum(start is not None for start in (self.grid, self.resume)) > 1:
             raise InputError("a run cannot both resume and start from a grid", remedy="Give one of the two.")
 
+    @property
+    def chooses_cells(self) -> bool:
+        """Whether the user has said which cells to start from."""
+        return self.cuts is not None or self.grid is not None or len(self.split) > 0
+
     def _require(self, name: str, wanted: str, test: Callable[[float], bool]) -> None:
         value = getattr(self, name)
         if value is not None and not test(value):
             raise InputError(
                 f"{name.replace('_', '-')} is {value}", remedy=f"Give a number that is {wanted}."
             )
+
+
+def allowed_steps(slowest: Witness | None, gap: float) -> int:
+    """The largest bound within this gap of the slowest run found."""
+    return math.floor((1 + gap) * slowest.steps) if slowest else 0
 
 
 @dataclass(frozen=True)

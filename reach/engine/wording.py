@@ -23,7 +23,7 @@ def proved(problem: Problem, steps: int | None, slowest: Witness | None, stop: S
         )
         sentences.append(f"It takes at most {_steps(steps)}{found}.")
         if stop:
-            sentences.append(f"Tightening that bound stopped because {stop.args[0]}.")
+            sentences.append(f"Tightening that bound stopped because {stop.reason}.")
     return " ".join(sentences)
 
 
@@ -47,7 +47,7 @@ def refuted(problem: Problem, witness: Witness) -> str:
 
 
 def unknown(problem: Problem, stop: Stopped, obstacle: Obstacle | None, steps: int | None) -> str:
-    sentences = [f"There is neither a proof nor a counterexample: {stop.args[0]}."]
+    sentences = [f"There is neither a proof nor a counterexample: {stop.reason}."]
     if steps is not None:
         sentences.append(
             f"Every run reaches the goal within {_steps(steps)}, but the limit is {problem.within}."
@@ -63,7 +63,7 @@ def unknown(problem: Problem, stop: Stopped, obstacle: Obstacle | None, steps: i
             int(obstacle.proved_share * 1e4 + 1e-6) / 100
         )  # Rounded down, so as to claim no more than is so.
         sentences.append(f"The property is proved for {min(share, 99.99):g} % of the initial set.")
-    sentences.append(obstacle.advice if obstacle else stop.args[1])
+    sentences.append(obstacle.advice if obstacle else stop.remedy)
     return " ".join(filter(None, sentences))
 
 

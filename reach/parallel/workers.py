@@ -101,6 +101,11 @@ class Threads:
         self._pool.close()
 
 
+def local_threads(workers: Workers) -> Threads:
+    """For the work that cannot leave this process."""
+    return workers if isinstance(workers, Threads) else Threads(1)
+
+
 def default_threads() -> int:
     named = os.environ.get("NUMBA_NUM_THREADS", "")
     if named.isdecimal() and int(named):

@@ -15,6 +15,7 @@ from reach.floats import strict_floats
 from reach.model.parser import shorten
 from reach.model.problem import Problem
 from reach.model.simulator import Simulator, Status
+from reach.model.trajectory import Trajectory
 from reach.queries.playback import StepTable
 from reach.queries.results import Named, as_json
 from reach.queries.values import Values, read_values, whole_number
@@ -27,23 +28,6 @@ OUTCOMES = ("open", "bad", "goal", "domain", "ended", "undefined", "between", "h
 
 _BETWEEN, _HORIZON = OUTCOMES.index("between"), OUTCOMES.index("horizon")
 _RUNS_AT_ONCE = 16_384
-
-
-@dataclass(frozen=True, eq=False)
-class Trajectory:
-    """One run. Row t of each other array is for the step from states[t] to states[t + 1]."""
-
-    states: Floats
-    """(steps + 1, variables): the continuous variables, then the discrete ones."""
-    controls: Floats = field(repr=False)
-    """A continuous controller's outputs, or else the index of the best score."""
-    choices: Floats = field(repr=False)
-    disturbances: Floats = field(repr=False)
-    outcome: str
-
-    @property
-    def steps(self) -> int:
-        return len(self.states) - 1
 
 
 @dataclass(frozen=True, eq=False)

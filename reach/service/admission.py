@@ -8,6 +8,7 @@ import numpy as np
 
 from reach.checker import check
 from reach.engine.options import Options
+from reach.engine.space.space import starting_space
 from reach.engine.verify import working
 from reach.errors import RunFileError
 from reach.floats import strict_floats
@@ -46,7 +47,8 @@ def _clean_grid(run: Run, result: Verdict, options: Options) -> Grid:
     """
     grid, trapped = run.grid, result.witness is not None and result.witness.kind == "trap"
     checked = (grid.child < 0) & ((result.verdict == "proved") | (trapped & (grid.labels == 0)))
-    with working(run.problem, replace(options, grid=grid)) as space:
+    with working(run.problem, replace(options, grid=grid)) as task:
+        space = starting_space(task.problem, task.options, task.workers, task.budget)
         actions = space.actions[: len(grid.child)].copy()
     return replace(grid, actions=actions, labels=np.where(checked, grid.labels, NO_LABEL).astype(np.int32))
 

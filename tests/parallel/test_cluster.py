@@ -11,7 +11,7 @@ import pytest
 
 import systems
 from reach.checker import check
-from reach.engine.backward import method as sweeps
+from reach.engine import plan
 from reach.engine.backward import sweep
 from reach.engine.margin import margin
 from reach.engine.verify import verify
@@ -96,7 +96,7 @@ def test_modes_that_appear_midway_give_the_threaded_result(scheduler, connection
 
 
 def test_a_proof_by_a_sweep_is_the_threaded_one(scheduler, connections, monkeypatch):
-    monkeypatch.setattr(sweeps, "FIRST_TURN", -(10**9))
+    monkeypatch.setattr(plan, "FIRST_SWEEP", -(10**9))
     monkeypatch.setattr(sweep, "_SMALL_LEVEL", 256)
     monkeypatch.setattr(cluster, "SMALLEST_PIECE", 200)
     problem = build_problem(SPIRAL)

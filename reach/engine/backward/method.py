@@ -1,29 +1,22 @@
-"""When to sweep, and with cells of what shape. Sweeps take turns with refinement, and can only prove."""
+"""Backward sweeps as a method: the search for the shape of their cells. It can only prove."""
 
 from __future__ import annotations
 
 import contextlib
 from collections.abc import Generator, Iterable, Iterator
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from partition import PartitionError
 from partition.arrays import Ints
-from reach.engine.options import Options
-from reach.engine.space.space import Space
+from partition.dyadic import DyadicGrid
+from reach.engine.backward.stages import OTHER_METHOD, Ground
+from reach.engine.backward.sweep import Sweep
+from reach.engine.budget import Stopped
+from reach.engine.method import Method, Standing, Task
 from reach.errors import ProblemError
-from reach.runs.run import Grid
+from reach.runs.run import NO_LABEL, Grid, Witness
 
-if TYPE_CHECKING:
-    from reach.engine.backward.stages import Ground
-    from reach.engine.backward.sweep import Sweep
-
-FIRST_TURN = 2_000_000
-"""Refinement has this much work to itself, which settles most problems."""
-_SHARES = (1, 32)
-"""Boxes swept for a cell of refinement, when the initial set is a point and when it is the whole domain.
-Sweeps know nothing of what can be reached, which matters less the more states are initial."""
 _FIRST_DEPTH = 12
 _FIRST_HORIZON = 16
 _RUNAWAY = 1.25
@@ -31,13 +24,10 @@ _RUNAWAY = 1.25
 _GAIN = 0.9
 """Finer cells are worth their cost if they shrink the region to this share."""
 _TIE = 1.02
+_TOO_FINE = "a backward sweep's cells cannot be split further", OTHER_METHOD
 
 
-class _TooLargeError(Exception):
-    """A sweep has met the limit on cells, and any finer one would too."""
-
-
-class Sweeps:
+class Backward(Method):
     """A search for a grid on which a sweep proves the property.
 
     Snapping to cells widens the region at every pass. If the cells are too large it runs away, and which
@@ -48,61 +38,61 @@ class Sweeps:
     Its place in the search is kept in the run's counters, so a resumed run starts from the latest grid.
     """
 
-    def __init__(self, space: Space, options: Options, counters: dict[str, int]) -> None:
-        problem, (lower, upper) = space.problem, space.initial_box
-        self._space, self._options, self._counters = space, options, counters
-        spans = space.partition.domain_upper - space.partition.domain_lower
-        wide = spans > 0
-        self._share = float(np.interp(np.prod((upper - lower)[wide] / spans[wide]), (0, 1), _SHARES))
-        self._names = [f"sweep_halvings_{axis}" for axis in range(len(spans))]
-        self._search: Iterator[Grid | None] | None = None
-        self._running: list[Sweep] = []
-        if problem.reach is None and problem.within is None and space.modes.fixed:
-            first = _FIRST_DEPTH // max(int(wide.sum()), 1) * wide
-            counters |= dict(zip(self._names, first.tolist(), strict=True))
-            counters |= {"sweep_work": 0, "sweep_horizon": _FIRST_HORIZON, "sweeps_allowed": 1}
-        # A sweep's cells would take the place of those that the user chose.
-        self._wanted = options.cuts is None and options.grid is None and not len(options.split)
+    kind = Grid.kind
 
-    @property
-    def work(self) -> int:
-        return self._counters.get("sweep_work", 0) + sum(sweep.work for sweep in self._running)
+    def start(self, task: Task) -> None:
+        problem, options = task.problem, task.options
+        earlier = options.resume.counters if options.resume else {}
+        if problem.reach is not None or problem.within is not None:
+            raise Stopped("a backward sweep proves only `avoid`, with no `reach` or horizon", OTHER_METHOD)
+        if options.chooses_cells or options.verifier != "native":
+            raise Stopped("a backward sweep would replace the cells or the verifier given", OTHER_METHOD)
+        if not earlier.get("sweeps_allowed", 1):
+            raise Stopped("the run to resume has ruled out backward sweeps", OTHER_METHOD)
+        try:
+            self._task, self._ground = task, Ground(task)
+        except ProblemError as error:  # Too many modes may lie beyond those that can be reached.
+            raise Stopped(error.message, OTHER_METHOD) from None
+        wide = self._ground.domain[1] > self._ground.domain[0]
+        first = _FIRST_DEPTH // max(int(wide.sum()), 1) * wide
+        self._names = [f"sweep_halvings_{axis}" for axis in range(len(wide))]
+        counters = dict(zip(self._names, first.tolist(), strict=True))
+        counters |= {"sweep_work": 0, "sweep_horizon": _FIRST_HORIZON, "sweeps_allowed": 1}
+        self._counters = {name: earlier.get(name, value) for name, value in counters.items()}
+        self._running = self._sweeps([np.array([self._counters[name] for name in self._names])])
+        self._search = self._find()
+        self._invariant: Grid | None = None
 
-    @property
-    def cells(self) -> int:
-        return max((sweep.cells for sweep in self._running), default=0)
+    def advance(self) -> Witness | bool:
+        """One pass of one sweep."""
+        try:
+            next(self._search)
+        except StopIteration as end:
+            self._invariant = end.value.invariant()
+            return (self._task.tighten and self._task.witnesses.closest_under_proof()) or True
+        return False
 
-    @property
-    def position(self) -> dict[str, int]:
-        return {name: value for name, value in self._counters.items() if name.startswith("sweep")}
+    def progress(self) -> Standing:
+        work = self._counters["sweep_work"] + sum(sweep.work for sweep in self._running)
+        cells = max((sweep.cells for sweep in self._running), default=self._ground.stepper.modes.trees)
+        if self._invariant:
+            cells = int((self._invariant.child < 0).sum())
+        return Standing(work, cells, holds=self._invariant is not None, counters=self._counters)
 
-    def are_due(self) -> bool:
-        counters = self._counters
-        if not self._wanted and "sweeps_allowed" in counters:
-            counters["sweeps_allowed"] = 0
-        allowed = counters.get("sweeps_allowed") and self._options.verifier == "native"
-        return bool(allowed) and self.work < self._share * (counters["work"] - FIRST_TURN)
+    def checkpoint(self) -> Grid:
+        """Short of a proof, one cell for each mode: a region is not kept."""
+        modes = self._ground.stepper.modes.planted()
+        nodes = np.arange(len(modes), dtype=np.int32)
+        plain = np.int32(-1), np.int8(0), 0.0, self._ground.every_action, np.int32(NO_LABEL), False
+        return self._invariant or Grid(modes, nodes, *(np.full(len(nodes), value) for value in plain))
 
-    def advance(self) -> Iterator[Grid | None]:
-        """Sweep while it is due. Yields None after each pass, or the cells of a proof."""
-        self._search = self._search or self._proofs()
-        while self.are_due():
-            yield next(self._search, None)
+    def close(self) -> None:
+        self._search.close()
+        self._running = []
 
-    def _proofs(self) -> Iterator[Grid | None]:
-        from reach.engine.backward.stages import Ground  # Few runs get this far, and it is slow to load.
-
-        # A ProblemError says that too many modes lie beyond those that can be reached.
-        with contextlib.suppress(_TooLargeError, ProblemError):
-            ground = Ground(self._space, self._options.max_modes, self._options.exact_depth)
-            halvings = np.array([self._counters[name] for name in self._names])
-            self._keep(self._start(ground, [halvings]))
-            if self._running and (proof := (yield from self._find(ground))):
-                yield proof.invariant()
-        self._keep([])
-        self._counters["sweeps_allowed"] = 0
-
-    def _find(self, ground: Ground) -> Generator[None, None, Sweep | None]:
+    def _find(self) -> Generator[None, None, Sweep]:
+        if not self._running:
+            raise self._give_up(*_TOO_FINE)
         counters, (base,) = self._counters, self._running
         while True:
             horizon = counters["sweep_horizon"]
@@ -111,7 +101,7 @@ class Sweeps:
             if base.proves:
                 return base
             if len(self._running) == 1:
-                self._running += self._start(ground, _finer(base.regions.grid.halvings))
+                self._running += self._sweeps(_finer(base.regions.grid.halvings))
             rivals = self._running[1:]
             for sweep in rivals:
                 while not sweep.finished and len(sweep.volumes) < horizon:
@@ -126,19 +116,15 @@ class Sweeps:
                 counters |= dict(zip(self._names, base.regions.grid.halvings.tolist(), strict=True))
                 self._keep([base])
             else:
-                return None
+                raise self._give_up(*_TOO_FINE)
 
-    def _start(self, ground: Ground, choices: Iterable[Ints]) -> list[Sweep]:
+    def _sweeps(self, choices: Iterable[Ints]) -> list[Sweep]:
         """A sweep for each choice of halvings that the domain and the limit on widths allow."""
-        from partition.dyadic import DyadicGrid
-        from reach.engine.backward.sweep import Sweep
-
-        partition, sweeps = self._space.partition, []
+        sweeps, (lower, upper) = [], self._ground.domain
         for halvings in choices:
-            if 2.0 ** (1 - np.max(halvings)) >= (self._options.min_width or 0):
+            if 2.0 ** (1 - np.max(halvings)) >= (self._task.options.min_width or 0):
                 with contextlib.suppress(PartitionError):
-                    grid = DyadicGrid(partition.domain_lower, partition.domain_upper, halvings)
-                    sweeps.append(Sweep(ground, grid))
+                    sweeps.append(Sweep(self._ground, DyadicGrid(lower, upper, halvings)))
         return sweeps
 
     def _keep(self, sweeps: list[Sweep]) -> None:
@@ -147,9 +133,14 @@ class Sweeps:
 
     def _pass(self, sweep: Sweep) -> Iterator[None]:
         sweep.advance()
-        if sweep.cells > self._options.max_cells:
-            raise _TooLargeError
+        if sweep.cells > (limit := self._task.budget.max_cells):  # Any finer one would be too.
+            raise self._give_up(f"the limit of {limit:,} cells was met", "Raise --max-cells.")
         yield
+
+    def _give_up(self, reason: str, remedy: str) -> Stopped:
+        self._keep([])
+        self._counters["sweeps_allowed"] = 0
+        return Stopped(reason, remedy)
 
 
 def _runs_away(sweep: Sweep, horizon: int) -> bool:

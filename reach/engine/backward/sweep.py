@@ -56,9 +56,8 @@ class Sweep:
     """
 
     def __init__(self, ground: Ground, grid: DyadicGrid) -> None:
-        self._ground, self._space = ground, ground.space
-        every_action = self._space.actions.dtype.type(2**self._space.problem.action_count - 1)
-        self.regions = Regions(grid, ground.stepper.modes.trees, every_action)
+        self._ground = ground
+        self.regions = Regions(grid, ground.stepper.modes.trees, ground.every_action)
         self.work = 0
         """In boxes tested."""
         self.volumes: list[float] = []
@@ -87,11 +86,11 @@ class Sweep:
     def invariant(self) -> Grid:
         """The cells of a finished sweep. Those outside the region have a label."""
         regions, modes = self.regions, self._ground.stepper.modes
-        self._space.budget.check_memory(_BYTES_PER_SAVED_NODE * regions.size)
+        self._ground.budget.check_memory(_BYTES_PER_SAVED_NODE * regions.size)
         nodes = slice(1, regions.size)
         labels = np.where(regions.marks[nodes] == OUTSIDE, np.int32(0), np.int32(NO_LABEL))
-        rows = modes.table.rows[modes.of_tree[: modes.trees]].astype(np.int64)
-        return Grid(rows, *regions.forest(), regions.notes[nodes], labels, np.zeros(len(labels), np.bool_))
+        blocking = np.zeros(len(labels), np.bool_)
+        return Grid(modes.planted(), *regions.forest(), regions.notes[nodes], labels, blocking)
 
     def _all_passes(self) -> Iterator[bool]:
         for trees in self._ground.stages:
@@ -111,7 +110,7 @@ class Sweep:
         regions, grid, volume = self.regions, self.regions.grid, 0.0
         level, joining = _Level(0, regions.roots[trees], np.zeros(len(trees), np.uint64), trees), []
         while len((level := level.take(np.flatnonzero(regions.marks[level.nodes] & OUTSIDE))).nodes):
-            self._space.budget.check_memory(_BYTES_PER_BOX * len(level.nodes) + 8 * regions.size)
+            self._ground.budget.check_memory(_BYTES_PER_BOX * len(level.nodes) + 8 * regions.size)
             self.work += len(level.nodes) + _LEVEL_COST
             some, whole = test(level)
             joins = some & ((whole & (regions.marks[level.nodes] == OUTSIDE)) | (level.depth == grid.depth))
@@ -125,7 +124,7 @@ class Sweep:
         if volume:
             self._volume += volume
             starts = np.intersect1d(trees, self._ground.initial_trees)
-            lower, upper = (np.tile(corner, (len(starts), 1)) for corner in self._space.initial_box)
+            lower, upper = (np.tile(corner, (len(starts), 1)) for corner in self._ground.initial_box)
             self.spares_the_start &= not regions.meet(lower, upper, starts, INSIDE).any()
         return volume > 0
 
@@ -144,14 +143,14 @@ class Sweep:
 
     def _spread(self, test: _Piecework, shared: object, level: _Level, *columns: NDArray) -> list[NDArray]:
         """The test's results for a whole level. The workers say how many of its pieces travel together."""
-        workers, count = self._space.workers, len(level.nodes)
+        workers, count = self._ground.workers, len(level.nodes)
         slices = even_slices(count, 1 if count < _SMALL_LEVEL else 2 * -(-count // (2 * _PIECE)))
         pieces = [(level.take(rows), *(column[rows] for column in columns)) for rows in slices]
         trips = even_slices(len(pieces), min(len(pieces), len(workers.pieces(count))))
         results: list[tuple[NDArray, ...]] = []
         for some in workers.map(_each, shared, [(test, pieces[trip]) for trip in trips]):
             results += some
-            self._space.budget.check()
+            self._ground.budget.check()
         return [np.concatenate(parts) for parts in zip(*results, strict=True)]
 
 

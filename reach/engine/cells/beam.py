@@ -14,9 +14,9 @@ from partition.arrays import Floats, Ids, Ints
 from reach.engine.budget import Budget
 from reach.engine.cells.beam_kernels import Locator, best_of_each, best_spread
 from reach.engine.space.space import Space
-from reach.engine.witness.replay import Trajectory
 from reach.model.runner import Runner
 from reach.model.simulator import Simulator, Status
+from reach.model.trajectory import Trajectory
 
 Guide = Callable[[Ids, Floats], Floats]
 """How promising each state is, given its cell too; -inf drops it."""
@@ -150,8 +150,8 @@ class _Team:
             path.append(earlier[index // self._each])
             index = kept[index // self._each]
         start, steps = path.pop(), np.reshape(path[::-1], (-1, self._runner.width))
-        after, *decided = self._runner.parts(steps)
-        return Trajectory(np.vstack([start, after]), *decided)
+        after, controls, choices, disturbances = self._runner.parts(steps)
+        return Trajectory(np.vstack([start, after]), controls, choices, disturbances)
 
 
 def _in_turns(lists: list[list[Trajectory]]) -> list[Trajectory]:

@@ -38,10 +38,10 @@ def find_obstacle(space: Space, blocking: Ids, stop: Stopped) -> Obstacle:
         modes = space.modes.table.rows[space.modes.of_tree[np.unique(partition.tree[blocking])]]
         for column, discrete in zip(modes.T, problem.discrete, strict=True):
             region[discrete.name] = (float(column.min()), float(column.max()))
-        cause = _cause(space, sample, stuck=not stop.args[1])
+        cause = _cause(space, sample, stuck=not stop.remedy)
     finer = "If the equations change fast, raise time.substeps." if problem.flow else ""
-    advice = " ".join(filter(None, (_ADVICE.get(cause), stop.args[1], finer)))
-    return Obstacle(cause, region, len(blocking), proved_share(space), advice)
+    advice = " ".join(filter(None, (_ADVICE.get(cause), stop.remedy, finer)))
+    return Obstacle(cause, region, len(blocking), proved_share(space) if space.sound else 0.0, advice)
 
 
 def proved_cells(space: Space) -> Ids:

@@ -1,9 +1,7 @@
-"""The search for concrete runs: counterexamples between rounds, and the most extreme run under a proof."""
+"""Searches that the cell graph steers: for counterexamples between rounds, and for the slowest run."""
 
 from __future__ import annotations
 
-import math
-from collections.abc import Iterable, Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -17,51 +15,28 @@ from reach.engine.space.graph import Graph
 from reach.engine.space.passes import Mark
 from reach.engine.space.survey import Survey, initial_parts
 from reach.engine.witness import loops
-from reach.engine.witness.climb import Climb
-from reach.engine.witness.replay import Replayer, Trajectory
-from reach.model.simulator import Simulator
+from reach.engine.witness.witnesses import STEP_COST, Witnesses
+from reach.model.problem import Problem
+from reach.model.trajectory import Trajectory
 from reach.runs.run import NO_LABEL, Witness
 
-_STEP_COST = 150
-"""What one step of a beam costs whatever its width, in cells of refinement."""
-
 _NEWTON_COST = 4000
-_GENERATION_COST = 10_000
-_CLIMB_HORIZON = 100
 _REST_POINTS = 96
 _CYCLES = 2
 _LONGEST_SEARCH = 20_000
 
 
-class Witnesses:
-    """`spent` counts the work done, in cells of refinement, so that searches can be paced without a clock."""
-
-    def __init__(self, graph: Graph, simulator: Simulator, seed: int) -> None:
-        self._graph, self._space, self._problem = graph, graph.space, graph.space.problem
-        self._simulator, self._seed = simulator, seed
-        self._replayer = Replayer(self._problem, simulator)
-        self._random = np.random.default_rng(seed)
-        self.spent = 0
-        self.best: Witness | None = None
-        """The longest confirmed run so far, or the closest to the bad set."""
-
-    def reseed(self, round_: int) -> None:
-        self._random = np.random.default_rng([self._seed, round_])
-        self.spent = 0
-
-    def breaks(self, witness: Witness) -> bool:
-        must_arrive = self._problem.reach is not None
-        outcome = witness.outcome
-        return outcome in ("bad", "between", "domain", "never") or (
-            must_arrive and outcome in ("ended", "horizon")
-        )
+class Searches:
+    def __init__(self, problem: Problem, graph: Graph, witnesses: Witnesses) -> None:
+        self._problem, self._graph, self._space = problem, graph, graph.space
+        self._witnesses, self._simulator = witnesses, witnesses.simulator
 
     def refute(self, survey: Survey, effort: int) -> Witness | None:
         """A confirmed counterexample that stays inside the cells that block the proof."""
         problem = self._problem
         if len(survey.bad_starts):
             starts = self._points_in(survey.bad_starts, 256, corners=True)
-            if witness := self._first_breaking(self._search(starts, _anywhere, 1, 0).failing):
+            if witness := self._witnesses.first_breaking(self._search(starts, _anywhere, 1, 0).failing):
                 return witness
         if len(survey.doomed) and (witness := self._fail(survey, effort)):
             return witness
@@ -83,20 +58,7 @@ class Witnesses:
         if runs and (self._simulator.is_disturbed or len(self._simulator.choices) > 1):
             points = np.vstack([points[: 2 * width], *[run.states[:1] for run in runs] * (width // 8)])
             runs = self._search(points, by_rank, width, horizon, "plain").longest + runs
-        return self._keep_longest(sorted(runs, key=lambda run: -run.steps))
-
-    def closest(self, effort: int) -> Witness | None:
-        """Look for the run that comes closest to the bad set, and return it if it breaks the property."""
-        problem, climb = self._problem, Climb(self._simulator, self._space.budget, self._space.threads)
-        horizon = min(
-            _CLIMB_HORIZON * (2 if problem.end else 1), math.inf if problem.within is None else problem.within
-        )
-        runs = climb.closest(int(horizon), int(np.clip(effort // _GENERATION_COST, 2, 200)), self._random)
-        for witness in self._confirmed(runs):
-            if problem.reach is None:
-                self.best = witness
-            return witness if self.breaks(witness) else None
-        return None
+        return self._witnesses.keep_longest(sorted(runs, key=lambda run: -run.steps))
 
     def _fail(self, survey: Survey, effort: int) -> Witness | None:
         """Steer toward the cells whose step may fail."""
@@ -108,14 +70,14 @@ class Witnesses:
             promise[survey.doomed], depth = -distance, max(int(distance.max()), depth)
         starts = survey.starts[promise[survey.starts] > -np.inf]
         width = int(np.clip(effort // depth, 64, 2**17))
-        horizon = min(max(4 * depth, effort // _STEP_COST), _LONGEST_SEARCH)
+        horizon = min(max(4 * depth, effort // STEP_COST), _LONGEST_SEARCH)
         horizon = horizon if problem.within is None else min(problem.within, horizon)
         width = width if problem.end is not None else int(np.clip(effort // max(horizon, 1), 64, width))
         nearest = starts[promise[starts] == promise[starts].max(initial=-np.inf)]
         points = np.vstack([self._points_in(cells, width, corners=True) for cells in (starts, nearest)])
         found = self._search(points, _by_cell(promise), width, horizon)
         late = problem.reach is not None and found.steps == problem.within
-        return self._first_breaking(found.failing + found.longest * late)
+        return self._witnesses.first_breaking(found.failing + found.longest * late)
 
     def _linger(self, survey: Survey, effort: int) -> Witness | None:
         """Steer toward cycles and stay on them: past the horizon, into a trap, or round a loop."""
@@ -125,16 +87,18 @@ class Witnesses:
         distance = self._graph.distances_to(trap if len(trap) else survey.cyclic, unsettled)[unsettled]
         promise[unsettled] = np.where(distance >= 0, -distance, -distance.max() - 1)
         starts = survey.starts[np.argsort(-promise[survey.starts] + self._random.random(len(survey.starts)))]
-        horizon = int(np.clip(effort // _STEP_COST, 2 * distance.max() + 50, _LONGEST_SEARCH))
+        horizon = int(np.clip(effort // STEP_COST, 2 * distance.max() + 50, _LONGEST_SEARCH))
         if problem.within is not None and (problem.within <= _LONGEST_SEARCH or problem.within < horizon):
             horizon = problem.within
         width = int(np.clip(effort // max(horizon, 1), 64, 4096))
         points = self._points_in(starts[: max(len(starts) // 4, 2 * width)], 4 * width, corners=True)
         found = self._search(points, _by_cell(promise), width, horizon)
-        witness = self._first_breaking(found.failing)
+        witness = self._witnesses.first_breaking(found.failing)
         if witness is None and problem.within is None and found.steps == horizon and found.longest:
             witness = self._trapped(found.longest, trap) or self._recurring(found.longest[0])
-        return witness or (self._keep_longest(found.longest[:1]) if found.steps == horizon else None)
+        return witness or (
+            self._witnesses.keep_longest(found.longest[:1]) if found.steps == horizon else None
+        )
 
     def _trapped(self, runs: list[Trajectory], trap: Ids) -> Witness | None:
         space, inside = self._space, self._graph.by_node(False)
@@ -142,7 +106,7 @@ class Witnesses:
         for run in runs:
             entries = np.flatnonzero(inside[space.locate(run.states)])
             for last in entries[:3]:
-                confirmed = self._replayer.confirm(run.part(0, last))
+                confirmed = self._witnesses.replayer.confirm(run.part(0, last))
                 if confirmed is None:
                     continue
                 tree = space.modes.trees_of(run.states[last : last + 1, space.partition.dims :])
@@ -190,7 +154,7 @@ class Witnesses:
         for cell in self._random.permutation(cells)[:_CYCLES]:
             after = graph.successors(cell)
             distance, before = graph.distances_from(after[after != cell])
-            self.spent += survey.explored // 16
+            self._witnesses.spent += survey.explored // 16
             if 0 < distance[cell] < loops.MAX_STEPS:
                 cycle = [cell]
                 while distance[cycle[-1]]:
@@ -219,32 +183,15 @@ class Witnesses:
         return Trajectory(states, control, best, simulator.disturbances(before, control, best, shares))
 
     def _loop(self, guesses: list[Trajectory], loop_start: int, freedom: float) -> Witness | None:
-        self.spent += _NEWTON_COST + guesses[0].steps ** 2
-        return loops.find_loop(self._replayer, guesses, loop_start, freedom)
+        self._witnesses.spent += _NEWTON_COST + guesses[0].steps ** 2
+        return loops.find_loop(self._witnesses.replayer, guesses, loop_start, freedom)
 
     def _search(
         self, starts: Floats, guide: Guide, width: int, horizon: int, style: Style = "keen"
     ) -> Findings:
         found = Beam(self._space, self._simulator, self._random).search(starts, guide, width, horizon, style)
-        self.spent += found.steps * _STEP_COST + found.states
+        self._witnesses.spent += found.steps * STEP_COST + found.states
         return found
-
-    def _first_breaking(self, runs: Iterable[Trajectory]) -> Witness | None:
-        return next((witness for witness in self._confirmed(runs) if self.breaks(witness)), None)
-
-    def _keep_longest(self, runs: list[Trajectory]) -> Witness | None:
-        """Keep a run that is longer than the best so far, and return it if it breaks the property."""
-        known = -1 if self.best is None else self.best.steps
-        for witness in self._confirmed(run for run in runs if run.steps > known):
-            self.best = witness
-            return witness if self.breaks(witness) else None
-        return None
-
-    def _confirmed(self, runs: Iterable[Trajectory]) -> Iterator[Witness]:
-        for run in runs:
-            self.spent += run.steps * _STEP_COST
-            if confirmed := self._replayer.confirm(run):
-                yield confirmed.witness
 
     def _points_in(self, cells: Ids, count: int, corners: bool = False) -> Floats:
         """Initial states in the cells, spread evenly over them. With `corners`, some lie on the initial
@@ -261,9 +208,9 @@ class Witnesses:
     def _points_near_best(self, count: int) -> Floats:
         """Initial states: half of them at all distances from the best run's start, if there is one."""
         points, dims = self._simulator.starts(count, self._random), self._space.partition.dims
-        if self.best is not None:
+        if self._witnesses.best is not None:
             near, (lower, upper) = points[::2], self._space.initial_box
-            near[:] = [self.best.states[0][name] for name in self._simulator.names]
+            near[:] = [self._witnesses.best.states[0][name] for name in self._simulator.names]
             reach = 10 ** self._random.uniform(-6, -1.5, (len(near), 1)) * (upper - lower)
             near[:, :dims] = np.clip(
                 near[:, :dims] + reach * self._random.normal(size=reach.shape), lower, upper
@@ -276,7 +223,11 @@ class Witnesses:
 
     def _is_initial(self, state: Floats) -> bool:
         point, mode = np.split(state, [self._space.partition.dims])
-        return self._replayer.is_initial(point, point, mode)
+        return self._witnesses.replayer.is_initial(point, point, mode)
+
+    @property
+    def _random(self) -> np.random.Generator:
+        return self._witnesses.random
 
     @property
     def _spans(self) -> Floats:

@@ -25,7 +25,7 @@ from reach.engine.step.stepper import Flags, MissingModes, Stepper, Steps
 from reach.errors import InputError, ProblemError, RunFileError
 from reach.model.problem import Problem
 from reach.model.simulator import initial_modes
-from reach.parallel.workers import Threads, Workers, even_slices, grown
+from reach.parallel.workers import Threads, Workers, even_slices, grown, local_threads
 from reach.runs.run import NO_LABEL, Grid, Run
 
 _BYTES_PER_NODE = 48
@@ -48,9 +48,9 @@ class Space:
 
     def __init__(self, problem: Problem, options: Options, workers: Workers, budget: Budget) -> None:
         self.problem, self.workers, self.budget = problem, workers, budget
-        self.threads = workers if isinstance(workers, Threads) else Threads(1)
-        """For the work that cannot leave this process."""
+        self.threads = local_threads(workers)
         self.verifier = make_verifier(options.verifier, problem, options.exact_depth)
+        self.sound = self.verifier is None or self.verifier.sound
         self._all_actions = 2**problem.action_count - 1
         wired = (c.select, *c.inputs, *c.costs) if (c := problem.controller) else ()
         names = [v.name for v in problem.discrete]
@@ -98,8 +98,9 @@ class Space:
         marked[[] if blocking is None else blocking] = True
         by_node = partition.child, partition.axis, partition.cut, self.actions, self.labels
         child, axis, cut, actions, labels = (self.threads.copy(array[:nodes]) for array in by_node)
-        modes = self.modes.table.rows[self.modes.of_tree[: self.modes.trees]].astype(np.int64)
-        return Grid(modes, partition.roots.copy(), child, axis, cut, actions, labels, marked)
+        if not self.sound:  # Nothing that an unsound verifier found may be taken up by a later run.
+            labels[:], actions[:] = NO_LABEL, self._all_actions
+        return Grid(self.modes.planted(), partition.roots.copy(), child, axis, cut, actions, labels, marked)
 
     def boxes(self, cells: Ids) -> tuple[Boxes, Boxes]:
         """The cells' boxes, and their discrete values."""
@@ -299,6 +300,13 @@ class Space:
         """The most that adding these nodes may take: their own room, and a copy of the largest array."""
         box = 16 * self.partition.dims
         return new_nodes * (box + 17 + _BYTES_PER_NODE) + self.partition.node_count * box // 2
+
+
+def starting_space(problem: Problem, options: Options, workers: Workers, budget: Budget) -> Space:
+    try:
+        return Space(problem, options, workers, budget)
+    except Stopped as stop:
+        raise Stopped(f"the starting grid does not fit: {stop.reason}", stop.remedy) from None
 
 
 def _partition_of(problem: Problem, grid: Grid | None) -> Partition:

@@ -13,7 +13,7 @@ from functools import cache
 import numpy as np
 from numpy.typing import NDArray
 
-from partition.arrays import Floats, Ids
+from partition.arrays import Floats, Ids, Ints
 from reach.bounds.affine import Boxes, BoxFunction
 from reach.errors import ProblemError
 from reach.model.expr import FALSE, Expr, var, walk
@@ -137,6 +137,10 @@ class Modes:
     def values(self, trees: Ids) -> Boxes:
         """The discrete values of these trees."""
         return Boxes(self.table.rows, self.table.rows, self.of_tree[trees])
+
+    def planted(self) -> Ints:
+        """(trees, discrete variables): the mode of each tree."""
+        return self.table.rows[self.of_tree[: self.trees]].astype(np.int64)
 
     def trees_of(self, rows: Floats) -> Ids:
         """The tree for each row of discrete values, or -1."""

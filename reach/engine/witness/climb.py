@@ -10,10 +10,10 @@ from numpy.typing import NDArray
 from partition.arrays import Floats, Ints
 from reach.engine.budget import Budget
 from reach.engine.witness.clearance import clearance
-from reach.engine.witness.replay import Trajectory
 from reach.model.points import PointFunction
 from reach.model.runner import Runner
 from reach.model.simulator import Simulator, Status
+from reach.model.trajectory import Trajectory
 from reach.parallel.workers import Threads
 
 _CLIMBERS = 32
@@ -39,8 +39,8 @@ class Plans(NamedTuple):
 class Climb:
     """Several climbers each keep the best of their trials, and at times the worst restart from the best."""
 
-    def __init__(self, simulator: Simulator, budget: Budget, threads: Threads | None = None) -> None:
-        self._threads = threads or Threads(1)
+    def __init__(self, simulator: Simulator, budget: Budget, threads: Threads) -> None:
+        self._threads = threads
         self._simulator, self._budget, self._problem = simulator, budget, simulator.problem
         self._clearance = PointFunction(clearance(self._problem), simulator.names)
         self._lower, self._upper = np.array([v.initial for v in self._problem.state]).T
@@ -128,6 +128,6 @@ class Climb:
         room = np.fmin.reduce(distance, initial=np.inf)
         runs = (runner.parts(steps[: lengths[k], k]) for k in range(count * keep))
         return room, [
-            Trajectory(np.vstack([start, after]), *decided)
-            for start, (after, *decided) in zip(plans.starts, runs, strict=False)
+            Trajectory(np.vstack([start, after]), controls, choices, disturbances)
+            for start, (after, controls, choices, disturbances) in zip(plans.starts, runs, strict=False)
         ]

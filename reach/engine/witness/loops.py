@@ -16,8 +16,9 @@ from threadpoolctl import ThreadpoolController
 from partition.arrays import Bools, Floats
 from reach.bounds.affine import FORM_CENTRE, FORM_ERROR, FORM_SYMBOLS
 from reach.bounds.rounding import TINY, UNIT
-from reach.engine.witness.replay import Replayer, Trajectory
+from reach.engine.witness.replay import Replayer
 from reach.model.simulator import Status
+from reach.model.trajectory import Trajectory
 from reach.runs.run import Enclosure, Witness
 
 MAX_STEPS = 200
@@ -40,7 +41,7 @@ class Shooting:
         self.following = np.append(np.arange(1, self.steps), loop_start)
         states = np.stack([guess.states[:-1] for guess in guesses])
         self.start = np.concatenate([states[..., : self.dims], [g.disturbances for g in guesses]], axis=2)
-        self._given = [states[..., self.dims :], *np.array([[g.control for g in guesses]])]
+        self._given = [states[..., self.dims :], *np.array([[g.controls for g in guesses]])]
         self._given.append(np.stack([guess.choices for guess in guesses]))
         state = replayer.problem.state
         least, most = replayer.ranges(np.vstack([replayer.fixed_values(guess) for guess in guesses]))
@@ -152,7 +153,7 @@ def _blas() -> ThreadpoolController:
 def _closes(replayer: Replayer, run: Trajectory) -> bool:
     """Whether the loop is one in plain floats, under the actions that the network really takes."""
     simulator, states = replayer.simulator, run.states
-    after, crossed = simulator.step(states[:-1], run.control, run.choices, run.disturbances)
+    after, crossed = simulator.step(states[:-1], run.controls, run.choices, run.disturbances)
     after[:, : replayer.dims] -= replayer.turns(after[:, : replayer.dims], states[1:, : replayer.dims])
     running = (simulator.status(states) == Status.RUNNING).all() and not crossed.any()
     return bool(running and np.allclose(after, states[1:], rtol=1e-10, atol=1e-10))

@@ -16,7 +16,8 @@ from reach.engine.witness.drift import Drift
 from reach.model import taylor
 from reach.model.expr import Expr, var, walk
 from reach.model.problem import OUTPUT, Problem
-from reach.model.simulator import Simulator, Status, control_names, state_names, status_of
+from reach.model.simulator import Simulator, Status, state_names, status_of
+from reach.model.trajectory import Trajectory
 from reach.runs.run import Outcome, Witness
 
 _OUTCOMES: dict[Status, Outcome] = {
@@ -27,33 +28,6 @@ _OUTCOMES: dict[Status, Outcome] = {
 }
 _PRECISE_UP_TO = 256
 """Networks with at most this many neurons track their rounding errors one by one."""
-
-
-@dataclass(frozen=True)
-class Trajectory:
-    """A run in plain floats. There is one more state than there are rows of the others."""
-
-    states: Floats
-    control: Floats
-    choices: Floats
-    disturbances: Floats
-
-    @classmethod
-    def at(cls, start: Floats, simulator: Simulator) -> Trajectory:
-        """The run of no steps."""
-        problem = simulator.problem
-        widths = len(control_names(problem)), len(problem.choices), len(problem.disturbances)
-        return cls(start[None], *(np.empty((0, width)) for width in widths))
-
-    @property
-    def steps(self) -> int:
-        return len(self.control)
-
-    def part(self, first: int, last: int) -> Trajectory:
-        steps = slice(first, last)
-        return Trajectory(
-            self.states[first : last + 1], self.control[steps], self.choices[steps], self.disturbances[steps]
-        )
 
 
 @dataclass(frozen=True)
@@ -154,7 +128,7 @@ class Replayer:
 
     def witness(self, run: Trajectory, outcome: Outcome) -> Witness:
         actions, disturbances = self.simulator.describe(
-            run.states[:-1], run.control, run.choices, run.disturbances
+            run.states[:-1], run.controls, run.choices, run.disturbances
         )
         outputs = self._outputs(run).astype(int).tolist()
         return Witness(
@@ -203,7 +177,7 @@ class Replayer:
         return None
 
     def _outputs(self, run: Trajectory) -> Floats:
-        return np.zeros(run.steps) if self._continuous else run.control[:, 0]
+        return np.zeros(run.steps) if self._continuous else run.controls[:, 0]
 
     def _function(self, roots: list[Expr], forms: int = 0) -> BoxFunction:
         inputs, varying = self._drawn + self._discrete, self._drawn

@@ -68,6 +68,7 @@ class EngineFlags:
     max_modes: Annotated[Text, _limit("N", "250,000 by default.")] = None
     max_rounds: Annotated[Text, _limit("N", "0 judges the starting grid as it is.")] = None
     min_width: Annotated[Text, _limit("F", "Split nothing below this share of the domain.")] = None
+    method: Annotated[Text, _method("NAME", "auto (the default), cells or backward.")] = None
     verifier: Annotated[Text, _method("NAME", "native, marabou, or sampling (unsound).")] = None
     exact_depth: Annotated[Text, _method("N", "Halve within cells for exact action sets.")] = None
     grid: Annotated[Text, _method("FILE", "Start from an exported grid or a saved run.")] = None
@@ -97,7 +98,7 @@ class EngineFlags:
         given = {
             name.replace("_every", "_seconds"): value
             for name, value in _given(self, readers).items()
-            if name in (*readers, "verifier", "scheduler")
+            if name in (*readers, "method", "verifier", "scheduler")
         }
         if self.checkpoint_every is not None and self.out is None:
             raise InputError("checkpoints need a file", where="--checkpoint-every", remedy="Add --out RUN.")

@@ -13,7 +13,7 @@ import reach
 import systems
 from partition import Partition
 from partition.dyadic import DyadicGrid
-from reach.engine.backward import method as sweeps
+from reach.engine import plan
 from reach.engine.backward.stages import Ground
 from reach.engine.backward.sweep import Sweep
 from reach.engine.options import Options
@@ -41,10 +41,9 @@ SPIRAL = {
 
 def swept(problem, halvings, threads=1):
     """A finished sweep, and its cells as a run that claims a proof."""
-    with working(problem, Options(threads=threads)) as space:
-        partition = space.partition
-        grid = DyadicGrid(partition.domain_lower, partition.domain_upper, halvings)
-        sweep = Sweep(Ground(space, 1000, 0), grid)
+    with working(problem, Options(threads=threads)) as task:
+        ground = Ground(task)
+        sweep = Sweep(ground, DyadicGrid(*ground.domain, halvings))
         while not sweep.finished:
             sweep.advance()
         return sweep, Run(problem, sweep.invariant(), Verdict("proved", "", sweep.cells))
@@ -63,7 +62,7 @@ def labelled(run, states):
 @pytest.fixture
 def at_once(monkeypatch):
     """Sweeps get all the work from the first round with a cycle."""
-    monkeypatch.setattr(sweeps, "FIRST_TURN", -(10**9))
+    monkeypatch.setattr(plan, "FIRST_SWEEP", -(10**9))
 
 
 @pytest.mark.parametrize("seed", range(12))
@@ -138,8 +137,8 @@ def test_every_kind_of_failure_is_swept_back_to_the_start(document):
 
 def test_a_stage_swept_too_early_costs_the_proof_but_not_the_truth():
     problem = reach.build_problem(SPIRAL)
-    with working(problem, Options()) as space:
-        ground = Ground(space, 1000, 0)
+    with working(problem, Options()) as task:
+        ground = Ground(task)
         ground.stages.reverse()
         sweep = Sweep(ground, DyadicGrid([-2, -2], [2, 2], 8))
         while not sweep.finished:
@@ -223,4 +222,4 @@ def test_no_sweep_replaces_the_cells_or_the_verifier_that_the_user_chose(at_once
     problem = reach.build_problem(SPIRAL | {"controller": controller}, networks=[network])
     stopped = reach.verify(problem, max_rounds=3, **options)
     resumed = reach.verify(problem, resume=stopped, verifier=stopped.verifier, max_rounds=6)
-    assert resumed.counters["round"] == 6 and resumed.counters["sweep_work"] == 0
+    assert resumed.counters["round"] == 6 and "sweep_work" not in resumed.counters

@@ -7,7 +7,7 @@ import pytest
 from scipy.sparse import csr_array
 from scipy.sparse.csgraph import connected_components, shortest_path
 
-from reach.engine.cells import paths
+from reach.engine.cells import tighten
 from reach.engine.space import passes
 from reach.engine.space.passes import Mark
 from reach.engine.step.stepper import Flag
@@ -86,4 +86,4 @@ def test_threads_that_settle_the_same_nodes_at_once_agree():
 def test_cells_are_sorted_by_rank_and_equals_keep_their_order(top):
     random = np.random.default_rng(1)
     labels, cells = random.integers(-1, top, 500, np.int32), random.permutation(500)[:300].astype(np.int32)
-    assert paths._by_rank(labels, cells).tolist() == sorted(cells.tolist(), key=lambda cell: labels[cell])
+    assert tighten._by_rank(labels, cells).tolist() == sorted(cells.tolist(), key=lambda cell: labels[cell])

@@ -5,9 +5,10 @@ from fractions import Fraction
 import numpy as np
 import pytest
 
-from reach.engine.witness.replay import Replayer, Trajectory
+from reach.engine.witness.replay import Replayer
 from reach.model.reader import build_problem
 from reach.model.simulator import Simulator
+from reach.model.trajectory import Trajectory
 
 
 @pytest.mark.parametrize("steps", [0, 1, 40, 400])
