@@ -15,6 +15,9 @@ from reach.model.expr import Expr
 from reach.model.functions import SMOOTH, Function
 from reach.model.tape import COUNT, DEST, FIRST, LANES, OP, OPCODES, A, B, C, Op, record
 
+Program = tuple[Ints, Floats, Ints]
+"""A tape's code, constants and outputs."""
+
 
 def named_device(function: Any, name: str) -> Callable[..., Any]:
     """Compile a closure under a name of its own, so that cached kernels cannot take one for another."""

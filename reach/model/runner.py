@@ -11,12 +11,12 @@ from numpy.typing import NDArray
 from partition.arrays import Bools, Floats, Ints
 from partition.jit import lean_kernel, routine, section
 from reach.model.dense import BLOCK_ROWS, forward_in_order
-from reach.model.points import run_tape
+from reach.model.integrator import MOMENT, Course, integrate
+from reach.model.points import Program, run_tape
 from reach.model.simulator import Simulator, Status, control_names, step_names
 from reach.model.tape import LANES
 
 Statuses = NDArray[np.int8]
-Program = tuple[Ints, Floats, Ints]
 
 _BAD, _UNDEFINED = int(Status.BAD), int(Status.UNDEFINED)
 
@@ -36,23 +36,32 @@ class Runner:
         self._periods = np.array([(v.lower, v.upper) if v.periodic else (0, 0) for v in problem.state], float)
         self._simulator = simulator
         self._network: _Network | None = None
+        self._course = simulator.integrator.course() if simulator.integrator else None
 
     def step(self, before: Floats, picks: Ints, shares: Floats) -> tuple[Floats, Statuses]:
         """Equally many steps from the state in each row of `before`, and the status that they lead to.
 
         A step has a row of the simulator's choices, and each disturbance's share of its range. One that meets
-        the bad set between two samples counts as BAD.
+        the bad set between two samples counts as BAD. Shares of the shape (steps, parts, disturbances) are
+        signals, as in `Simulator.step`, and the step then lists their first values.
         """
         steps, status = self.follow(before, picks[None], shares[None])
         return steps[0], status[0]
 
     def follow(self, before: Floats, picks: Ints, shares: Floats) -> tuple[Floats, Statuses]:
-        """As `step`, for each row of `picks` (steps, runs) in turn, until each run has stopped once."""
+        """As `step`, for each row of `picks` (steps, runs) in turn, until each run has stopped once.
+
+        What is listed for a run after it has stopped means nothing.
+        """
         count, network = picks.shape[1], self._network_for(picks.shape[1])
         steps, status = np.empty((*picks.shape, self.width)), np.empty(picks.shape, np.int8)
         scratch = np.zeros((count, self._controls)), np.empty((count, self._outputs)), self._work
+        shares = np.ascontiguousarray(shares if shares.ndim == 4 else shares[:, :, None])
         given, stopped = (self._periods, self._choices, before, picks, shares), np.zeros(count, np.bool_)
-        taken = _follow(self._programs, network, *given, steps, status, stopped, scratch)
+        signals = np.empty(shares.shape[1:])
+        taken = _follow(
+            self._programs, network, self._course, *given, steps, status, stopped, signals, scratch
+        )
         return steps[:taken], status[:taken]
 
     def parts(self, steps: Floats) -> Sequence[Floats]:
@@ -148,15 +157,24 @@ def _sort(keys: Ints, starts: Ints, order: Ints) -> None:
 
 @lean_kernel
 def _follow(
-    programs: tuple[Program, ...], network: _Network | None, periods: Floats, choices: Floats,
-    before: Floats, picks: Ints, shares: Floats,
-    steps: Floats, status: Statuses, stopped: Bools, scratch: tuple[Floats, Floats, Floats],
+    programs: tuple[Program, ...], network: _Network | None, course: Course | None,
+    periods: Floats, choices: Floats, before: Floats, picks: Ints, shares: Floats,
+    steps: Floats, status: Statuses, stopped: Bools, signals: Floats, scratch: tuple[Floats, Floats, Floats],
 ) -> int:  # fmt: skip
     control, values, work = scratch
     for t in range(len(picks)):
         if network is not None:
             _control(programs[3], network, before, control, values, work)
-        _move(programs, periods, choices, before, picks[t], shares[t], steps[t], status[t], scratch)
+        size = _decide(programs, choices, before, picks[t], shares[t], steps[t], signals, scratch)
+        for i in range(len(stopped)):
+            status[t, i] = 0
+        if course is not None:
+            for i in range(len(stopped)):
+                values[i, 0] = np.nan if stopped[i] else values[i, 0]  # It might take long, and for nothing.
+            integrate(course, values, signals, signals[:0])
+            for i in range(len(stopped)):
+                status[t, i] = _BAD * (values[i, size + MOMENT] > 0)
+        _arrive(programs[2], periods, size, steps[t], status[t], values, work)
         before, going = steps[t], 0
         for i in range(len(stopped)):
             stopped[i] |= status[t, i] != 0
@@ -167,13 +185,13 @@ def _follow(
 
 
 @section
-def _move(
-    programs: tuple[Program, ...], periods: Floats, choices: Floats,
-    before: Floats, picks: Ints, shares: Floats,
-    steps: Floats, status: Statuses, scratch: tuple[Floats, Floats, Floats],
-) -> None:  # fmt: skip
-    (ranges, update, tests, _), (control, values, work) = programs, scratch
-    drawn = steps.shape[1] - shares.shape[1]
+def _decide(
+    programs: tuple[Program, ...], choices: Floats, before: Floats, picks: Ints, shares: Floats,
+    steps: Floats, signals: Floats, scratch: tuple[Floats, Floats, Floats],
+) -> int:  # fmt: skip
+    """Fill in what each step is given, leave its update in the scratch, and return the size of a state."""
+    (ranges, update, _, _), (control, values, work) = programs, scratch
+    drawn = steps.shape[1] - shares.shape[2]
     chosen = drawn - choices.shape[1]
     size, each = chosen - control.shape[1], len(steps) // max(len(before), 1)
     for parent in range(len(before)):
@@ -186,12 +204,21 @@ def _move(
                 steps[i, chosen + j] = choices[picks[i], j]
     run_tape(ranges[0], ranges[1], ranges[2], steps, values, work)
     for i in range(len(steps)):
-        for j in range(shares.shape[1]):
-            low, high, share = values[i, 2 * j], values[i, 2 * j + 1], shares[i, j]
-            steps[i, drawn + j] = min(max(low * (1 - share) + high * share, low), high)
+        for j in range(shares.shape[2]):
+            for part in range(shares.shape[1]):
+                low, high, share = values[i, 2 * j], values[i, 2 * j + 1], shares[i, part, j]
+                signals[i, part, j] = min(max(low * (1 - share) + high * share, low), high)
+            steps[i, drawn + j] = signals[i, 0, j]
     run_tape(update[0], update[1], update[2], steps, values, work)
+    return size
+
+
+@section
+def _arrive(
+    tests: Program, periods: Floats, size: int, steps: Floats, status: Statuses, values: Floats, work: Floats
+) -> None:
     for i in range(len(steps)):
-        total, crossed = 0.0, False
+        total = 0.0
         for j in range(size):
             steps[i, j], total = values[i, j], total + values[i, j]
         for j in range(len(periods)):
@@ -199,9 +226,8 @@ def _move(
             if low < high and not low <= steps[i, j] < high:
                 turned = low + (steps[i, j] - low) % (high - low)
                 steps[i, j] = low if turned >= high else turned
-        for j in range(size, len(update[2])):
-            crossed |= values[i, j] == 1
-        status[i] = _BAD if crossed else _UNDEFINED * (not abs(total) < np.inf)
+        if status[i] == 0:
+            status[i] = _UNDEFINED * (not abs(total) < np.inf)
     run_tape(tests[0], tests[1], tests[2], steps, values, work)
     for i in range(len(steps)):
         if status[i] == 0:

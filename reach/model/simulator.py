@@ -6,6 +6,7 @@ A state is a row: the continuous variables, then the discrete ones. Every method
 from __future__ import annotations
 
 import itertools
+import math
 from collections.abc import Mapping, Sequence
 from enum import IntEnum
 from functools import cached_property, reduce
@@ -14,11 +15,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 from partition.arrays import Bools, Floats
-from reach.model import taylor
 from reach.model.dense import forward, pack
-from reach.model.expr import FALSE, Expr, apply, const, var
+from reach.model.expr import FALSE, TRUE, Expr, apply, const, var
+from reach.model.integrator import MOMENT, Integrator, integrate
 from reach.model.points import PointFunction
 from reach.model.problem import OUTPUT, Problem
+
+_MOST_DRAWS = 2**21
+"""How many states of the initial box are tried for one batch of starts."""
 
 
 class Status(IntEnum):
@@ -61,10 +65,12 @@ def status_of(problem: Problem) -> Expr:
     """A state's Status, with the tests in the order that the contract gives."""
     ranges = [(v.name, v.lower, v.upper) for v in problem.state if not v.periodic]
     ranges += [(v.name, v.lower, v.upper) for v in problem.discrete]
-    beyond = [apply("or", apply("lt", var(x), const(a)), apply("lt", const(b), var(x))) for x, a, b in ranges]
+    beyond = [apply("lt", var(x), const(a)) for x, a, _ in ranges if a > -math.inf]
+    beyond += [apply("lt", const(b), var(x)) for x, _, b in ranges if b < math.inf]
+    outside = reduce(lambda a, b: apply("or", a, b), beyond, FALSE)
     tests = {
         Status.ENDED: problem.end,
-        Status.OUTSIDE: reduce(lambda a, b: apply("or", a, b), beyond, FALSE),
+        Status.OUTSIDE: apply("and", apply("not", problem.past), outside) if problem.past else outside,
         Status.GOAL: problem.reach,
         Status.BAD: problem.avoid,
     }
@@ -76,7 +82,8 @@ def status_of(problem: Problem) -> Expr:
 
 
 class Simulator:
-    def __init__(self, problem: Problem) -> None:
+    def __init__(self, problem: Problem, tolerance: float = 1e-9) -> None:
+        """`tolerance` is the relative error allowed to each step of a flow's integration."""
         self.problem = problem
         self.names = state_names(problem)
         self.dims = len(problem.state)
@@ -85,11 +92,9 @@ class Simulator:
         self._status = PointFunction([status_of(problem)], self.names)
         ends = [end for d in problem.disturbances for end in (d.lower, d.upper)]
         self._ranges = PointFunction(ends, decided_names(problem))
-        after, between = problem.next, []
-        if flow := problem.flow:
-            *inner, last = taylor.approximate_period(flow, problem.state, taylor.FINE * flow.substeps)
-            after, between = tuple(last), [taylor.bad_at(flow, problem.state, x) for x in inner]
-        self._next = PointFunction([*after, *problem.next_discrete, *between], step_names(problem))
+        self.integrator = Integrator(problem, tolerance) if problem.flow else None
+        after = self.integrator.roots if self.integrator else [*problem.next, *problem.next_discrete]
+        self._next = PointFunction(after, step_names(problem))
         wired: list[Expr] = []
         if controller := problem.controller:
             self.networks = pack(controller.networks)
@@ -97,12 +102,30 @@ class Simulator:
         self._wiring = PointFunction(wired, self.names)
         self.functions = self._ranges, self._next, self._status, self._wiring
 
-    def starts(self, count: int, random: np.random.Generator) -> Floats:
-        """States drawn uniformly from the initial set."""
+    def starts(self, count: int, random: np.random.Generator, fixed: Mapping[str, float] = {}) -> Floats:
+        """States drawn uniformly from the initial set, but for the variables that are `fixed`.
+
+        If few draws meet `where`, those are repeated. If none does, they are not starts: ask `meets_where`.
+        """
+        states = self._draw(count, random, fixed)
+        if self.problem.where is None or self.problem.where.reads <= fixed.keys():
+            return states
+        found, drawn = states[self.meets_where(states)], count
+        while len(found) < count and drawn < _MOST_DRAWS:
+            more = self._draw(min(max(drawn, 1024), 2**16), random, fixed)
+            found, drawn = np.vstack([found, more[self.meets_where(more)]]), drawn + len(more)
+        return found[np.arange(count) % len(found)] if len(found) else states
+
+    def meets_where(self, states: Floats) -> Bools:
+        return np.asarray(self._where(states)[:, 0] == 1)
+
+    def _draw(self, count: int, random: np.random.Generator, fixed: Mapping[str, float]) -> Floats:
         lower, upper = np.array([v.initial for v in self.problem.state]).T
         discrete = [random.choice(v.initial, count) for v in self.problem.discrete]
         continuous = np.clip(lower + random.random((count, self.dims)) * (upper - lower), lower, upper)
-        return np.column_stack([continuous, *discrete])
+        states = np.column_stack([continuous, *discrete])
+        states[:, [self.names.index(name) for name in fixed]] = list(fixed.values())
+        return states
 
     def status(self, states: Floats) -> NDArray[np.int8]:
         codes = self._status(states)[:, 0]
@@ -131,25 +154,55 @@ class Simulator:
         return best.astype(np.float64)[:, None]
 
     def disturbances(self, states: Floats, control: Floats, choices: Floats, shares: Floats) -> Floats:
-        """The disturbances at these shares of their ranges: 0 is the lower end, and 1 the upper."""
+        """The disturbances at these shares of their ranges: 0 is the lower end, and 1 the upper.
+
+        Shares of the shape (runs, parts, disturbances) give signals, as `step` takes them.
+        """
         ends = self._ranges(states, control, choices)
-        lower, upper = ends[:, 0::2], ends[:, 1::2]
+        ends = ends[:, None] if shares.ndim == 3 else ends
+        lower, upper = ends[..., 0::2], ends[..., 1::2]
         return np.minimum(np.maximum(lower * (1 - shares) + upper * shares, lower), upper)
 
     def step(
         self, states: Floats, control: Floats, choices: Floats, disturbances: Floats
     ) -> tuple[Floats, Bools]:
-        """The next states, and whether each run met the bad set on its way between the two samples."""
-        values = self._next(states, control, choices, disturbances)
-        after = np.ascontiguousarray(values[:, : len(self.names)])
+        """The next states, and whether each run met the bad set on its way between the two samples.
+
+        Disturbances of the shape (runs, parts, disturbances) are signals over equal parts of the period. One
+        that does not vary `always` is held at its first value.
+        """
+        after, moments, _ = self.move(states, control, choices, disturbances)
+        return after, moments > 0
+
+    def move(
+        self, states: Floats, control: Floats, choices: Floats, disturbances: Floats, path: bool = False
+    ) -> tuple[Floats, Floats, Floats]:
+        """As `step`, with the share of the period at which each run was first seen in the bad set, or 0.
+
+        With `path`, the last array is (runs, moments, continuous variables): the state of a flow between
+        equal parts of the period.
+        """
+        signals = np.ascontiguousarray(
+            disturbances if disturbances.ndim == 3 else disturbances[:, None], float
+        )
+        values, size = self._next(states, control, choices, signals[:, 0]), len(self.names)
+        moments, inner = np.zeros(len(states)), np.empty((len(states) * path, 0, self.dims))
+        if self.integrator:
+            course = self.integrator.course()
+            inner = np.full((len(inner), course.moments - 1, self.dims), np.nan)
+            integrate(course, values, signals, inner)
+            moments = values[:, size + MOMENT]
+        return self._wrapped(np.ascontiguousarray(values[:, :size])), moments, self._wrapped(inner)
+
+    def _wrapped(self, states: Floats) -> Floats:
         for i, variable in enumerate(self.problem.state):
             if variable.periodic:
-                x, lower, upper = after[:, i], variable.lower, variable.upper
+                x, lower, upper = states[..., i], variable.lower, variable.upper
                 turned = lower + np.mod(x - lower, upper - lower)
-                after[:, i] = np.where(
+                states[..., i] = np.where(
                     (x < lower) | (x >= upper), np.where(turned >= upper, lower, turned), x
                 )
-        return after, (values[:, len(self.names) :] == 1).any(axis=1)
+        return states
 
     def actions(self, states: Floats, control: Floats) -> Floats:
         """The value of each of the problem's `actions`."""
@@ -170,6 +223,10 @@ class Simulator:
 
     def named_states(self, states: Floats) -> list[dict[str, float]]:
         return named(self.names, states, set(self.names[self.dims :]))
+
+    @cached_property
+    def _where(self) -> PointFunction:
+        return PointFunction([self.problem.where or TRUE], self.names)
 
     @cached_property
     def _actions(self) -> PointFunction:

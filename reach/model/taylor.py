@@ -1,4 +1,4 @@
-"""One period of a differential equation, as expressions: enclosed for bounds, approximated for simulation."""
+"""One period of a differential equation, enclosed by expressions."""
 
 from __future__ import annotations
 
@@ -13,6 +13,9 @@ from reach.model.problem import Flow, Variable
 ORDER = 4
 FINE = 4
 """Concrete runs take this many times the problem's substeps."""
+
+JUMPS = ("sign", "floor", "atan2")
+"""The operations of a derivative that are not continuous."""
 
 _ZERO, _ONE = const(0), const(1)
 _KINKS = ("abs", "min", "max")
@@ -59,22 +62,6 @@ def enclose_period(flow: Flow, state: Sequence[Variable], substeps: int) -> Peri
         period.paths.append(rough)
         x = after
     return period
-
-
-def approximate_period(flow: Flow, state: Sequence[Variable], substeps: int) -> list[list[Expr]]:
-    """The state after each substep of the classical Runge-Kutta method."""
-    names = [variable.name for variable in state]
-    h = flow.period / substeps
-    x = [var(name) for name in names]
-    states = []
-    for _ in range(substeps):
-        slope, total = [_ZERO] * len(x), x
-        for ahead, weight in ((0, 1 / 6), (0.5, 1 / 3), (0.5, 1 / 3), (1, 1 / 6)):
-            probe = [plus(a, times(const(ahead * h), k)) for a, k in zip(x, slope, strict=True)]
-            slope = substitute(flow.derivatives, dict(zip(names, probe, strict=True)))
-            total = [plus(a, times(const(weight * h), k)) for a, k in zip(total, slope, strict=True)]
-        states.append(x := total)
-    return states
 
 
 def bad_at(flow: Flow, state: Sequence[Variable], values: Sequence[Expr]) -> Expr:

@@ -18,6 +18,8 @@ class Trajectory:
     choices: Floats = field(repr=False)
     disturbances: Floats = field(repr=False)
     outcome: str = "open"
+    signals: Floats | None = field(default=None, repr=False)
+    """(steps, equal parts of the period, disturbances), if any varied within a period."""
 
     @property
     def steps(self) -> int:
@@ -25,4 +27,5 @@ class Trajectory:
 
     def part(self, first: int, last: int) -> Trajectory:
         states, steps = self.states[first : last + 1], slice(first, last)
-        return Trajectory(states, self.controls[steps], self.choices[steps], self.disturbances[steps])
+        decided = self.controls[steps], self.choices[steps], self.disturbances[steps]
+        return Trajectory(states, *decided, signals=None if self.signals is None else self.signals[steps])

@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
+from partition.arrays import Floats
 from reach.errors import InputError
 from reach.floats import strict_floats
 from reach.model.problem import Problem
@@ -15,6 +17,8 @@ from reach.model.simulator import Simulator, as_rows
 from reach.queries.columns import free_names
 from reach.queries.results import Named, as_json
 from reach.runs.run import Run, Witness
+
+_MOST_VALUES = 2**24
 
 
 @dataclass(frozen=True)
@@ -75,9 +79,25 @@ def replay(run: Run) -> Replay:
         controls = np.array(witness.outputs, np.float64)[:, None]
     choices = as_rows([choice.name for choice in problem.choices], witness.disturbances)
     drawn = as_rows([d.name for d in problem.disturbances], witness.disturbances)
-    after = simulator.step(before, controls, choices, drawn)[0]
+    after = simulator.step(before, controls, choices, signals_of(problem, witness, drawn))[0]
     table = StepTable.of(witness.states, witness.actions, witness.disturbances)
     return Replay(witness, table, _distance(problem, after, states[1:]), follows)
+
+
+def signals_of(problem: Problem, witness: Witness, held: Floats) -> Floats:
+    """A witness's disturbances (steps, disturbances) as signals, with equally many parts in each step."""
+    steps = witness.signals or []
+    parts = math.lcm(*(len(values) for step in steps for values in step.values()))
+    if parts * held.size > _MOST_VALUES:
+        raise InputError(
+            "the witness's signals have too many parts to replay", remedy="Use `cellreach check`."
+        )
+    signals = held[:, None].repeat(parts, axis=1)
+    for t, step in enumerate(steps):
+        for k, disturbance in enumerate(problem.disturbances):
+            if disturbance.always:
+                signals[t, :, k] = np.repeat(step[disturbance.name], parts // len(step[disturbance.name]))
+    return signals
 
 
 def _distance(problem: Problem, first: np.ndarray, second: np.ndarray) -> float:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections import Counter
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any, Literal, get_args
 
@@ -12,21 +13,24 @@ from numpy.typing import NDArray
 from partition.arrays import Floats, Ints
 from reach.errors import InputError, suggestion
 from reach.floats import strict_floats
+from reach.model.expr import TRUE
 from reach.model.parser import shorten
+from reach.model.points import PointFunction
 from reach.model.problem import Problem
 from reach.model.simulator import Simulator, Status
 from reach.model.trajectory import Trajectory
 from reach.queries.playback import StepTable
-from reach.queries.results import Named, as_json
+from reach.queries.results import as_json
 from reach.queries.values import Values, read_values, whole_number
 
 DisturbanceKind = Literal["none", "random", "opposing"]
 
 DEFAULT_STEPS = 1000
-OUTCOMES = ("open", "bad", "goal", "domain", "ended", "undefined", "between", "horizon")
+OUTCOMES = ("open", "bad", "goal", "domain", "ended", "undefined", "between", "horizon", "left")
 """How a run may finish. The first six are in the order of `Status`."""
 
-_BETWEEN, _HORIZON = OUTCOMES.index("between"), OUTCOMES.index("horizon")
+_BETWEEN, _HORIZON, _LEFT = map(OUTCOMES.index, ("between", "horizon", "left"))
+_SIGNAL_PARTS = 8
 _RUNS_AT_ONCE = 16_384
 
 
@@ -45,14 +49,14 @@ class Simulation:
     mean_steps: float | None
     worst: Trajectory
     """The quickest run to break the property, or else one that is still open, or else the longest."""
-    worst_named: dict[str, list[Named]] = field(repr=False)
-    """Its states, actions and disturbances by name, as in a witness."""
+    worst_named: dict[str, list[Any]] = field(repr=False)
+    """Its states, actions, disturbances and any signals by name, as in a witness."""
     trajectories: tuple[Trajectory, ...] = field(repr=False)
     """The first runs, as many as were to be kept."""
 
     @property
     def worst_table(self) -> StepTable:
-        return StepTable.of(**self.worst_named)
+        return StepTable.of(*(self.worst_named[key] for key in ("states", "actions", "disturbances")))
 
     def to_json(self) -> dict[str, Any]:
         names = ("runs", "step_limit", "disturbance", "seed", "outcomes", "broken", "longest", "mean_steps")
@@ -74,19 +78,19 @@ def simulate(
 
     A run lasts at most `steps` steps: by default the property's horizon, or else 1000. Choices are random.
     A disturbance is the value nearest to 0 ("none"), uniform in its range ("random"), or the end that undoes
-    most of what the action does ("opposing").
+    most of what the action does ("opposing"). A random one that varies `always` is drawn 8 times a period.
     """
     runs, keep = whole_number(runs, "runs", 1), whole_number(keep, "keep")
     seed = whole_number(seed, "seed", most=2**64 - 1)
     if disturbance not in (kinds := get_args(DisturbanceKind)):
         name = shorten(str(disturbance))
         raise InputError(f"there is no kind of disturbance '{name}'", remedy=suggestion(name, kinds))
-    limit = (DEFAULT_STEPS if problem.within is None else problem.within) if steps is None else steps
-    limit = whole_number(limit, "steps")
+    limit = DEFAULT_STEPS + (problem.stay_from or 0) if problem.within is None else problem.within
+    limit = whole_number(limit if steps is None else steps, "steps")
     limit = limit if problem.within is None else min(limit, problem.within)
     fixed = read_values(problem, start or {}, "start")
     runner, random = _Runner(problem, disturbance, seed, limit), np.random.default_rng(seed)
-    breaking = [Status.BAD, Status.OUTSIDE, Status.UNDEFINED, _BETWEEN]
+    breaking = [Status.BAD, Status.OUTSIDE, Status.UNDEFINED, _BETWEEN, _LEFT]
     breaking += [Status.ENDED, _HORIZON] * (problem.reach is not None)
 
     counts: Counter[int] = Counter()
@@ -94,8 +98,7 @@ def simulate(
     worst, longest, total = None, 0, 0
     for first in range(0, runs, _RUNS_AT_ONCE):
         numbers = np.arange(first, min(first + _RUNS_AT_ONCE, runs))
-        starts = runner.simulator.starts(len(numbers), random)
-        starts[:, [runner.simulator.names.index(name) for name in fixed]] = list(fixed.values())
+        starts = runner.starts(len(numbers), random, fixed)
         outcomes, lengths, recorded = runner.run(starts, numbers, keep - len(kept))
         kept += recorded
         counts.update(outcomes.tolist())
@@ -110,7 +113,11 @@ def simulate(
     assert worst is not None
     run, arrivals = runner.run(worst[1], worst[2], 1)[2][0], counts[Status.GOAL]
     described = runner.simulator.describe(run.states[:-1], run.controls, run.choices, run.disturbances)
-    by_name = runner.simulator.named_states(run.states), *described
+    by_name: dict[str, list[Any]] = {"states": runner.simulator.named_states(run.states)}
+    by_name["actions"], by_name["disturbances"] = described
+    if run.signals is not None:
+        always = [(k, d.name) for k, d in enumerate(problem.disturbances) if d.always]
+        by_name["signals"] = [{name: step[:, k].tolist() for k, name in always} for step in run.signals]
     return Simulation(
         runs,
         limit,
@@ -121,7 +128,7 @@ def simulate(
         longest if arrivals else None,
         total / arrivals if arrivals else None,
         run,
-        dict(zip(("states", "actions", "disturbances"), by_name, strict=True)),
+        by_name,
         tuple(kept),
     )
 
@@ -134,12 +141,31 @@ class _Runner:
         self._kind, self._limit = kind if self.simulator.is_disturbed else "none", limit
         self._seed = _mix(np.array([seed], np.uint64))
         self._spans = np.array([max(v.upper - v.lower, 1e-300) for v in problem.state])
+        self._spans[np.isinf(self._spans)] = 1.0
         self._periodic = np.array([v.periodic for v in problem.state])
+        self._always = np.array([d.always for d in problem.disturbances], np.bool_)
+        self._parts = _SIGNAL_PARTS if self._kind == "random" and self._always.any() else 1
+        self._stay = PointFunction([problem.stay or TRUE], self.simulator.names)
+
+    def starts(self, count: int, random: np.random.Generator, fixed: Mapping[str, float]) -> Floats:
+        starts, where = self.simulator.starts(count, random, fixed), self.problem.where
+        if where and not where.reads <= fixed.keys() and not self.simulator.meets_where(starts[:1])[0]:
+            raise InputError(
+                "none of two million random states of the initial box meets its 'where'",
+                remedy=f"Narrow the box, or fix {', '.join(sorted(where.reads))} with --start.",
+            )
+        return starts
+
+    def status(self, states: Floats, step: int) -> Ints:
+        found, since = self.simulator.status(states).astype(np.int64), self.problem.stay_from
+        if since is not None and step >= since:
+            found[(found == Status.RUNNING) & (self._stay(states)[:, 0] != 1)] = _LEFT
+        return found
 
     def run(self, states: Floats, numbers: Ints, keep: int) -> tuple[Ints, Ints, list[Trajectory]]:
         """Each run's outcome and length, and the first `keep` runs in full."""
         simulator, keep = self.simulator, min(keep, len(states))
-        outcomes, lengths = simulator.status(states).astype(np.int64), np.zeros(len(states), np.int64)
+        outcomes, lengths = self.status(states, 0), np.zeros(len(states), np.int64)
         going, keys = np.flatnonzero(outcomes == Status.RUNNING), _mix(self._seed + numbers.astype(np.uint64))
         starts, states = states[:keep], states[going]
         record: list[tuple[NDArray[Any], ...]] = []
@@ -147,7 +173,7 @@ class _Runner:
             if step == self._limit:
                 outcomes[going] = _HORIZON if step == self.problem.within else Status.RUNNING
                 going, states = going[:0], states[:0]
-            luck = _uniform(keys[going], step, 1 + len(self.problem.disturbances))
+            luck = _uniform(keys[going], step, 1 + self._parts * len(self._always))
             controls = simulator.control(states)
             choices = simulator.choices[(luck[:, 0] * len(simulator.choices)).astype(np.intp)]
             drawn = self._disturbances(states, controls, choices, luck[:, 1:])
@@ -156,7 +182,8 @@ class _Runner:
                 record.append(tuple(a[:shown].copy() for a in (going, states, controls, choices, drawn)))
             if not len(going):
                 break
-            outcomes[going], lengths[going] = np.where(between, _BETWEEN, simulator.status(states)), step + 1
+            outcomes[going] = np.where(between, _BETWEEN, self.status(states, step + 1))
+            lengths[going] = step + 1
             still = outcomes[going] == Status.RUNNING
             going, states = going[still], states[still]
         owners, *arrays = map(np.concatenate, zip(*record, strict=True))
@@ -166,20 +193,25 @@ class _Runner:
                 np.vstack([starts[k], arrays[0][rows[k]]]),
                 arrays[1][rows[k]],
                 arrays[2][rows[k]],
-                arrays[3][rows[k]],
+                arrays[3][rows[k], 0],
                 OUTCOMES[outcomes[k]],
+                arrays[3][rows[k]] if self._parts > 1 else None,
             )
             for k in range(keep)
         ]
         return outcomes, lengths, kept
 
     def _disturbances(self, states: Floats, controls: Floats, choices: Floats, luck: Floats) -> Floats:
+        """(runs, parts of the period, disturbances)"""
         if self._kind == "random":
-            return self.simulator.disturbances(states, controls, choices, luck)
+            luck = luck.reshape(len(luck), self._parts, len(self._always))
+            return self.simulator.disturbances(
+                states, controls, choices, np.where(self._always, luck, luck[:, :1])
+            )
         lower, upper = self._ends(states, controls, choices)
         calm = np.clip(0.0, lower, upper)
         if self._kind == "none":
-            return calm
+            return calm[:, None]
         with np.errstate(all="ignore"):
             push, drawn = self._push(states, controls, choices, calm), calm.copy()
             for k in range(calm.shape[1]):
@@ -190,7 +222,7 @@ class _Runner:
                 )
                 helps = (push * pull).sum(axis=1)
                 drawn[:, k] = np.select([helps > 0, helps < 0], [lower[:, k], upper[:, k]], calm[:, k])
-        return drawn
+        return drawn[:, None]
 
     def _push(self, states: Floats, controls: Floats, choices: Floats, calm: Floats) -> Floats:
         """What the action does, beside the median of all actions, or beside 0 if they are continuous."""

@@ -71,7 +71,7 @@ def read_state(problem: Problem, given: Values, where: str = "at") -> list[float
     """A whole state, as a row. An omitted discrete variable takes its first initial value."""
     values = read_values(problem, given, where)
     if missing := [v.name for v in problem.state if v.name not in values]:
-        example = ",".join(f"{v.name}={0.5 * v.lower + 0.5 * v.upper:.4g}" for v in problem.state)
+        example = ",".join(f"{v.name}={0.5 * v.initial[0] + 0.5 * v.initial[1]:.4g}" for v in problem.state)
         raise InputError(
             f"there is no value for {', '.join(missing)}",
             where=where,

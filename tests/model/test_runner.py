@@ -32,24 +32,26 @@ def problems():
         "property": {"avoid": "abs(x) < 0.2"},
     }
     yield build_problem(flow)
+    pushes = {"d": {"range": [-1, 1], "varies": "always"}, "e": [0, 1]}
+    yield build_problem(flow | {"disturbance": pushes, "derivative": {"x": "d * cos(t) - 30 * e * x"}})
     yield systems.load("vertical-cas", parameters={"delay": 2})
 
 
-@pytest.mark.parametrize("problem", list(problems()), ids=["scores", "outputs", "flow", "delays"])
+@pytest.mark.parametrize("problem", list(problems()), ids=["scores", "outputs", "flow", "signal", "delays"])
 def test_a_step_is_the_simulators(problem):
     simulator, random = Simulator(problem), np.random.default_rng(1)
     runner, seen = Runner(simulator), set()
     for count, each in ((0, 1), (3, 1), (301, 3)):
         starts = simulator.starts(count, random)
         picks = random.integers(len(simulator.choices), size=count * each)
-        shares = random.choice([0, 0.3, 1], (count * each, len(problem.disturbances)))
+        shares = random.choice([0, 0.3, 1], (count * each, each, len(problem.disturbances)))
         steps, status = runner.step(starts, picks, shares)
 
         before, chosen = starts.repeat(each, axis=0), simulator.choices[picks]
         control = simulator.control(before)
         drawn = simulator.disturbances(before, control, chosen, shares)
         after, crossed = simulator.step(before, control, chosen, drawn)
-        for found, expected in zip(runner.parts(steps), (after, control, chosen, drawn), strict=True):
+        for found, expected in zip(runner.parts(steps), (after, control, chosen, drawn[:, 0]), strict=True):
             assert np.array_equal(found, expected, equal_nan=True)
         assert np.array_equal(status, np.where(crossed, Status.BAD, simulator.status(after)))
         seen |= set(status.tolist())

@@ -7,7 +7,6 @@ from scipy.integrate import solve_ivp
 
 from reach.bounds.affine import Boxes, BoxFunction
 from reach.model import taylor
-from reach.model.points import PointFunction
 from reach.model.reader import build_problem
 from tests.bounds.exact import points_in
 from tests.model.stepping import value
@@ -123,10 +122,3 @@ def test_the_bad_set_between_samples_is_tested_on_the_wrapped_state():
     bad = taylor.bad_on(flow, state, taylor.enclose_period(flow, state, 8).paths)
     starts = Boxes.of([[0.5], [0.9], [0.0], [7.9]])
     assert BoxFunction([bad], ["x"], ["x"])(starts).upper[:, 0].tolist() == [0, 1, 1, 1]
-
-
-def test_the_simulation_has_the_fourth_order():
-    flow, state = flow_of(0.5, x="x * x")
-    ends = [taylor.approximate_period(flow, state, substeps)[-1][0] for substeps in (8, 16)]
-    coarse, fine = np.abs(PointFunction(ends, ["x"])(np.ones((1, 1)))[0] - 2)
-    assert 14 < coarse / fine < 18

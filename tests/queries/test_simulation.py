@@ -8,6 +8,7 @@ import pytest
 import reach
 import systems
 from reach.queries import simulation
+from tests.conftest import CASES
 from tests.queries import samples
 
 
@@ -131,3 +132,35 @@ def test_replay_confirms_a_witness_and_notices_a_changed_one():
     assert not changed(outputs=[1 - output for output in witness.outputs]).follows_controller
     with pytest.raises(reach.InputError, match="no witness"):
         reach.replay(samples.run("car"))
+
+
+@pytest.mark.parametrize("path", sorted(CASES.glob("*.toml")), ids=lambda path: path.stem)
+def test_no_run_breaks_a_case_that_is_true(path):
+    found = reach.simulate(reach.load_problem(path), runs=300, disturbance="random", steps=40)
+    assert (found.broken == 0) == path.read_text().startswith("# expect: proved"), found.outcomes
+
+
+def test_starts_meet_where_and_are_uniform_in_it():
+    problem = reach.load_problem(CASES / "slanted-start.toml")
+    x, y = np.array([run.states[0] for run in reach.simulate(problem, runs=2000, keep=2000).trajectories]).T
+    assert (x + y <= 1).all() and len(set(x)) == 2000 and x.mean() == pytest.approx(1 / 3, abs=0.02)
+    assert reach.simulate(problem, runs=500, start="x=0.9").broken == 0
+    line = reach.build_problem({**problem.document, "initial": {"where": "x == y"}})
+    with pytest.raises(reach.InputError, match="meets its 'where'"):
+        reach.simulate(line)
+    assert reach.simulate(line, runs=1, start="x=1,y=1").broken == 1
+
+
+def test_the_worst_run_lists_its_signals():
+    problem = reach.load_problem(CASES / "resonance.toml")
+    found = reach.simulate(problem, runs=300, disturbance="random")
+    signals, states = found.to_json()["worst"]["signals"], found.worst.states
+    edges, pushes = np.linspace(0, 2 * np.pi, 9), np.array(signals[0]["d"])
+    assert states[1, 0] == pytest.approx(pushes @ np.diff(np.cos(edges)), abs=1e-7)
+    assert reach.simulate(problem, runs=10, disturbance="opposing").broken == 0
+
+
+def test_a_run_that_is_outside_the_set_of_stay_too_late_breaks_it():
+    document = reach.load_problem(CASES / "reach-and-stay.toml").document
+    early = reach.build_problem({**document, "property": {"stay": "abs(x) <= 0.5", "within": 3}})
+    assert reach.simulate(early, runs=50).outcomes == {"left": 50}

@@ -31,6 +31,7 @@ _OUTCOMES = {
     "ended": "came to an end state",
     "horizon": "came to the horizon",
     "open": "had not finished",
+    "left": "left the set of 'stay'",
 }
 
 
