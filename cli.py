@@ -18,7 +18,7 @@ from reach import queries
 from reach.errors import InputError
 from reach.views.terminal import files, flags, results, streams
 from reach.views.terminal.exit import Exit, run_command
-from reach.views.terminal.flags import EngineFlags, Json, Text, Texts, argument, flag, switch
+from reach.views.terminal.flags import EngineFlags, Json, NetworkFlags, Text, Texts, argument, flag, switch
 from reach.views.terminal.progress import HeldInterrupt, Rounds, counting, live_line, prepare_kernels
 from reach.views.wording import counted
 
@@ -54,13 +54,26 @@ def _root(
 
 @app.command()
 @flags.gathering(EngineFlags)
-def verify(given: EngineFlags, problem: flags.ProblemName, json: Json = False) -> int:
+def verify(
+    given: EngineFlags,
+    problem: flags.ProblemName,
+    script: Annotated[Text, flag("FILE", "Write a counterexample here, as Python for Gymnasium.")] = None,
+    json: Json = False,
+) -> int:
     """Refine until the property is proved or refuted, then tighten a step bound."""
+    files.check_output(script, problem, given.out, *given.network or ())
     run = _run_engine("verify", given, problem)
+    program = systems.counterexample_script(run, problem, given.network, **given.reading())
+    if script and program:
+        files.write_text(script, program)
+    elif script:
+        streams.note(f"{script} is not written: that takes a counterexample, and a [gymnasium] table.")
     if json:
-        streams.as_json(run.result.to_json() | {"assumptions": reach.assumptions(run.problem)})
+        more = {"assumptions": reach.assumptions(run.problem), "script": program}
+        streams.as_json(run.result.to_json() | more)
     else:
         results.verdict(run, given.out)
+        results.script(program, script)
     return _BY_VERDICT[run.verdict]
 
 
@@ -196,7 +209,7 @@ def simulate(
     if csv and json:
         raise InputError("the output cannot be both CSV and JSON", remedy="Use --json with --output FILE.")
     run = reach.load_run(source) if witness or is_saved_run(source) else None
-    if run and (network or (witness and (settings or given.values()))):
+    if run and (network or given.reading() or (witness and (settings or given.values()))):
         message = "a witness replays as it is" if witness else "a saved run has its own networks"
         raise InputError(message, source, remedy="To change that, simulate the problem file.")
     if run and witness:
@@ -207,7 +220,7 @@ def simulate(
     if run:
         problem = reach.with_parameters(run.problem, flags.settings(settings))
     else:
-        problem = _problem(source, network, settings)
+        problem = _problem(source, network, settings, given)
     with live_line("Simulating"):
         found = reach.simulate(problem, **given.values())
     if not files.as_csv(found.worst_table, csv, output):
@@ -215,28 +228,30 @@ def simulate(
 
 
 @network_app.command("eval")
+@flags.gathering(NetworkFlags)
 def network_eval(
+    given: NetworkFlags,
     file: flags.NetworkFile,
     at: Annotated[str, flag("X,Y", "The inputs.")],
-    output_name: flags.OutputName = None,
     json: Json = False,
 ) -> None:
     """Print a network's outputs at a point."""
-    outputs = _network(file, output_name).evaluate(queries.values.parse_numbers(at, "--at")).tolist()
+    outputs = _network(file, given).evaluate(queries.values.parse_numbers(at, "--at")).tolist()
     streams.as_json({"outputs": outputs}) if json else results.outputs(outputs)
 
 
 @network_app.command("bounds")
+@flags.gathering(NetworkFlags)
 def network_bounds(
+    given: NetworkFlags,
     file: flags.NetworkFile,
     lower: Annotated[str, flag("X,Y", "The box's lower corner.")],
     upper: Annotated[str, flag("X,Y", "The box's upper corner.")],
     exact_depth: Annotated[int, flag("N", "Halve up to N times, for a point where each output wins.")] = 0,
-    output_name: flags.OutputName = None,
     json: Json = False,
 ) -> None:
     """Bound a network's outputs over a box."""
-    network, numbers = _network(file, output_name), queries.values.parse_numbers
+    network, numbers = _network(file, given), queries.values.parse_numbers
     box = numbers(lower, "--lower"), numbers(upper, "--upper")
     prepare_kernels()
     found = reach.network_bounds(network, *box, exact_depth)
@@ -244,17 +259,19 @@ def network_bounds(
 
 
 @network_app.command("show")
-def network_show(file: flags.NetworkFile, output_name: flags.OutputName = None, json: Json = False) -> None:
+@flags.gathering(NetworkFlags)
+def network_show(given: NetworkFlags, file: flags.NetworkFile, json: Json = False) -> None:
     """Print a network's layers, activations and normalisation."""
-    summary = reach.describe(_network(file, output_name))
+    summary = reach.describe(_network(file, given))
     streams.as_json(summary.to_json()) if json else results.network(summary)
 
 
 @network_app.command("convert")
+@flags.gathering(NetworkFlags)
 def network_convert(
+    given: NetworkFlags,
     file: flags.NetworkFile,
     output: Annotated[str, flag("FILE", ".nnet or .onnx, with .gz after it if you like.", *_OUTPUT)],
-    output_name: flags.OutputName = None,
     json: Json = False,
 ) -> None:
     """Write a network in another format, as exactly the same function."""
@@ -262,29 +279,43 @@ def network_convert(
     if (extension := os.path.splitext(output.lower().removesuffix(".gz"))[1]) not in writers:
         raise InputError("the extension picks no format", output, remedy="End the name in .nnet or .onnx.")
     files.check_output(output, file)
-    writers[extension](_network(file, output_name), output)
+    writers[extension](_network(file, given), output)
     files.written(output, json, "the network")
 
 
 @app.command()
+@flags.gathering(NetworkFlags)
 def init(
+    given: NetworkFlags,
     file: Annotated[Text, argument("NETWORK", "The network that the problem is to use.")] = None,
     network: Annotated[Text, flag("PATH", "The same, as the other commands take it.")] = None,
+    built_in: Annotated[Text, flag("NAME", "Write out this built-in problem, for editing.", "--from")] = None,
     output: Annotated[str, flag("FILE", "problem.toml by default.", *_OUTPUT)] = "problem.toml",
-    output_name: flags.OutputName = None,
     force: Annotated[bool, switch("--force", "Replace the file if it exists.")] = False,
     json: Json = False,
 ) -> None:
-    """Write a commented starter problem for a network."""
-    if (file is None) == (network is None):
-        raise InputError("one network must be named", remedy="Run: cellreach init NETWORK")
-    path = file or network or ""
+    """Write a commented starter problem for a network, or a copy of a built-in problem."""
+    path = file or network
+    if (file and network) or not (path or built_in):
+        remedy = "Run: cellreach init NETWORK, or: cellreach init --from NAME"
+        raise InputError("one network must be named", remedy=remedy)
     files.check_output(output, path)
     if not force:
         files.check_new(output, "Choose another --output, or add --force.")
-    relative = os.path.relpath(os.path.realpath(path), os.path.realpath(os.path.dirname(output)))
-    files.write_text(output, reach.starter_problem(_network(path, output_name), relative, output_name))
-    files.written(output, json, "a starter problem, with placeholders for your equations,")
+    reading = {"output": given.output_name, **given.reading()}
+    if reading.get("vecnormalize"):
+        reading["vecnormalize"] = files.seen_from(output, reading["vecnormalize"])
+    if built_in:
+        text = systems.editable_copy(built_in, path and files.seen_from(output, path), **reading)
+        if path:  # Refuses a network that does not fit.
+            reach.parse_problem(text, file=output, folder=os.path.dirname(output))
+        what = f"the problem {built_in}"
+    else:
+        assert path
+        text = reach.starter_problem(_network(path, given), files.seen_from(output, path), **reading)
+        what = "a starter problem, with placeholders for your equations,"
+    files.write_text(output, text)
+    files.written(output, json, what)
 
 
 @app.command()
@@ -368,16 +399,16 @@ def serve(
     service.serve(**address, data=data, problems=problems, limits=limits, on_ready=ready)
 
 
-def _network(file: str, output: Text) -> "reach.Network":
-    network = reach.read_network(file, output)
+def _network(file: str, given: NetworkFlags) -> "reach.Network":
+    network = reach.read_network(file, given.output_name, **given.reading())
     for note in network.notes:
         streams.note(f"warning: {note}")
     return network
 
 
-def _problem(name: str, networks: Texts, settings: Texts) -> "reach.Problem":
+def _problem(name: str, networks: Texts, settings: Texts, given: flags.ReadingFlags) -> "reach.Problem":
     network = networks[0] if networks and len(networks) == 1 else networks or None
-    problem = systems.load(name, network, flags.settings(settings))
+    problem = systems.load(name, network, flags.settings(settings), **given.reading())
     for warning in reach.problem_warnings(problem):
         streams.note(f"warning: {warning}")
     return problem
@@ -385,7 +416,7 @@ def _problem(name: str, networks: Texts, settings: Texts) -> "reach.Problem":
 
 def _problem_for(given: EngineFlags, name: str) -> "reach.Problem":
     files.check_output(given.out, name, *given.network or ())
-    problem = _problem(name, given.network, given.settings)
+    problem = _problem(name, given.network, given.settings, given)
     prepare_kernels()
     return problem
 

@@ -1,9 +1,10 @@
 """Train the tutorial's policy: PPO on Gymnasium's MountainCar-v0, with normalised observations.
 
-Needs stable-baselines3. Writes ppo.zip, vecnormalize.pkl and policy.json to the current folder.
+Needs the extra 'agents'. Writes the agent and its statistics to the current folder, as the RL Zoo would.
 """
 
-import json
+import io
+import zipfile
 from pathlib import Path
 
 import torch
@@ -25,16 +26,10 @@ model = PPO(
     seed=0,
 )
 model.learn(300_000)
-model.save("ppo.zip")
-env.save("vecnormalize.pkl")
-
-layers = [*model.policy.mlp_extractor.policy_net[::2], model.policy.action_net]
-arrays = {
-    "mean": env.obs_rms.mean.tolist(),
-    "var": env.obs_rms.var.tolist(),
-    "epsilon": env.epsilon,
-    "clip": env.clip_obs,
-    "weights": [layer.weight.tolist() for layer in layers],
-    "biases": [layer.bias.tolist() for layer in layers],
-}
-Path("policy.json").write_text(json.dumps(arrays) + "\n")
+model.save(saved := io.BytesIO())
+with zipfile.ZipFile(saved) as whole, zipfile.ZipFile("MountainCar-v0.zip", "w") as shipped:
+    for name in whole.namelist():
+        if name != "system_info.txt":  # It describes the machine, and nothing needs it.
+            shipped.writestr(whole.getinfo(name), whole.read(name))
+Path("MountainCar-v0").mkdir(exist_ok=True)
+env.save("MountainCar-v0/vecnormalize.pkl")

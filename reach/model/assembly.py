@@ -4,20 +4,22 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
-from pathlib import Path
 from typing import Any
 
 from reach.model import declarations, keys
 from reach.model.actions import FOLLOWED, ISSUED, Actions, Delay, declare_followed, read_delay, read_rules
 from reach.model.algebra import COMPARISONS
-from reach.model.claims import in_window, read_claim
+from reach.model.claims import in_window, read_claim, without_lifted_limit
 from reach.model.clock import declare_clock, define_time, read_sampling, read_window
 from reach.model.enumeration import Enumerator
+from reach.model.environment import read_environment
 from reach.model.expr import FALSE, TRUE, Expr, var, walk
 from reach.model.parser import show
 from reach.model.problem import ELAPSED, OUTPUT, Disturbance, Flow, Problem, Variable
+from reach.model.rounding import with_float32
 from reach.model.scope import EVERYTHING, FINITE, STATE, TIME, Kind, NeedsTimeError, Scope
-from reach.model.wiring import NetworkSource, declare_outputs, read_controller
+from reach.model.supply import NetworkSource, Supply
+from reach.model.wiring import declare_outputs, read_controller
 
 VARIES = ("each_step", "always")
 
@@ -26,25 +28,17 @@ Resolve = Callable[[Expr, str], Expr]
 
 
 def assemble(
-    document: dict[str, Any],
-    file: str,
-    networks: Sequence[NetworkSource] | None,
-    parameters: Mapping[str, float] | None,
-    folder: Path | None,
+    document: dict[str, Any], file: str, supply: Supply, parameters: Mapping[str, float] | None
 ) -> Problem:
-    """`document` is plain data. Files are read only for paths in `networks`, or if `folder` is given."""
+    """`document` is plain data. Files are read only as `supply` allows."""
     try:
-        return _assemble(Scope(file), document, networks, parameters, folder)
+        return _assemble(Scope(file), document, supply, parameters)
     except NeedsTimeError:  # Time enlarges the state, so only a problem that reads it has it.
-        return _assemble(Scope(file, reads_time=True), document, networks, parameters, folder)
+        return _assemble(Scope(file, reads_time=True), document, supply, parameters)
 
 
 def _assemble(
-    scope: Scope,
-    document: dict[str, Any],
-    networks: Sequence[NetworkSource] | None,
-    parameters: Mapping[str, float] | None,
-    folder: Path | None,
+    scope: Scope, document: dict[str, Any], supply: Supply, parameters: Mapping[str, float] | None
 ) -> Problem:
     scope.table(document, "", keys.TOP, ["state", "property"])
     name = scope.text(document["name"], "name")
@@ -52,9 +46,10 @@ def _assemble(
     labels = declarations.declare_variables(scope, document)
     lets = declarations.Lets(scope, document.get("let", {}))
     declarations.read_tables(scope, document.get("tables", {}))
-    actions, followed = _declare_actions(scope, document, labels, networks)
+    actions, followed = _declare_actions(scope, document, labels, supply.networks)
     time = read_sampling(scope, document)
-    window = read_window(scope, document["property"], time)
+    stated = without_lifted_limit(scope, document["property"])
+    window = read_window(scope, stated, time)
     clock = declare_clock(scope, window) if window else None
     timer = define_time(scope, clock, time)
     lets.define_rest()
@@ -70,7 +65,7 @@ def _assemble(
     if actions:
         check.add(ISSUED, range(actions.count), lambda k: f"the action is {actions.describe(k)}")
         check.add(FOLLOWED, range(actions.count), lambda k: f"the action followed is {actions.describe(k)}")
-    claim = read_claim(check, document["property"], window)
+    claim = read_claim(check, stated, window)
     if window and clock:
         with scope.at("property"):
             claim = in_window(scope, claim, window, clock, time)
@@ -130,9 +125,11 @@ def _assemble(
         if signals := [d.name for d in disturbances if d.always and d.name in node.reads]:
             message = f"this cannot read '{signals[0]}', which has no one value in a period"
             raise scope.error(f"next.{variable.name}", message, 'Read one that varies at "each_step".')
+    environment = read_environment(scope, document["gymnasium"]) if "gymnasium" in document else None
     controller = None
     if "controller" in document:
-        controller = read_controller(check, document["controller"], actions, networks, folder)
+        controller = read_controller(check, document["controller"], actions, supply, environment)
+        controller = with_float32(scope, document["controller"], controller, [*state, *updates])
         inputs, costs = (tuple(map(sampled, nodes)) for nodes in (controller.inputs, controller.costs))
         controller = replace(controller, inputs=inputs, costs=costs)
     starts = _read_starts(check, document)
@@ -163,6 +160,7 @@ def _assemble(
         stay=claim.stay,
         stay_from=claim.stay_from,
         past=claim.past,
+        environment=environment,
     )
 
 

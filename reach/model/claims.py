@@ -31,6 +31,15 @@ class Claim:
     watch: tuple[Expr, Expr] | None = None
 
 
+def without_lifted_limit(scope: Scope, raw: object) -> dict[str, object]:
+    """The table, less `within` if `unlimited` holds."""
+    table = dict(scope.table(raw, "property", keys.PROPERTY))
+    if scope.term(table.pop("unlimited", False), "property.unlimited", condition=True).node is TRUE:
+        table.pop("within", None)
+        table.pop("by_time", None)
+    return table
+
+
 def read_claim(check: Enumerator, raw: object, window: Window | None) -> Claim:
     """Also tells `check` where runs end, as no step is taken from there."""
     scope = check.scope

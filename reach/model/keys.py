@@ -18,6 +18,7 @@ TOP = (
     "time",
     "initial",
     "property",
+    "gymnasium",
 )
 VARIABLE = ("range", "periodic", "unit", "also")
 CONSTANT = ("range", "unit", "also")
@@ -28,6 +29,8 @@ INITIAL = ("range", "values")
 CONTROLLER = (
     "network",
     "output",
+    "activations",
+    "vecnormalize",
     "count",
     "select",
     "inputs",
@@ -38,8 +41,10 @@ CONTROLLER = (
     "outputs",
     "tolerance",
     "input_tolerance",
+    "float32",
 )
 RULE = ("when", "then")
 DELAY = ("min", "max", "initial", "followed")
 TIME = ("period", "substeps")
-PROPERTY = ("reach", "avoid", "stay", "within", "end", "during", "by_time")
+PROPERTY = ("reach", "avoid", "stay", "within", "unlimited", "end", "during", "by_time")
+GYMNASIUM = ("id", "observation_space", "action_space", "attributes")

@@ -10,6 +10,7 @@ from typing import Any, Literal
 
 from reach.model.expr import Expr
 from reach.networks.network import Network
+from reach.networks.spaces import Ranges
 
 OUTPUT = "@output"
 """The variable that holds the index of the network output with the best score."""
@@ -110,6 +111,17 @@ class Flow:
 
 
 @dataclass(frozen=True)
+class Environment:
+    """The Gymnasium environment that a problem models. No verdict rests on it."""
+
+    id: str
+    observations: Ranges | None
+    actions: Ranges | None
+    attributes: Mapping[str, float]
+    """What to set on the environment, so that its physics are the problem's."""
+
+
+@dataclass(frozen=True)
 class Problem:
     """A system, its initial states and a property.
 
@@ -155,6 +167,7 @@ class Problem:
     past: Expr | None = None
     """True at the sample that follows a window which ends between samples. The run ends there, and it is no
     fault to be outside the domain. Reads the clock only."""
+    environment: Environment | None = None
 
     @property
     def is_bounded(self) -> bool:

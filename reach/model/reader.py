@@ -5,17 +5,18 @@ from __future__ import annotations
 import os
 from collections.abc import Mapping, Sequence
 from pathlib import Path, PurePath
-from typing import Any
+from typing import Any, Literal
 
 from reach.errors import ProblemError
 from reach.floats import strict_floats
-from reach.io.files import read_bytes
+from reach.io.files import PathName, read_bytes
 from reach.model.assembly import assemble
 from reach.model.cautions import problem_warnings
 from reach.model.document import MAX_FILE_BYTES, parse_document, plain_document
 from reach.model.parser import shorten
 from reach.model.problem import Problem
-from reach.model.wiring import NetworkSource
+from reach.model.supply import NetworkSource, Supply
+from reach.networks.naming import Activations
 from reach.networks.network import Network
 
 __all__ = ["build_problem", "load_problem", "parse_problem", "problem_warnings", "with_parameters"]
@@ -27,16 +28,18 @@ def load_problem(
     *,
     network: NetworkSource | Sequence[NetworkSource] | None = None,
     parameters: Mapping[str, float] | None = None,
+    activations: Activations | None = None,
+    vecnormalize: PathName | Literal[False] | None = None,
 ) -> Problem:
     """Reads a problem file.
 
     `network` takes the place of the file's own: a file, a folder, a Network, or a sequence of those.
-    `parameters` overrides values under [parameters].
+    `parameters` overrides values under [parameters], and the last two those under [controller].
     """
     file = os.fspath(path)
-    document = parse_document(read_bytes(path, MAX_FILE_BYTES, ProblemError), file)
     sources = [network] if isinstance(network, str | os.PathLike | Network) else network
-    return assemble(_named(document, file), file, sources, parameters, Path(path).parent)
+    supply = Supply(sources, Path(path).parent, activations, vecnormalize)
+    return assemble(read_document(path), file, supply, parameters)
 
 
 @strict_floats()
@@ -77,9 +80,8 @@ def build_problem(
         raise ProblemError(
             "'networks' must hold Network objects", file, remedy="Read files with read_network."
         )
-    return assemble(
-        _named(document, file), file, given or None, parameters, None if folder is None else Path(folder)
-    )
+    supply = Supply(given or None, None if folder is None else Path(folder))
+    return assemble(_named(document, file), file, supply, parameters)
 
 
 @strict_floats()
@@ -89,6 +91,12 @@ def with_parameters(problem: Problem, values: Mapping[str, float]) -> Problem:
     return build_problem(
         problem.document, networks=problem.networks, parameters=parameters, file=problem.name
     )
+
+
+def read_document(path: PathName) -> dict[str, Any]:
+    """The tables of a problem file, as plain data."""
+    file = os.fspath(path)
+    return _named(parse_document(read_bytes(path, MAX_FILE_BYTES, ProblemError), file), file)
 
 
 def _named(document: object, file: str) -> dict[str, Any]:

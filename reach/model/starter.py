@@ -5,6 +5,7 @@ from __future__ import annotations
 import json
 import math
 import os
+import re
 
 from reach.errors import NetworkError
 from reach.model.actions import MAX_OUTPUTS
@@ -26,8 +27,7 @@ w = 0.0
 d = ["-w", "w"]
 
 [controller]
-network = {path}
-{output}# One expression for each input. Normalise here if the policy was trained so: "(x1 - 0.3) / 1.7".
+{source}# One expression for each input. Normalise here if the policy was trained so: "(x1 - 0.3) / 1.7".
 inputs = [{inputs}]
 {actions}
 
@@ -50,9 +50,12 @@ within = 100                    # steps; remove it to ask about all time
 """
 
 
-def starter_problem(network: Network, network_path: str, output: str | None = None) -> str:
+def starter_problem(
+    network: Network, network_path: str, output: str | None = None, **reading: str | bool | None
+) -> str:
     """The text of a problem file that loads as it is. `network_path` is relative to where it will be saved,
-    and `output` names the output of an ONNX model that has several."""
+    and `output` names the output of an ONNX model that has several. `reading` holds `activations` and
+    `vecnormalize`, as they are to stand in the file."""
     if network.input_size > MAX_INPUTS or network.output_size > MAX_OUTPUTS:
         raise NetworkError(
             f"the network has {network.input_size} inputs and {network.output_size} outputs",
@@ -67,15 +70,25 @@ def starter_problem(network: Network, network_path: str, output: str | None = No
     equations += [f'{name} = "{name}"' for name in list(ranges)[1:]]
     return _TEMPLATE.format(
         state="\n".join(f"{name} = [{low!r}, {high!r}]" for name, (low, high) in ranges.items()),
-        path=_quote(network_path.replace(os.sep, "/")),
-        output=f"output = {_quote(output)}\n" if output else "",
+        source=_source(network_path, output=output, **reading),
         inputs=", ".join(map(_quote, inputs)),
-        actions=_actions(network.output_size),
+        actions=_actions(network),
         equations="\n".join(equations),
         start=", ".join(_inside(lower + share * width, lower, upper) for share in (0.45, 0.55)),
         goal=_inside(lower + 0.75 * width, lower, upper),
         middle=_inside(lower + 0.25 * width, lower, upper),
     )
+
+
+def with_network(text: str, network_path: str, **reading: str | bool | None) -> str:
+    """The text of a problem file that has a [controller] header, now naming this network."""
+    source = _source(network_path, **reading)
+    return re.sub(r"(?m)^(\[controller\].*\n)(network = .*\n)?", lambda found: found[1] + source, text)
+
+
+def _source(network_path: str, **reading: str | bool | None) -> str:
+    stated = {"network": network_path.replace(os.sep, "/"), **reading}
+    return "".join(f"{key} = {_quote(value)}\n" for key, value in stated.items() if value not in (None, ""))
 
 
 def _range(network: Network, position: int) -> tuple[float, float]:
@@ -94,10 +107,13 @@ def _inside(value: float, lower: float, upper: float) -> str:
     return repr(min(max(float(f"{value:.4g}"), lower), upper))
 
 
-def _actions(count: int) -> str:
+def _actions(network: Network) -> str:
+    count = network.output_size
     if count == 1:
         return 'outputs = ["u"]                 # the output is a continuous action'
     names = ", ".join(_quote(f"u{k + 1}" if k else "u") for k in range(count))
+    if network.spaces and network.spaces.is_continuous:
+        return f"outputs = [{names}]    # the agent's continuous actions"
     return (
         'choose = "argmax"               # the highest score wins; or "argmin"\n'
         f"actions = {{ u = {list(range(count))} }}    # the value of u for each output\n"
@@ -106,5 +122,5 @@ def _actions(count: int) -> str:
     )
 
 
-def _quote(text: str) -> str:
+def _quote(text: object) -> str:
     return json.dumps(text, ensure_ascii=False)

@@ -2,24 +2,19 @@
 
 from __future__ import annotations
 
-import os
-from collections.abc import Mapping, Sequence
-from pathlib import Path
-from typing import Any, Literal, TypeAlias
+from collections.abc import Mapping
+from typing import Any, Literal
 
 from reach.model import keys
 from reach.model.actions import MAX_OUTPUTS, Actions, read_actions, read_costs
 from reach.model.enumeration import Enumerator, in_range
+from reach.model.environment import check_fit
 from reach.model.parser import shorten, show
-from reach.model.problem import Controller
+from reach.model.problem import Controller, Environment
 from reach.model.scope import STATE, Kind, Scope
-from reach.networks import read_networks
-from reach.networks.network import Network
+from reach.model.supply import Supply, find_networks
 
 MAX_INPUTS = 1024
-MAX_NETWORKS = 4096
-
-NetworkSource: TypeAlias = str | os.PathLike[str] | Network
 
 
 def declare_outputs(scope: Scope, raw: object, labels: Mapping[str, Mapping[int, str]]) -> Actions | None:
@@ -50,8 +45,8 @@ def read_controller(
     check: Enumerator,
     table: Mapping[str, Any],
     actions: Actions | None,
-    given: Sequence[NetworkSource] | None,
-    folder: Path | None,
+    supply: Supply,
+    environment: Environment | None,
 ) -> Controller:
     scope = check.scope
     inputs = tuple(
@@ -66,8 +61,10 @@ def read_controller(
     select = scope.term(table.get("select", 0), "controller.select", [Kind.DISCRETE])
     check.checked(select, "controller.select")
 
-    networks = _networks(scope, table, given, folder)
+    choose = _choose(scope, table) if actions else None
+    networks = find_networks(scope, table, supply)
     for network in networks:
+        check_fit(scope, network, environment, len(inputs), size, choose)
         for found, wanted, what, key in (
             (network.input_size, len(inputs), "input", "inputs"),
             (network.output_size, size, "output", "actions" if actions else "outputs"),
@@ -86,7 +83,6 @@ def read_controller(
             f"the index is {failure.value}{failure.when}, but the networks are numbered 0 to {count - 1}"
         )
         raise scope.error("controller.select", message, "Give a network for every index.", select)
-    choose = _choose(scope, table) if actions else None
     return Controller(networks, select.node, inputs, choose, outputs, costs, tolerance, input_tolerance)
 
 
@@ -99,37 +95,3 @@ def _tolerance(scope: Scope, table: Mapping[str, Any], key: str, size: int, what
         if term.node.value < 0:
             raise scope.error(where, f"{show(term.node.value)} is negative", "Use 0 or more.", term)
     return tuple(term.node.value for term in terms)
-
-
-def _networks(
-    scope: Scope, table: Mapping[str, Any], given: Sequence[NetworkSource] | None, folder: Path | None
-) -> tuple[Network, ...]:
-    where = "controller.network"
-    output = scope.text(table["output"], "controller.output") if "output" in table else None
-    count = scope.whole(table["count"], "controller.count", 1, MAX_NETWORKS) if "count" in table else None
-    named = table.get("network", [])
-    items = (
-        [] if named == [] else scope.items(named if isinstance(named, list) else [named], where, MAX_NETWORKS)
-    )
-    paths = [scope.text(item, where, 4096) for item, _ in items]
-    if given is None:
-        what = "a network file" if count in (None, 1) else f"a folder of {count} networks"
-        if folder is None:
-            raise scope.error(where, "no network came with the problem", f"Supply {what} with it.")
-        if not paths:
-            remedy = f'Pass {what} with --network PATH, or add network = "PATH" under [controller].'
-            raise scope.error(where, "this problem names no network", remedy)
-        given = [folder / path for path in paths]
-    networks: list[Network] = []
-    for source in given:
-        networks += [source] if isinstance(source, Network) else read_networks(source, output=output)
-    if len(networks) != (count or len(networks)) or not networks:
-        places = [os.fspath(source) for source in given if not isinstance(source, Network)]
-        found = f"{shorten(places[0], 300)} holds" if len(places) == len(given) == 1 else "it was given"
-        message = (
-            f"the problem needs {count or 1} network{'s' * ((count or 1) > 1)}, but {found} {len(networks)}"
-        )
-        raise scope.error(
-            "controller.count", message, "Give exactly that many; a folder is read in name order."
-        )
-    return tuple(networks)

@@ -6,7 +6,7 @@ import re
 import zlib
 from contextlib import suppress
 from pathlib import Path
-from typing import Literal
+from typing import TYPE_CHECKING, Literal
 
 from reach.errors import NetworkError
 from reach.floats import strict_floats
@@ -21,6 +21,9 @@ from reach.networks.pytorch.state_dict import dense_network, parse_state_dict
 from reach.networks.pytorch.tensors import parse_safetensors
 from reach.networks.text.nnet import parse_nnet
 from reach.networks.text.sherlock import is_sherlock, parse_sherlock
+
+if TYPE_CHECKING:
+    from reach.networks.agents.saved import StatisticsSource
 
 _MAX_GZIP_MEMBERS = 100
 _GZIP = b"\x1f\x8b"
@@ -60,10 +63,11 @@ def parse_network(
     folder: PathName | None = None,
     *,
     activations: Activations | None = None,
+    vecnormalize: StatisticsSource = None,
 ) -> Network:
     """The network in a file's bytes. No other file is read without `folder`, which is where it lies."""
     with located(file=name):
-        return _parse(data, name, None if folder is None else Path(folder), output, activations, None)
+        return _parse(data, name, None if folder is None else Path(folder), output, activations, vecnormalize)
 
 
 def read_networks(
@@ -119,7 +123,7 @@ def _parse(
     folder: Path | None,
     output: str | None,
     activations: Activations | None,
-    vecnormalize: PathName | Literal[False] | None,
+    vecnormalize: StatisticsSource,
 ) -> Network:
     """Readers that need a large library are imported when a file calls for them."""
     data = _decompressed(data)

@@ -12,3 +12,7 @@ class Spaces:
     observations: Ranges
     actions: int | Ranges
     """How many there are to choose from, or the range of each continuous one."""
+
+    @property
+    def is_continuous(self) -> bool:
+        return not isinstance(self.actions, int)

@@ -17,6 +17,7 @@ from numpy.typing import ArrayLike
 from reach.errors import InputError
 from reach.io.files import PathName, atomic_write, read_bytes
 from reach.networks import network_files
+from reach.networks.agents.statistics import look_around
 from reach.service.answers import (
     Cell,
     CellPage,
@@ -78,10 +79,13 @@ class Client:
         max_cells: int | None = None,
         method: Literal["verify", "refine"] = "verify",
         min_width: float | None = None,
+        activations: str | None = None,
+        vecnormalize: PathName | Literal[False] | None = None,
     ) -> RunInfo:
         """Queue a run of a built-in problem (a str) or of a problem file (a Path).
 
         `networks` are local files, or folders of them, and are uploaded. A problem file needs them all.
+        An agent's statistics go with it, from where the RL Zoo puts them or from `vecnormalize`.
         """
         fields = _given(
             gap=gap, time_limit=time_limit, max_cells=max_cells, method=method, min_width=min_width
@@ -91,7 +95,13 @@ class Client:
         for source in (
             [networks] if isinstance(networks, str) or not isinstance(networks, Sequence) else networks
         ):
-            files += [("network", _file(path)) for path in network_files(source)]
+            for path in network_files(source):
+                files.append(("network", _file(path)))
+                if vecnormalize is None and path.suffix == ".zip":
+                    vecnormalize = look_around(path).statistics
+        if vecnormalize is not None:
+            files.append(("vecnormalize", _file(Path(vecnormalize)) if vecnormalize else (None, b"none")))
+        fields |= _given(activations=activations)
         return RunInfo(**self._call("POST", "/runs", data=fields, files=files))
 
     def refine(

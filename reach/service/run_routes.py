@@ -45,6 +45,8 @@ _FORM_SCHEMA = {
     | {
         "problem": FILE | {"description": "A problem file; or, as text, a name from GET /problems."},
         "network": {"type": "array", "items": FILE, "description": "The problem's networks, in order."},
+        "vecnormalize": FILE | {"description": "An agent's VecNormalize statistics; or, as text, none."},
+        "activations": {"type": "string", "description": "A,B,... for files that do not name their own."},
         "set": {"type": "array", "items": {"type": "string"}, "description": "Each as NAME=VALUE."},
     },
 }
@@ -71,7 +73,8 @@ async def start_run(request: Request) -> Response:
     def submit() -> Record:
         options = _options(submission.request, service.limits)
         service.store.require_room()
-        return service.submit(submission.problem(service.problems), origin="problem", options=options)
+        problem = submission.problem(service.documents, service.problems)
+        return service.submit(problem, origin="problem", options=options)
 
     return _accepted(request, await run_in_threadpool(submit))
 

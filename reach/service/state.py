@@ -16,7 +16,7 @@ from starlette.requests import Request
 
 from reach.errors import RunFileError
 from reach.model.problem import Problem
-from reach.model.reader import load_problem
+from reach.model.reader import load_problem, read_document
 from reach.queries import Atlas, atlas_of
 from reach.runs.format import load_run
 from reach.runs.run import Run
@@ -92,6 +92,11 @@ class OpenRun:
         return self._parts[name]
 
 
+def _is_whole(document: Mapping[str, Any]) -> bool:
+    controller = document.get("controller")
+    return not isinstance(controller, dict) or "network" in controller
+
+
 class Service:
     def __init__(
         self,
@@ -100,7 +105,11 @@ class Service:
         limits: Limits,
         scheduler: str | None = None,
     ) -> None:
-        self.problems = {name: load_problem(path) for name, path in problems.items()}
+        self.documents = {name: read_document(path) for name, path in problems.items()}
+        self.problems = {
+            name: load_problem(path) for name, path in problems.items() if _is_whole(self.documents[name])
+        }
+        """Those that need no network from the client."""
         self.limits = limits
         self.store = Store(data, limits.max_queue)
         self.jobs = Jobs(self.store, limits, scheduler)

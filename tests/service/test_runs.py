@@ -36,6 +36,19 @@ def test_a_built_in_problem_starts_by_name_with_its_settings(service):
     assert [problem.key for problem in service.client.problems()] == ["mountain-car", "vertical-cas"]
 
 
+def test_a_gymnasium_problem_takes_an_agent_with_its_statistics(service):
+    agent = ROOT / "examples/tutorial/MountainCar-v0.zip"
+    run = service.done(service.client.start("MountainCar-v0", networks=agent, set={"limit": 5}).id)
+    assert run.result.verdict == "refuted"
+    assert service.client.problem(run.id).networks[0]["sha256"] == reach.read_network(agent).digest
+    with pytest.raises(ServiceError, match="no network came"):
+        service.client.start("MountainCar-v0")
+    files = [("problem", (None, b"MountainCar-v0")), ("network", ("a.zip", agent.read_bytes()))]
+    for more in ([], [("vecnormalize", (None, b"a.pkl"))], [("vecnormalize", ("a.pkl", b"\x80\x04N."))]):
+        reply = service.http.post("/runs", files=files + more)
+        assert reply.status_code == 422 and "vecnormalize" in reply.text
+
+
 def test_the_self_loop_rule_is_a_method(service):
     run = service.done(service.start(HALVING, method="refine", min_width=0.01))
     expected = reach.refine(reach.parse_problem(HALVING), min_width=0.01)

@@ -29,6 +29,11 @@ def check_new(path: str, remedy: str) -> None:
         raise InputError("it exists already", path, remedy=remedy)
 
 
+def seen_from(file: str, path: str) -> str:
+    """The path, relative to the file's folder."""
+    return os.path.relpath(os.path.realpath(path), os.path.realpath(os.path.dirname(file)))
+
+
 def save(run: Run, path: str, result: str) -> None:
     try:
         run.save(path)

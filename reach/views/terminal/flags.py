@@ -45,10 +45,12 @@ def argument(metavar: str, help: str) -> Any:
 
 Text = str | None
 Texts = list[str] | None
-ProblemName = Annotated[str, argument("PROBLEM", "A problem file, or built in: mountain-car, vertical-cas.")]
+ProblemName = Annotated[str, argument("PROBLEM", "A problem file, or a built-in name such as CartPole-v1.")]
 RunFile = Annotated[str, argument("RUN", "A saved run.")]
-NetworkFile = Annotated[str, argument("FILE", "A network: .nnet, ONNX or Verisig YAML, plain or gzipped.")]
+NetworkFile = Annotated[str, argument("FILE", "A network: ONNX, .nnet, an agent's zip, and more.")]
 OutputName = Annotated[Text, flag("NAME", "The output to use, of an ONNX model that has several.")]
+Activations = Annotated[Text, flag("A,B", "One for each layer, if the network's file does not name them.")]
+Statistics = Annotated[Text, flag("FILE", "An agent's VecNormalize statistics, or 'none'.")]
 Networks = Annotated[Texts, flag("PATH", "A network file or folder, in place of the problem's own.")]
 Settings = Annotated[Texts, flag("NAME=VALUE", "Override a parameter. Repeatable.", "--set")]
 Scheduler = Annotated[Text, flag("ADDRESS", "Work on this Dask scheduler, in place of threads.")]
@@ -56,7 +58,26 @@ Json = Annotated[bool, switch("--json", "Print one JSON object, and nothing else
 
 
 @dataclasses.dataclass(frozen=True)
-class EngineFlags:
+class ReadingFlags:
+    """What a network's file may leave unsaid."""
+
+    activations: Activations = None
+    vecnormalize: Statistics = None
+
+    def reading(self) -> dict[str, Any]:
+        """Those that were given, as keywords of `read_network` and `load_problem`."""
+        statistics = False if (self.vecnormalize or "").lower() == "none" else self.vecnormalize
+        given = {"activations": self.activations, "vecnormalize": statistics}
+        return {name: value for name, value in given.items() if value is not None}
+
+
+@dataclasses.dataclass(frozen=True)
+class NetworkFlags(ReadingFlags):
+    output_name: OutputName = None
+
+
+@dataclasses.dataclass(frozen=True)
+class EngineFlags(ReadingFlags):
     """The flags of verify, refine and margin."""
 
     network: Networks = None
@@ -142,7 +163,7 @@ class EngineFlags:
 
 
 @dataclasses.dataclass(frozen=True)
-class SimulationFlags:
+class SimulationFlags(ReadingFlags):
     runs: Annotated[Text, flag("N", "10,000 by default.")] = None
     steps: Annotated[Text, flag("N", "The most in a run; by default the horizon, or 1000.")] = None
     disturbance: Annotated[Text, flag("KIND", "none (the default), random or opposing.")] = None
@@ -150,7 +171,8 @@ class SimulationFlags:
     start: Annotated[Text, flag("N=V,N=V", "Fix these variables of every start.", "--start", "--at")] = None
 
     def values(self) -> dict[str, Any]:
-        return _given(self, dict.fromkeys(("runs", "steps", "seed"), count))
+        given = _given(self, dict.fromkeys(("runs", "steps", "seed"), count))
+        return {name: value for name, value in given.items() if name not in self.reading()}
 
 
 @dataclasses.dataclass(frozen=True)

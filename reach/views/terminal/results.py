@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 import reach
 from reach import queries
-from reach.views.terminal.streams import say, table
+from reach.views.terminal.streams import say, table, write
 from reach.views.wording import FAILURES, counted
 
 if TYPE_CHECKING:
@@ -55,6 +55,15 @@ def verdict(run: Run, saved: str | None) -> None:
             hint = f"Export what is proved with: cellreach export {path} --proved --output proved.csv"
         say()
         say(f"The run is saved in {saved}. {hint}")
+
+
+def script(program: str | None, saved: str | None) -> None:
+    if program and saved:
+        say(f"See the counterexample in Gymnasium with: python {shlex.quote(saved)}")
+    elif program:
+        say()
+        say(lead="To see the counterexample in Gymnasium, run this Python:")
+        write(program)
 
 
 def refinement(run: Run, saved: str | None) -> None:
