@@ -71,6 +71,8 @@ def build_problem(
 ) -> Problem:
     """Makes a problem from the tables of a problem file, as plain data. The rest is as in `parse_problem`.
 
+    A Python function may stand for [next], [derivative] or one expression. It is traced once, into text.
+
     >>> halving = {"state": {"x": [0, 1]}, "next": {"x": "x / 2"}, "property": {"reach": "x < 0.1"}}
     >>> build_problem(halving).claim
     'Every run reaches x < 0.1.'
@@ -80,6 +82,10 @@ def build_problem(
         raise ProblemError(
             "'networks' must hold Network objects", file, remedy="Read files with read_network."
         )
+    if _has_functions(document):
+        from reach.model.tracing.document import without_functions
+
+        document = without_functions(document, file)
     supply = Supply(given or None, None if folder is None else Path(folder))
     return assemble(_named(document, file), file, supply, parameters)
 
@@ -97,6 +103,12 @@ def read_document(path: PathName) -> dict[str, Any]:
     """The tables of a problem file, as plain data."""
     file = os.fspath(path)
     return _named(parse_document(read_bytes(path, MAX_FILE_BYTES, ProblemError), file), file)
+
+
+def _has_functions(document: object) -> bool:
+    sections = list(document.values()) if isinstance(document, Mapping) else []
+    entries = (entry for table in sections if isinstance(table, Mapping) for entry in table.values())
+    return any(map(callable, [*sections, *entries]))
 
 
 def _named(document: object, file: str) -> dict[str, Any]:
