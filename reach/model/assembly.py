@@ -169,6 +169,10 @@ def _read_starts(check: Enumerator, document: Mapping[str, Any]) -> Expr | None:
         return None
     where = "initial.where"
     node = check.checked(check.scope.term(raw, where, STATE, condition=True), where, TRUE)
+    if node is FALSE:
+        raise check.scope.error(
+            where, "it is never true, so there is no start", "Make it a condition on the state."
+        )
     return None if node is TRUE else node
 
 

@@ -20,7 +20,7 @@ def problem_warnings(problem: Problem) -> list[str]:
     """One sentence or two for each thing that deserves a look. None of them makes a verdict wrong."""
     networks = problem.controller.networks if problem.controller else ()
     notes = dict.fromkeys(note for network in networks for note in network.notes)
-    return [*notes, *_clipped_inputs(problem), *_unused(problem)]
+    return [*notes, *_clipped_inputs(problem), *_no_starts(problem), *_unused(problem)]
 
 
 def _clipped_inputs(problem: Problem) -> Iterator[str]:
@@ -31,7 +31,9 @@ def _clipped_inputs(problem: Problem) -> Iterator[str]:
     given = {}
     for variable in problem.state:
         share = np.clip(random.uniform(-1, 2, _SAMPLES), 0, 1)
-        given[var(variable.name)] = variable.lower * (1 - share) + variable.upper * share
+        ends = np.array([variable.lower, variable.upper])
+        lower, upper = np.where(np.isinf(ends), variable.initial, ends)
+        given[var(variable.name)] = lower * (1 - share) + upper * share
     for mode in problem.discrete:
         share = np.clip(random.uniform(-0.25, 1.25, _SAMPLES), 0, 1)
         given[var(mode.name)] = np.round(mode.lower + share * (mode.upper - mode.lower))
@@ -53,6 +55,16 @@ def _clipped_inputs(problem: Problem) -> Iterator[str]:
                     "check the units and the order of the inputs."
                 )
                 break
+
+
+def _no_starts(problem: Problem) -> Iterator[str]:
+    if problem.where is None:
+        return
+    random, count = np.random.default_rng(0), 16 * _SAMPLES
+    given = {var(v.name): random.uniform(*v.initial, count) for v in problem.state}
+    given |= {var(v.name): random.choice(v.initial, count).astype(float) for v in problem.discrete}
+    if not np.any(evaluate(walk([problem.where]), given, exact=False)[problem.where] == 1):
+        yield f"Of {count:,} random initial states, none meets 'where'. With no start, anything is proved."
 
 
 def _unused(problem: Problem) -> Iterator[str]:

@@ -24,13 +24,17 @@ MAX_NESTING = 12
 _LONG_KEY = re.compile(r"""(?:\.[ \t]*+(?:[\w-]++|"(?:[^"\\\n]|\\.)*+"|'[^'\n]*+')[ \t]*+){32}""")
 # [0,5, 1,5] is valid TOML for four whole numbers, but its spacing says that two were meant.
 _INTEGER_LIST = re.compile(r"\[ *+((?:-?\d++(?:,\d++)?+, ++)++-?\d++(?:,\d++)?+) *+\]")
+# A comment, each of TOML's four kinds of string, or else a space that TOML does not know.
+_SPECIAL_SPACE = re.compile(
+    r"(#[^\n]*+"
+    r'|"""(?:[^"\\]|\\.|"(?!""))*+"{0,5}|"(?:[^"\\\n]|\\.)*+"?'
+    r"|'''(?:[^']|'(?!''))*+'{0,5}|'[^'\n]*+'?)"
+    r"|[\u00a0\u2000-\u200b\u202f\u205f\u3000]",
+    re.DOTALL,
+)
 _DOMAIN_END = re.compile(r"state\.(?:[^.\[]+|[^.\[]+\.{3})(?:\.range)?\[[01]\]")
 _HINTS = (
     (r"[\u2018\u2019\u201c\u201d\u201e]", 'Use straight quotes ("), not typographic ones.'),
-    (
-        r"[\u00a0\u2000-\u200b\u202f\u3000]",
-        "The line has a special space, such as a no-break one. Retype it.",
-    ),
     (r"[\u2010-\u2015\u2212]", "Type a minus sign as the plain hyphen (-)."),
     (r"\d,\d", DECIMAL_COMMA),
     (r'"[^"]*\\', "In a path, write / in place of each backslash."),
@@ -50,6 +54,7 @@ def parse_document(source: str | bytes, file: str) -> dict[str, Any]:
         )
     text = source if isinstance(source, str) else decode_text(source, file, ProblemError)
     text = re.sub(r"\r\n?", "\n", text.removeprefix("\ufeff"))
+    text = text if text.isascii() else _SPECIAL_SPACE.sub(lambda found: found[1] or " ", text)
     lines = text.split("\n")
     for number, line in enumerate(lines, 1):
         if _LONG_KEY.search(line):

@@ -22,6 +22,9 @@ from reach.model.tape import LANES, record
 MOST_STEPS = 2048
 """No step is shorter than a substep over this. A flow that is too stiff for such steps is undefined."""
 
+_SLIDING_JOLTS, _SLIDING_TOLERANCE = 3, 3e-5
+"""After this many jumps in a period, a row is taken to slide along one, where no step is short enough."""
+
 _NODES = np.array([0, 1 / 5, 3 / 10, 4 / 5, 8 / 9, 1, 1])
 _WEIGHTS = np.array([
     [0, 0, 0, 0, 0, 0],
@@ -39,7 +42,7 @@ _BULGE = np.array([
 ])  # fmt: skip
 
 # The rows of `Course.clock`, which has a column for each lane.
-_NOW, _WISH, _STEP, _THEN, _NEXT_MOMENT, _PROBE = range(6)
+_NOW, _WISH, _STEP, _THEN, _NEXT_MOMENT, _PROBE, _JOLTS = range(7)
 # What follows the state in a row of values: see `Course`.
 MOMENT, _OPENS, _CLOSES, _HELD = range(4)
 
@@ -63,7 +66,7 @@ class Course(NamedTuple):
     """The column of a row of values at which the state ends."""
     tolerance: float
     breakdown: float
-    """The error, in tolerances, past which even the shortest step has failed."""
+    """The error, in tolerances, past which even the shortest step has failed. Infinite if the slope jumps."""
     scales: Floats
     points: Floats
     starts: Floats
@@ -107,7 +110,7 @@ class Integrator:
             np.zeros((LANES, self._width)),
             np.zeros((LANES, dims)),
             np.zeros((len(_NODES), LANES, dims)),
-            np.zeros((6, LANES)),
+            np.zeros((_JOLTS + 1, LANES)),
             np.zeros((LANES, 1)),
             np.empty((max(tape.registers for tape in self._tapes), LANES)),
         )
@@ -144,6 +147,7 @@ def integrate(course: Course, values: Floats, signals: Floats, path: Floats) -> 
         lanes = len(rows)
         for i in range(lanes):
             clock[_NOW, i], clock[_WISH, i], clock[_NEXT_MOMENT, i] = 0.0, period, 1.0
+            clock[_JOLTS, i] = 0.0
             for j in range(first_held, points.shape[1]):
                 points[i, j] = rows[i, course.size + _HELD + j - first_held]
         stale = True
@@ -200,17 +204,20 @@ def _judge(course: Course, rows: Floats) -> None:
         now, h, error, start = clock[_NOW, i], clock[_STEP, i], 0.0, 0.0
         if now >= course.period:
             continue
+        sliding = course.breakdown == math.inf and clock[_JOLTS, i] >= _SLIDING_JOLTS
+        tolerance = max(course.tolerance, _SLIDING_TOLERANCE * sliding)
         for j in range(dims):
             miss = 0.0
             for k in range(len(_NODES)):
                 miss += _ERROR[k] * course.stages[k, i, j]
             size = course.scales[j] + max(abs(rows[i, j]), abs(points[i, j]))
-            error += abs(h * miss) / (course.tolerance * size) + 0 * points[i, j]
+            error += abs(h * miss) / (tolerance * size) + 0 * points[i, j]
             start += 0 * course.stages[0, i, j] + 0 * rows[i, j]
         last_try = h <= 1.02 * shortest or start != 0
         factor = min(0.9 * error**-0.2, 8.0) if error < 1e5 else 0.09
         clock[_WISH, i] = max(h * factor, shortest)
         if error <= 1 or (last_try and error < course.breakdown):
+            clock[_JOLTS, i] += error > 1
             for j in range(dims):
                 course.starts[i, j], rows[i, j] = rows[i, j], points[i, j]
         elif last_try:

@@ -158,6 +158,10 @@ class Scope:
         if name == TIME:
             remedy = "Use numbers, parameters, and [let] values made of those."
             raise ExpressionError(f"'{TIME}' is the time, which cannot be read here", remedy)
+        if name == "inf":
+            raise ExpressionError(
+                "'inf' is no number", "Under [state], write x = [-inf, inf] without quotes."
+            )
         raise ExpressionError(f"unknown name '{shorten(name)}'", suggestion(name, [*self.kinds, "pi"]))
 
     def formula(self, text: str, where: str) -> Formula:

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 from reach.model.expr import FALSE, TRUE, Expr, apply, const, minus, plus, substitute, times, var, walk
 from reach.model.functions import BY_NAME
-from reach.model.problem import Flow, Variable
+from reach.model.problem import ELAPSED, Flow, Variable
 
 ORDER = 4
 FINE = 4
@@ -29,16 +29,21 @@ class Period(NamedTuple):
 
 
 def enclose_period(flow: Flow, state: Sequence[Variable], substeps: int) -> Period:
-    """A validated Taylor method. Where it cannot bound the solution, the next sample is undefined."""
-    names = [variable.name for variable in state]
-    h = apply("div", const(flow.period), const(substeps))
-    series = _time_derivatives(flow.derivatives, names)
-    held = {name: apply("box", var(name)) for f in flow.derivatives for name in f.reads}
+    """A validated Taylor method. Where it cannot bound the solution, the next sample is undefined.
+
+    If the flow reads ELAPSED, that is one more variable, after the others.
+    """
+    names, derivatives = [variable.name for variable in state], flow.derivatives
     x = [var(name) for name in names]
-    smooth = _off_kinks(flow.derivatives, names)
+    if any(ELAPSED in node.reads for node in (*derivatives, flow.avoid or FALSE)):
+        names, derivatives, x = [*names, ELAPSED], (*derivatives, TRUE), [*x, FALSE]
+    h = apply("div", const(flow.period), const(substeps))
+    series = _time_derivatives(derivatives, names)
+    held = {name: apply("box", var(name)) for f in derivatives for name in f.reads}
+    smooth, steady = _off_kinks(derivatives, names), _off_jumps(derivatives, names)
     period = Period([], [])
     for _ in range(substeps):
-        rough = _rough_enclosure(flow.derivatives, names, held, x, h)
+        rough = _rough_enclosure(derivatives, names, held, x, h)
         over_step = held | dict(zip(names, rough, strict=True))
         # Horner's rule; the top coefficient is the Lagrange remainder, taken over the whole step.
         total = substitute(series[-1], over_step)
@@ -50,13 +55,18 @@ def enclose_period(flow: Flow, state: Sequence[Variable], substeps: int) -> Peri
                 # Across a kink the slope is still Lipschitz, so the remainder of order 2 holds.
                 test, *bends = substitute([smooth, *series[1]], over_step)
                 total = [apply("if", test, t, bend) for t, bend in zip(total, bends, strict=True)]
+            if k == 2 and steady is not TRUE:
+                # Across a jump, all that is known is the range of the slope.
+                test, *slopes = substitute([steady, *series[0]], over_step)
+                total = [_only_if(test, t, slope) for t, slope in zip(total, slopes, strict=True)]
         # A product with zero adds nothing, but passes on the failure of the rough enclosure.
         after = [apply("add", t, apply("mul", _ZERO, box)) for t, box in zip(total, rough, strict=True)]
         if len(series) > 1:
             sag = apply("hull", _ZERO, apply("div", apply("mul", h, h), const(8)))
-            bends = substitute(series[1], over_step)
+            test, *bends = substitute([steady, *series[1]], over_step)
             rough = [
-                minus(apply("hull", a, b), times(sag, c)) for a, b, c in zip(x, after, bends, strict=True)
+                _only_if(test, minus(apply("hull", a, b), times(sag, c)), box)
+                for a, b, c, box in zip(x, after, bends, rough, strict=True)
             ]
         period.states.append(after)
         period.paths.append(rough)
@@ -65,15 +75,36 @@ def enclose_period(flow: Flow, state: Sequence[Variable], substeps: int) -> Peri
 
 
 def bad_at(flow: Flow, state: Sequence[Variable], values: Sequence[Expr]) -> Expr:
-    """The test of the bad set at a state between two samples."""
+    """The test of the bad set at a state between two samples. One more value stands for ELAPSED."""
     if flow.avoid is None:
         return FALSE
-    wrapped = {v.name: _wrapped(v, x) if v.periodic else x for v, x in zip(state, values, strict=True)}
-    return substitute([flow.avoid], wrapped)[0]
+    wrapped = {v.name: _wrapped(v, x) if v.periodic else x for v, x in zip(state, values, strict=False)}
+    return substitute([flow.avoid], wrapped | dict(zip([ELAPSED], values[len(state) :], strict=False)))[0]
 
 
 def bad_on(flow: Flow, state: Sequence[Variable], paths: Sequence[Sequence[Expr]]) -> Expr:
     return reduce(lambda a, b: apply("or", a, b), (bad_at(flow, state, path) for path in paths))
+
+
+def between_jumps(node: Expr) -> Expr:
+    """For one of JUMPS, a test that bounds confirm only on a box in which it does not jump."""
+    a = node.args[0]
+    if node.op == "floor":
+        return apply("lt", a, apply("add", node, _ONE))
+    apart = apply("not", apply("eq", a, _ZERO))
+    return apply("or", apply("lt", _ZERO, node.args[1]), apart) if node.op == "atan2" else apart
+
+
+def _only_if(test: Expr, tight: Expr, loose: Expr) -> Expr:
+    """Where bounds leave the test open, this holds both."""
+    return tight if test is TRUE else apply("if", test, tight, loose)
+
+
+def _off_jumps(derivatives: Sequence[Expr], names: list[str]) -> Expr:
+    """The test that the slope does not jump. A `sign` of zero may at any moment, though nothing moves."""
+    jumps = [node for node in walk(derivatives) if node.op in JUMPS]
+    tests = [between_jumps(node) for node in jumps if node.op == "sign" or not node.reads.isdisjoint(names)]
+    return reduce(lambda a, b: apply("and", a, b), tests) if tests else TRUE
 
 
 def _wrapped(variable: Variable, x: Expr) -> Expr:
@@ -160,7 +191,9 @@ def _chain_rule(node: Expr, rates: list[Expr]) -> Expr:
             return apply("if", apply("le", a, b), da, db)
         case "max":
             return apply("if", apply("le", a, b), db, da)
-        case "le":  # Only the three cases above make one.
+        case "atan2":
+            return apply("div", minus(times(b, da), times(a, db)), plus(times(a, a), times(b, b)))
+        case "le" | "sign" | "floor":  # Only the cases of abs, min and max make a comparison.
             return _ZERO
         case "if":
             return apply("if", a, rates[1], rates[2])

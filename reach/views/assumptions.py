@@ -5,6 +5,8 @@ from __future__ import annotations
 from collections.abc import Iterator, Mapping, Sequence
 from typing import TYPE_CHECKING
 
+from reach.model.declarations import start_condition
+from reach.model.expr import walk
 from reach.model.parser import show
 
 if TYPE_CHECKING:
@@ -17,11 +19,18 @@ def assumptions(problem: Problem) -> list[str]:
     found = [f"{model}{' and weights' if problem.networks else ''} at their float64 values."]
     if problem.flow:
         found.append(f"A step is a period of {show(problem.flow.period)}, for which actions are held.")
-    domain = [_range(v, v.lower, v.upper) + " (periodic)" * v.periodic for v in problem.state]
+    state = [v for v in problem.state if v.role == "state"]
+    domain = [_range(v, v.lower, v.upper) + " (periodic)" * v.periodic for v in state]
     domain += [_values(problem, v, range(v.lower, v.upper + 1)) for v in problem.discrete]
     found.append(f"The domain is {', '.join(domain)}; a run that leaves it breaks the property.")
     found.append(_initial_set(problem))
-    if drawn := ", ".join(_drawn(problem)):
+    if constants := ", ".join(_range(v, *v.initial) for v in problem.state if v.role == "constant"):
+        found.append(f"Unknown, and fixed along each run: {constants}.")
+    if signals := ", ".join(_drawn(problem, always=True)):
+        found.append(f"Varying at any moment, as any measurable signal: {signals}.")
+    if problem.flow and any(node.op == "sign" for node in walk(problem.flow.derivatives)):
+        found.append("In a derivative, the sign of zero is any value from -1 to 1, at each moment.")
+    if drawn := ", ".join(_drawn(problem, always=False)):
         held = " Each is held for its period: one that varies within a period is not covered."
         found.append(f"Chosen anew at each step, in any way: {drawn}.{held if problem.flow else ''}")
     found += _controller(problem)
@@ -36,25 +45,29 @@ def assumptions(problem: Problem) -> list[str]:
 
 
 def _initial_set(problem: Problem) -> str:
-    limits = [_range(v, *v.initial) for v in problem.state if v.initial != (v.lower, v.upper)]
+    limits = [
+        _range(v, *v.initial) for v in problem.state if v.role == "state" and v.initial != (v.lower, v.upper)
+    ]
     limits += [
         _values(problem, v, sorted(set(v.initial)))
         for v in problem.discrete
         if len(set(v.initial)) <= v.upper - v.lower
     ]
+    if problem.where is not None:
+        limits.append(" ".join(str(start_condition(problem.document)).split()))
     return f"Runs start from any state {'with ' + ', '.join(limits) if limits else 'of the domain'}."
 
 
-def _drawn(problem: Problem) -> Iterator[str]:
+def _drawn(problem: Problem, always: bool) -> Iterator[str]:
     written = problem.document.get("disturbance", {})
-    for d in problem.disturbances:
+    for d in (d for d in problem.disturbances if d.always == always):
         if d.lower.op == d.upper.op == "const":
             yield f"{d.name} in [{show(d.lower.value)}, {show(d.upper.value)}]"
         else:
             ends = written.get(d.name, "its range")
             ends = ends.get("range", ends) if isinstance(ends, Mapping) else ends
             yield f"{d.name} in {'[' + ', '.join(map(str, ends)) + ']' if isinstance(ends, list) else ends}"
-    for choice in problem.choices:
+    for choice in () if always else problem.choices:
         yield f"{choice.name} in {{{', '.join(map(show, choice.values))}}}"
 
 

@@ -10,6 +10,9 @@ from tests.checker.by_hand import accepted, problem, proof, refutation, rejected
 from tests.checker.test_witness import looping
 
 FUNCTIONS = {name: getattr(math, name) for name in ("sin", "cos", "tan", "exp", "log", "sqrt", "tanh")}
+FUNCTIONS |= {
+    name: getattr(math, name) for name in ("atan", "atan2", "asin", "acos", "sinh", "cosh", "floor")
+}
 
 
 @pytest.mark.parametrize(
@@ -19,6 +22,8 @@ FUNCTIONS = {name: getattr(math, name) for name in ("sin", "cos", "tan", "exp", 
         ("exp(-x * y) / (2 + y) - tan(x / 2)", 1e-8),
         ("log(2 + x) * sqrt(2 + y) - tanh(y) ** 3", 1e-8),
         ("(2 + x) ** 1.5 - (2 + y) ** x", 1e-8),
+        ("atan(x) * asin(y / 2) - acos(x / 2) + sinh(y) * cosh(x) + atan2(y, x + 2)", 1e-8),
+        ("floor(x + y) - x", 0.2),
         ("min(x, y) - abs(y) + max(x, 0.1)", 1e-2),
     ],
 )

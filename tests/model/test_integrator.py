@@ -67,7 +67,7 @@ def test_a_flow_that_blows_up_or_leaves_a_domain_is_undefined(text, start):
 
 def test_dry_friction_stops_the_motion_and_a_tank_runs_empty():
     after = move(flow(1, x="0.5 - sign(x)"), [[0.2], [-0.2], [2]])[0]
-    assert after[:, 0] == pytest.approx([0, 0, 1.5], abs=1e-3)
+    assert after[:, 0] == pytest.approx([0, 0, 1.5], abs=3e-3)
     assert move(flow(3, x="-sqrt(max(x, 0))"), [[1], [4]])[0][:, 0] == pytest.approx([0, 0.25], abs=1e-6)
 
 

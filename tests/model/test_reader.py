@@ -2,6 +2,7 @@ import copy
 import datetime
 import json
 import tomllib
+from dataclasses import replace
 from pathlib import Path
 
 import jsonschema
@@ -14,10 +15,12 @@ from hypothesis import strategies as st
 import systems
 from reach.errors import ProblemError
 from reach.model import keys
-from reach.model.problem import Discrete, Variable
+from reach.model.points import PointFunction
+from reach.model.problem import ELAPSED, Discrete, Variable
 from reach.model.reader import build_problem, load_problem, parse_problem, problem_warnings, with_parameters
 from reach.model.starter import starter_problem
 from reach.networks import read_network, write_nnet
+from tests.conftest import CASES
 from tests.model.stepping import advance, build, linear, refusal, steered, value
 
 ROOT = Path(__file__).parents[2]
@@ -342,3 +345,108 @@ def test_damaged_bytes_are_read_or_refused(start, length, junk):
         assert error.remedy
     else:
         assert problem.state
+
+
+@pytest.mark.parametrize("path", sorted(CASES.glob("*.toml")), ids=lambda path: path.stem)
+def test_each_case_meets_the_schema_and_rebuilds_from_its_stored_document(path):
+    problem = load_problem(path)
+    jsonschema.validate(tomllib.loads(path.read_text()), SCHEMA)
+    assert build_problem(msgpack.unpackb(msgpack.packb(problem.document))) == problem
+    assert problem_warnings(problem) == []
+
+
+@pytest.mark.parametrize("space", ["\u00a0", "\u202f", "\u2009", "\u3000"])
+def test_special_spaces_read_as_spaces(space):
+    clean = THERMOSTAT.read_text()
+    first, second = (
+        parse_problem(text, folder=THERMOSTAT.parent) for text in (clean, clean.replace(" ", space))
+    )
+    assert replace(first, document={}, controller=None) == replace(second, document={}, controller=None)
+
+
+def test_a_special_space_in_a_name_or_a_path_is_kept():
+    text = 'name\u00a0= "a\u00a0b"\n[state]\nx = [0,\u00a01] # it\'s\n'
+    text += "[next]\nx = '''x\u00a0/ 2'''\u00a0\n[property]\navoid\u00a0= 'x > 2'"
+    assert parse_problem(text).name == "a\u00a0b"
+
+
+def test_fixed_words_are_read_in_any_case():
+    wiring = {"inputs": ["x"], "choose": "ArgMax", "actions": {"u": [0, 1]}}
+    assert build(linear(1, 2), controller=wiring).controller.choose == "argmax"
+
+
+def test_a_constant_is_state_that_never_moves():
+    problem = build(constant={"k": {"range": [1, 2], "unit": "kg"}}, next={"x": "x / k"})
+    assert problem.state[1] == Variable("k", 1, 2, (1, 2), unit="kg", role="constant")
+    assert advance(problem, {"x": 1, "k": 2}) == {"x": 0.5, "k": 2}
+
+
+def test_time_is_the_clock_with_a_horizon_and_a_variable_without():
+    timed = build(next={"x": "t"}, property={"avoid": "x > 2", "within": 5})
+    assert advance(timed, {"x": 0, "step": 3}) == {"x": 3, "step": 4}
+    assert advance(build(next={"x": "t"}), {"x": 0, "t": 3}) == {"x": 3, "t": 4}
+    flow = build(**FLOW | {"derivative": {"x": "t"}}, property={"avoid": "x > 2", "within": 5}).flow
+    assert value(flow.derivatives[0], {"step": 3, ELAPSED: 0.05}) == pytest.approx(0.35)
+
+
+def test_a_file_keeps_its_own_meaning_of_the_new_names():
+    problem = build(
+        state={"where": [0, 9], "t": [0, 9]},
+        parameters={"sign": -1},
+        next={"where": "t", "t": "sign * sign(where)"},
+        initial={"where": 1},
+        property={"avoid": "t > 2"},
+    )
+    assert problem.where is None and problem.state[0].initial == (1, 1)
+    assert advance(problem, {"where": 3, "t": 2}) == {"where": 2, "t": -1}
+
+
+@pytest.mark.parametrize(
+    ("text", "at", "expected"),
+    [
+        ("atan(x) + asin(x) + acos(x)", 1, 0.75 * np.pi),
+        ("cosh(x) - sinh(x)", 0.5, np.exp(-0.5)),
+        ("atan2(x, -1) + atan2(0, 0)", 0, np.pi),
+        ("hypot(x, 4) + hypot(3, 4)", -3, 10),
+        ("floor(x) + floor(-0.5)", -1.5, -3),
+        ("sign(x) + 2 * sign(x - 1) + 4 * sign(0)", 0, -2),
+    ],
+)
+def test_the_later_functions(text, at, expected):
+    problem = build(next={"x": text})
+    assert PointFunction(problem.next, ["x"])(np.array([[at]], float))[0, 0] == pytest.approx(expected)
+
+
+def test_a_where_that_nothing_seems_to_meet_is_warned_of():
+    assert "With no start" in problem_warnings(build(initial={"where": "x > 1"}))[0]
+
+
+ALWAYS = {"d": {"range": [-1, 1], "varies": "always"}}
+
+
+@pytest.mark.parametrize(
+    ("sections", "words"),
+    [
+        ({"next": {"x": "arctan(x)"}}, "Did you mean 'atan'"),
+        ({"next": {"x": "atan2(x)"}}, r"Write atan2\(y, x\)"),
+        ({"next": {"x": "asin(2)"}}, "no real value"),
+        ({"state": {"x": [0, np.inf]}}, "finite range or a number under"),
+        ({"state": {"x": ["-inf", "inf"]}, "initial": {"x": 0}}, "without quotes"),
+        ({"state": {"x": [np.inf, np.inf]}, "initial": {"x": 0}}, "holds no number"),
+        ({"state": {"x": {"range": [0, np.inf], "periodic": True}}}, "periodic range is infinite"),
+        ({"constant": {"k": [0, np.inf]}}, "not finite"),
+        ({"constant": {"k": [0, 1]}, "next": {"x": "x", "k": "k"}}, "'k' is not a state variable"),
+        ({"constant": {"k": [0, 1]}, "disturbance": {"d": [0, "k"]}}, "cannot depend on 'k'"),
+        ({"disturbance": ALWAYS}, r"only for \[derivative\]"),
+        ({**FLOW, "disturbance": ALWAYS, "discrete": {"k": [0, 1]}, "next": {"k": "d > 0"}}, "no one value"),
+        ({**FLOW, "derivative": {"x": "1 if t > 1 else 0"}}, "condition on .*'t'"),
+        ({"disturbance": {"d": [0, 1]}, "initial": {"where": "x > d"}}, "cannot depend on 'd'"),
+        ({"initial": {"where": "1 > 2"}}, "no start"),
+        ({"initial": {"x": [0, "t"]}}, "'t'"),
+        ({"property": {"stay": "x < 1", "reach": "x < 0"}}, "does not go with 'stay'"),
+        ({**FLOW, "property": {"reach": "x < 0", "during": [0, 0.25]}}, "tested at the samples only"),
+    ],
+)
+def test_the_later_parts_of_the_language_are_refused_where_they_mean_nothing(sections, words):
+    with pytest.raises(ProblemError, match=words):
+        build(**sections)

@@ -7,6 +7,7 @@ from scipy.integrate import solve_ivp
 
 from reach.bounds.affine import Boxes, BoxFunction
 from reach.model import taylor
+from reach.model.expr import apply, const
 from reach.model.reader import build_problem
 from tests.bounds.exact import points_in
 from tests.model.stepping import value
@@ -26,6 +27,14 @@ SOLVED = {
     "cos(x) ** 2": lambda x, t: M.atan(M.tan(x) + t),
     "-tan(x)": lambda x, t: M.asin(M.sin(x) * M.exp(-t)),
     "tanh(x)": lambda x, t: M.asinh(M.sinh(x) * M.exp(t)),
+    "sinh(x)": lambda x, t: 2 * M.atanh(M.tanh(x / 2) * M.exp(t)),
+    "1 / cosh(x)": lambda x, t: M.asinh(M.sinh(x) + t),
+    "(1 + x * x) * atan(x)": lambda x, t: M.tan(M.atan(x) * M.exp(t)),
+    "(4 + x * x) * atan2(x, 2) / 2": lambda x, t: 2 * M.tan(M.atan(x / 2) * M.exp(t)),
+    "-sqrt(4 - x * x) * asin(x / 2)": lambda x, t: 2 * M.sin(M.asin(x / 2) * M.exp(-t)),
+    "-sqrt(4 - x * x) * acos(x / 2) / 4": lambda x, t: 2 * M.cos(M.acos(x / 2) * M.exp(t / 4)),
+    "-3 * sign(x - 0.5)": lambda x, t: max(x - 3 * t, 0.5),
+    "1 + floor(x + 0.25)": lambda x, t: x + t + max(t - max(0.75 - x, 0), 0),
     "-abs(x)": lambda x, t: x * M.exp(-t),
     "sqrt(max(x, 0))": lambda x, t: (M.sqrt(x) + t / 2) ** 2,
     "1 + abs(x - 0.75)": lambda x, t: across(x, t, lambda x, t: (x + 0.25) * M.exp(t) - 0.25),
@@ -67,6 +76,17 @@ def test_the_step_holds_solutions_known_in_closed_form(text, period, width):
                 assert share < 4 or low[n, 0, k, 0] <= exact <= high[n, 0, k, 0]
     if period < 0.01:
         assert (high - low)[:, 0].max() < (1e-5 if text == "sqrt(max(x, 0))" else 1e-11)
+
+
+def test_a_sign_of_a_held_zero_may_change_within_the_step():
+    """Pushed one way and then the other, x' = y, y' = sign(0) ends at (1 / 4, 0)."""
+    document = {"state": {"x": [-9, 9], "y": [-9, 9]}, "discrete": {"k": [0, 0]}, "time": {"period": 1}}
+    problem = build_problem(
+        document | {"derivative": {"x": "y", "y": "sign(k)"}, "property": {"avoid": "x > 9"}}
+    )
+    x, y = taylor.enclose_period(problem.flow, problem.state, 1).states[-1]
+    apart = BoxFunction([apply("sub", x, apply("mul", const(0.5), y))], ["x", "y", "k"], ["x", "y"])
+    assert apart(Boxes.of(np.zeros((1, 3)))).upper[0, 0] >= 0.25
 
 
 @pytest.mark.parametrize(

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from dataclasses import replace
 from itertools import product
 
 import numpy as np
@@ -16,6 +17,7 @@ from reach.checker.cells.tiling import FORBIDDEN, LabelIndex, Tiling
 from reach.checker.step.system import System, negation
 from reach.checker.work import OnCount, in_chunks, require
 from reach.model.expr import FALSE, TRUE, Expr, apply
+from reach.model.problem import ELAPSED, Problem
 from reach.runs.cells import Grid
 
 _CHUNK = 1 << 14
@@ -25,6 +27,7 @@ class Cells:
     """A grid, confirmed to tile the domain, as evidence about a system."""
 
     def __init__(self, system: System, grid: Grid) -> None:
+        _require_plain(system.problem)
         self.system, self.tiling = system, Tiling(system.problem, grid)
         self.labelled = (grid.child < 0) & (grid.labels >= 0) & (grid.labels < FORBIDDEN)
         self.labels = np.where(self.labelled, grid.labels, FORBIDDEN)
@@ -109,8 +112,25 @@ class Cells:
         return explain
 
 
+def _require_plain(problem: Problem) -> None:
+    """Nothing here reads these parts of a problem, so cells are no evidence about one that has them."""
+    flow = [*problem.flow.derivatives, problem.flow.avoid or FALSE] if problem.flow else []
+    parts = {
+        "'stay'": problem.stay is not None,
+        "an unbounded domain": not problem.is_bounded,
+        'a disturbance that varies "always"': any(d.always for d in problem.disturbances),
+        "a window that ends between samples": problem.past is not None,
+        "the time between samples": any(ELAPSED in node.reads for node in flow),
+    }
+    for name, present in parts.items():
+        require(not present, f"cells are no evidence about a problem with {name}")
+
+
 def _confirm_start(cover: Cover, limit: int, where: str) -> None:
     system, problem = cover.system, cover.system.problem
+    if problem.where is not None:
+        needed, inside = (apply("or", negation(problem.where), part) for part in (cover.needed, cover.inside))
+        cover = replace(cover, needed=needed, inside=inside)
     modes = np.array(list(product(*(variable.initial for variable in problem.discrete))), float).T
     lo, hi = np.array([v.initial for v in problem.state], float).T[:, :, None].repeat(modes.shape[1], 2)
 

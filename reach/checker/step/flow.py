@@ -38,6 +38,7 @@ def integrate(
     flow, names = problem.flow, tuple(variable.name for variable in problem.state)
     assert flow is not None
     coefficients, kinks = _expand(names, flow.derivatives)
+    signs = [node for node in walk(flow.derivatives) if node.op == "sign"]
     step = Interval(flow.period) * Interval(share) / Interval(flow.substeps * effort)
     clear = np.ones(rows, bool)
 
@@ -49,14 +50,16 @@ def integrate(
         box = _path_box(names, flow.derivatives, held, state, step)
         start, along = at(state), Scope(dict(zip(names, box, strict=True)), held)
         smooth = reduce(np.logical_and, [along(kink).lo == along(kink).hi for kink in kinks], np.True_)
-        after = [_taylor(start, along, step, terms, smooth) for terms in coefficients]
+        # A sign of zero may change at any moment, even if its argument is held.
+        steady = reduce(np.logical_and, [along(sign).lo == along(sign).hi for sign in signs], np.True_)
+        after = [_taylor(start, along, step, terms, smooth, steady) for terms in coefficients]
         after = [
             where(side.lo <= side.hi, x, side) if np.isnan(side.lo).any() else x
             for x, side in zip(after, box, strict=True)
         ]
         if flow.avoid is not None:
             path = [
-                _path(first, last, side, step, along(terms[1]), along(terms[2]))
+                _path(first, last, side, step, along(terms[1]), along(terms[2]).only(steady))
                 for first, last, side, terms in zip(state, after, box, coefficients, strict=True)
             ]
             for part, copy in wrapped_copies(problem, path, rows):
@@ -105,14 +108,16 @@ def _path_box(
     return [y.only(inside) for y in swept(reached)]
 
 
-def _taylor(start: Scope, along: Scope, step: Interval, terms: Sequence[Expr], smooth: Array) -> Interval:
+def _taylor(
+    start: Scope, along: Scope, step: Interval, terms: Sequence[Expr], smooth: Array, steady: Array
+) -> Interval:
     """One variable after a step, by the highest degree at which its remainder is known.
 
     At a kink the slope is still Lipschitz, so degree 1 holds with the hull of both second derivatives.
     """
 
     def polynomial(degree: int) -> Interval:
-        total = along(terms[degree + 1]).only(smooth | (degree <= 1))
+        total = along(terms[degree + 1]).only(((smooth | (degree <= 1)) & steady) | (degree == 0))
         for term in terms[degree::-1]:
             total = add(multiply(total, step), start(term))
         return total

@@ -14,6 +14,7 @@ from reach.engine.backward.stages import OTHER_METHOD, Ground
 from reach.engine.backward.sweep import Sweep
 from reach.engine.budget import Stopped
 from reach.engine.method import Method, Standing, Task
+from reach.engine.space.applicable import require_applicable
 from reach.errors import ProblemError
 from reach.runs.run import NO_LABEL, Grid, Witness
 
@@ -43,6 +44,7 @@ class Backward(Method):
     def start(self, task: Task) -> None:
         problem, options = task.problem, task.options
         earlier = options.resume.counters if options.resume else {}
+        require_applicable(problem)
         if problem.reach is not None or problem.within is not None:
             raise Stopped("a backward sweep proves only `avoid`, with no `reach` or horizon", OTHER_METHOD)
         if options.chooses_cells or options.verifier != "native":

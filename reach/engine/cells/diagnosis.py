@@ -59,12 +59,21 @@ def proved_cells(space: Space) -> Ids:
 
 def proved_share(space: Space) -> float:
     """The share of the initial set, by volume, in `proved_cells`."""
+    cells = proved_cells(space)
+    if space.problem.where is None:
+        return min(_volume(space, cells) / len(space.initial_trees), 1.0)
+    inside = cells[space.meets_where(cells).lower[:, 0] == 1]
+    return min(_volume(space, inside) / (_volume(space, space.initial_cells()) or 1.0), 1.0)
+
+
+def _volume(space: Space, cells: Ids) -> float:
+    """Of the cells' parts in the initial box, whose own is 1."""
     low, high = space.initial_box
-    cells, wide, total = proved_cells(space), high > low, 0.0
+    wide, total = high > low, 0.0
     for piece in np.array_split(cells, len(cells) // _PIECE + 1):
         lower, upper = initial_parts(space, piece)
         total += float(((upper - lower)[:, wide] / (high - low)[wide]).prod(axis=1).sum())
-    return min(total / len(space.initial_trees), 1.0)
+    return total
 
 
 def _cause(space: Space, cells: Ids, stuck: bool) -> Cause:

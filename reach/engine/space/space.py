@@ -12,17 +12,17 @@ from numpy.typing import NDArray
 from partition import Images, Partition, PartitionError
 from partition.arrays import Bools, Floats, Ids, Ints
 from partition.descent import cover
-from reach.bounds.affine import Boxes, BoxFunction
+from reach.bounds.affine import Bounds, Boxes, BoxFunction
 from reach.engine.actions.narrowing import descend, first_alike, hand_down
 from reach.engine.actions.native import NativeVerifier, Verifier
 from reach.engine.actions.verifiers import make_verifier
 from reach.engine.budget import Budget, Stopped
 from reach.engine.options import Options
 from reach.engine.space import lists
-from reach.engine.space.applicable import obstacle
+from reach.engine.space.applicable import obstacle, require_applicable
 from reach.engine.space.landmarks import given_cuts, initial_cuts, property_cuts
 from reach.engine.step.modes import distinct_rows, hoist
-from reach.engine.step.stepper import Flags, MissingModes, Stepper, Steps
+from reach.engine.step.stepper import Flags, MissingModes, Stepper, Steps, where_function
 from reach.errors import InputError, ProblemError, RunFileError
 from reach.model.problem import Problem
 from reach.model.simulator import initial_modes
@@ -118,6 +118,16 @@ class Space:
 
     def initial_cells(self) -> Ids:
         """The cells that cover the initial set."""
+        cells = self._initial_box_cells()
+        return cells if self.problem.where is None else cells[self.meets_where(cells).upper[:, 0] != 0]
+
+    def meets_where(self, cells: Ids) -> Bounds:
+        """Bounds on the problem's `where`, over the cells' parts in the initial box."""
+        partition, (lower, upper) = self.partition, self.initial_box
+        parts = Boxes.of(np.maximum(partition.lower[cells], lower), np.minimum(partition.upper[cells], upper))
+        return where_function(self.problem)(parts, self.boxes(cells)[1])
+
+    def _initial_box_cells(self) -> Ids:
         partition = self.partition
         if np.array_equal(self.initial_box, [partition.domain_lower, partition.domain_upper]):
             initial = np.zeros(self.modes.trees, np.bool_)
@@ -306,6 +316,7 @@ class Space:
 
 
 def starting_space(problem: Problem, options: Options, workers: Workers, budget: Budget) -> Space:
+    require_applicable(problem)
     try:
         return Space(problem, options, workers, budget)
     except Stopped as stop:

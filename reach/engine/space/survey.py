@@ -100,6 +100,5 @@ def initial_parts(space: Space, cells: Ids) -> tuple[Floats, Floats]:
 def starts_anywhere(space: Space) -> bool:
     """Whether every state of the domain is initial."""
     problem = space.problem
-    return all(v.initial == (v.lower, v.upper) for v in problem.state) and all(
-        len(set(v.initial)) == v.upper - v.lower + 1 for v in problem.discrete
-    )
+    whole = problem.where is None and all(v.initial == (v.lower, v.upper) for v in problem.state)
+    return whole and all(len(set(v.initial)) == v.upper - v.lower + 1 for v in problem.discrete)

@@ -75,6 +75,11 @@ def must_be_defined(problem: Problem) -> Expr:
     return reduce(lambda total, e: apply("mul", total, e), risky, const(0))
 
 
+def where_function(problem: Problem) -> BoxFunction:
+    """Whether boxes of the initial box, each in a mode, hold starts."""
+    return BoxFunction([problem.where or TRUE], state_names(problem), [v.name for v in problem.state])
+
+
 def _goal_beyond(problem: Problem, variable: Variable, above: bool) -> BoxFunction:
     """The test of the goal on boxes past one end of a variable's range, the end itself left out."""
     edge, x = const(variable.upper if above else variable.lower), var(variable.name)

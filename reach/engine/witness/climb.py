@@ -126,6 +126,8 @@ class Climb:
         distance[(status == Status.BAD) | (status == Status.OUTSIDE)] = -np.inf
         distance[1:][stopped[:-1]] = np.inf
         room = np.fmin.reduce(distance, initial=np.inf)
+        if self._problem.where is not None:
+            room[~self._simulator.meets_where(plans.starts)] = np.inf
         runs = (runner.parts(steps[: lengths[k], k]) for k in range(count * keep))
         return room, [
             Trajectory(np.vstack([start, after]), controls, choices, disturbances)

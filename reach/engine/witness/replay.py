@@ -11,10 +11,10 @@ from numpy.typing import NDArray
 from partition.arrays import Floats
 from reach.bounds.affine import FORM_CENTRE, Bounds, Boxes, BoxFunction
 from reach.bounds.control import ControlBounds
-from reach.engine.step.stepper import must_be_defined
+from reach.engine.step.stepper import must_be_defined, where_function
 from reach.engine.witness.drift import Drift
 from reach.model import taylor
-from reach.model.expr import Expr, var, walk
+from reach.model.expr import TRUE, Expr, apply, var, walk
 from reach.model.problem import OUTPUT, Problem
 from reach.model.simulator import Simulator, Status, state_names, status_of
 from reach.model.trajectory import Trajectory
@@ -55,7 +55,8 @@ class Replayer:
         self._after, self._between = problem.next, []
         if flow := problem.flow:
             *inner, last = taylor.enclose_period(flow, problem.state, taylor.FINE * flow.substeps).states
-            self._after, self._between = tuple(last), [taylor.bad_at(flow, problem.state, x) for x in inner]
+            self._after = tuple(last[: self.dims])
+            self._between = [taylor.bad_at(flow, problem.state, x) for x in inner]
         forms = [*self._after, *map(var, self._drawn[: self.dims])]
         rest = [*problem.next_discrete, must_be_defined(problem), *self._between]
         self._step = self._function([*forms, *rest], len(forms))
@@ -69,7 +70,9 @@ class Replayer:
         return self._evaluate(self._step, lower, upper, fixed)
 
     def is_continuous(self, lower: Floats, upper: Floats, fixed: Floats) -> bool:
-        """Whether no condition in the step changes its value inside any of the boxes."""
+        """Whether no condition in the step changes its value inside any of the boxes, and nothing jumps."""
+        if self.problem.flow and any(node.op in taylor.JUMPS for node in walk(self.problem.flow.derivatives)):
+            return False
         conditions = self._evaluate(self._conditions, lower, upper, fixed)
         return bool(np.array_equal(conditions.lower, conditions.upper, equal_nan=True))
 
@@ -99,7 +102,9 @@ class Replayer:
     def is_initial(self, lower: Floats, upper: Floats, mode: Floats) -> bool:
         low, high = np.array([v.initial for v in self.problem.state]).T
         known = all(value in v.initial for v, value in zip(self.problem.discrete, mode, strict=True))
-        return known and bool(((low <= lower) & (upper <= high)).all())
+        if known and self.problem.where is not None:
+            known = self._where(Boxes.of(lower[None], upper[None]), Boxes.of(mode[None])).lower[0, 0] == 1
+        return bool(known and ((low <= lower) & (upper <= high)).all())
 
     def confirm(self, run: Trajectory) -> Confirmed | None:
         """The exact run from this one's first state, under its disturbances, if it takes the same actions
@@ -198,7 +203,13 @@ class Replayer:
         problem = self.problem
         roots = [*(problem.flow.derivatives if problem.flow else problem.next)]
         roots += problem.controller.inputs if problem.controller else ()
-        return self._function([node for node in walk(roots) if node.op in ("lt", "le", "eq")])
+        nodes = walk(roots)
+        cuts = [apply("hull", TRUE, taylor.between_jumps(node)) for node in nodes if node.op == "atan2"]
+        return self._function([node for node in nodes if node.op in ("lt", "le", "eq", "floor")] + cuts)
+
+    @cached_property
+    def _where(self) -> BoxFunction:
+        return where_function(self.problem)
 
     @cached_property
     def _periods(self) -> Floats:
