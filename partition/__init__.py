@@ -5,11 +5,12 @@ Numba is loaded only by the compiled modules and the calls that need them; rtree
 
 from partition.encoding import decode, encode
 from partition.errors import PartitionError
+from partition.forest import Cell
 from partition.images import Images
 from partition.index import OverlapIndex
 from partition.queue import AxisCuts, RefinementQueue
 from partition.refine import refine_self_loops
-from partition.tree import Cell, Partition
+from partition.tree import Partition
 
 __all__ = [
     "AxisCuts",

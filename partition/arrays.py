@@ -1,5 +1,8 @@
 """The names of the array types that every layer passes around."""
 
+from collections.abc import Callable, Sequence
+from typing import Any
+
 import numpy as np
 from numpy.typing import NDArray
 
@@ -10,3 +13,5 @@ Ints = NDArray[np.int64]
 Bools = NDArray[np.bool_]
 Masks = NDArray[np.uint64]
 """Sets of actions: bit i stands for output i."""
+Spread = Callable[[Callable[..., Any], Sequence[tuple[Any, ...]]], Any]
+"""Calls function(*piece) for each piece, perhaps on several threads."""

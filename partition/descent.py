@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 from numpy import uint64 as u64
 from numpy.typing import ArrayLike
@@ -31,23 +29,20 @@ from partition.blocks import (
     write_rows,
 )
 from partition.errors import PartitionError, as_count, as_floats, as_integers, one_each
+from partition.forest import Forest
 from partition.images import ABSOLUTE_ALLOWANCE, RELATIVE_ALLOWANCE, Images
 from partition.jit import device, kernel, lean_routine, routine
 from partition.vectors import WIDTH, aligned_start, load, store
-
-if TYPE_CHECKING:
-    from partition.tree import Partition
 
 _CROWDED = 12  # With more pairs than this for each image, a level repays a test of the strips.
 _FIRST_ROOM = 2**14  # Pairs that a level may hold at first.
 _AMPLE_ROOM = 2**19  # Past this, blocks shrink before the scratch space grows.
 _NO_SKIP = np.zeros(0, np.uint8)
-# An argument and not a global of the kernel, whose cache would not notice a change in images.py.
 _ROUNDING = (RELATIVE_ALLOWANCE, ABSOLUTE_ALLOWANCE)
 
 
 def cover(
-    partition: Partition,
+    partition: Forest,
     images: Images,
     trees: ArrayLike | None = None,
     owners: ArrayLike | None = None,
@@ -65,16 +60,11 @@ def cover(
     images = images.checked(partition.dims)
     total = len(images.lower)
     index = _tree_index(partition, trees, total)
-    if owners is None and count is not None and count != total:
-        raise PartitionError(f"count is {count} for {total} images; give owners to say which row each joins")
-    if owners is None:
-        return cover_unchecked(partition, images, index, np.arange(total, dtype=np.int32), total, skip)
-    rows, count = _owners(owners, count, total)
-    return cover_unchecked(partition, images, index, rows, count, skip)
+    return cover_unchecked(partition, images, index, *_owners(owners, count, total), skip)
 
 
 def cover_unchecked(
-    partition: Partition, images: Images, trees: Array, owners: Array, count: int, skip: ArrayLike | None
+    partition: Forest, images: Images, trees: Array, owners: Array, count: int, skip: ArrayLike | None
 ) -> tuple[Array, Array]:
     """`cover` for a caller that made the arrays itself: valid, and with an int32 tree and owner an image."""
     if images.strips.shape[1] == 1:  # Strips are tested two at a time.
@@ -91,9 +81,8 @@ def cover_unchecked(
     while True:
         # The kernel stops when it runs out of space: arrays that grow inside it would slow every loop.
         done, needed = _cover(
-            *forest, *outline, marks, *images, trees, owners, _ROUNDING,
-            done, block, room, offsets, cells, merged,
-        )  # fmt: skip
+            *forest, *outline, marks, *images, trees, owners, done, block, room, offsets, cells, merged
+        )
         if not needed:
             return merged, cells[: merged[-1]].copy()
         if needed > 0:
@@ -106,7 +95,7 @@ def cover_unchecked(
             room *= 4
 
 
-def locate(partition: Partition, points: ArrayLike, trees: ArrayLike | None = None) -> Array:
+def locate(partition: Forest, points: ArrayLike, trees: ArrayLike | None = None) -> Array:
     """The cell of each point; see `Partition.locate`."""
     places = as_floats(points, "points")
     if places.ndim < 2 and (partition.dims == 1 or places.size in (0, partition.dims)):
@@ -119,25 +108,25 @@ def locate(partition: Partition, points: ArrayLike, trees: ArrayLike | None = No
     return nodes
 
 
-def full_subtrees(partition: Partition, marked_leaves: ArrayLike) -> Array:
+def full_subtrees(partition: Forest, marked_leaves: ArrayLike) -> Array:
     """For each node, whether every cell below it is marked. Marks on inner nodes are ignored."""
     full = _node_marks(partition, marked_leaves, "marked_leaves") != 0
     _fill_upwards(partition.child, full)
     return full
 
 
-def _tree_index(partition: Partition, trees: ArrayLike | None, total: int) -> Array:
+def _tree_index(partition: Forest, trees: ArrayLike | None, total: int) -> Array:
     index = as_integers(0 if trees is None else trees, "trees", -1, len(partition.roots))
     return one_each(index, total, "trees")
 
 
-def _start_nodes(partition: Partition, trees: ArrayLike | None, total: int) -> Array:
+def _start_nodes(partition: Forest, trees: ArrayLike | None, total: int) -> Array:
     """The root of each item's tree, or -1."""
     roots, index = partition.roots, _tree_index(partition, trees, total)
     return np.where(index < 0, np.int32(-1), roots.take(index)) if len(roots) else index.copy()
 
 
-def _node_marks(partition: Partition, marks: ArrayLike, name: str) -> Array:
+def _node_marks(partition: Forest, marks: ArrayLike, name: str) -> Array:
     array = np.ascontiguousarray(marks)
     if array.shape != (partition.node_count,) or array.dtype not in (np.bool_, np.uint8):
         raise PartitionError(
@@ -147,7 +136,11 @@ def _node_marks(partition: Partition, marks: ArrayLike, name: str) -> Array:
     return array.view(np.uint8)
 
 
-def _owners(owners: ArrayLike, count: int | None, total: int) -> tuple[Array, int]:
+def _owners(owners: ArrayLike | None, count: int | None, total: int) -> tuple[Array, int]:
+    if owners is None and count is not None and count != total:
+        raise PartitionError(f"count is {count} for {total} images; give owners to say which row each joins")
+    if owners is None:
+        return np.arange(total, dtype=np.int32), total
     limit = 2**31 - 1 if count is None else as_count(count, "count")
     rows = one_each(as_integers(owners, "owners", 0, limit), total, "owners")
     if (rows[1:] < rows[:-1]).any():
@@ -159,7 +152,7 @@ def _owners(owners: ArrayLike, count: int | None, total: int) -> tuple[Array, in
 def _cover(
     lower: Array, upper: Array, child: Array, axis: Array, cut: Array, roots: Array,
     bottom: Array, top: Array, skip: Array, image_lower: Array, image_upper: Array, strip_axes: Array,
-    strips: Array, trees: Array, owners: Array, rounding: tuple[float, float],
+    strips: Array, trees: Array, owners: Array,
     done: int, block: int, room: int, offsets: Array, cells: Array, merged: Array,
 ) -> tuple[int, int]:  # fmt: skip
     """Write a row for each image from `done` on, taking `block` images at a time; then merge the rows.
@@ -180,7 +173,7 @@ def _cover(
     for first in range(done, len(starts), block):
         size = lesser(block, len(starts) - first)
         clamp(image_lower, image_upper, bottom, top, starts, first, size, box, nodes)
-        columns = widen_strips(strip_axes, strips, first, size, box, rounding, tests, axes)
+        columns = widen_strips(strip_axes, strips, first, size, box, _ROUNDING, tests, axes)
         level, below, found = room, 2 * room, zero
         count = first_pairs(child, axis, cut, skip, box, nodes, size, hull, pairs[level:])
         while count:

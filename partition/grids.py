@@ -4,16 +4,14 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from partition.arrays import Spread
 from partition.errors import PartitionError, as_boxes, as_floats, as_integers, one_each
-
-if TYPE_CHECKING:
-    from partition.growth import Spread
-    from partition.tree import Partition
+from partition.forest import MAX_NODES, Forest
 
 _MAX_CELLS = 2**30
 _COMPILED_FROM = 50_000  # Fewer splits than this do not repay loading a kernel.
@@ -21,7 +19,7 @@ _TOP_CELLS = 64  # Enough subtrees to share out evenly.
 _OVERLAP_SEARCH = 50_000_000  # Pairs of boxes compared in order to name two that overlap.
 
 
-def even_cuts(partition: Partition, counts: ArrayLike) -> list[np.ndarray]:
+def even_cuts(partition: Forest, counts: ArrayLike) -> list[np.ndarray]:
     """The points that cut each axis of the domain into `counts` equal parts."""
     parts = one_each(as_integers(counts, "counts", 1, _MAX_CELLS), partition.dims, "counts")
     parts = np.where(partition.domain_lower < partition.domain_upper, parts, 1)
@@ -37,13 +35,9 @@ def even_cuts(partition: Partition, counts: ArrayLike) -> list[np.ndarray]:
 
 
 def split_at(
-    partition: Partition,
-    cut_points: Sequence[ArrayLike],
-    cells: np.ndarray,
-    room: int,
-    spread: Spread | None = None,
+    partition: Forest, cut_points: Sequence[ArrayLike], cells: np.ndarray, spread: Spread | None = None
 ) -> np.ndarray:
-    """Halve `cells` at their median cut point until none has one inside, in at most `room` splits."""
+    """Halve `cells` at their median cut point until none has one inside."""
     if len(cut_points) != partition.dims:
         raise PartitionError(f"give {partition.dims} lists of cut points, one an axis, not {len(cut_points)}")
     points = [np.unique(as_floats(values, "cut points")) for values in cut_points]
@@ -59,7 +53,7 @@ def split_at(
         first[axis], inside[axis] = offset + start, np.maximum(stop - start, 0)
         offset += len(values)
     total = (inside + 1.0).prod(axis=0).sum()
-    if total - len(cells) > room:
+    if total - len(cells) > (MAX_NODES - partition.node_count) // 2:
         raise PartitionError(f"these cut points would make {total:.3g} cells, too many to number; use fewer")
 
     splits = int(total) - len(cells)
@@ -93,7 +87,7 @@ def in_turn(function: Callable[..., Any], pieces: Sequence[tuple[Any, ...]]) -> 
     return [function(*piece) for piece in pieces]
 
 
-def grow_to_boxes(partition: Partition, lower: ArrayLike, upper: ArrayLike, trees: ArrayLike | None) -> None:
+def grow_to_boxes(partition: Forest, lower: ArrayLike, upper: ArrayLike, trees: ArrayLike | None) -> None:
     """Add trees to an empty partition, and split them until their cells are the given boxes.
 
     Any plane that passes through no box will do as a cut: what lies on either side can still be taken apart
@@ -156,7 +150,7 @@ def _describe(lower: np.ndarray, upper: np.ndarray) -> str:
     return " x ".join(f"[{low}, {high}]" for low, high in zip(lower, upper, strict=True))
 
 
-def _check_boxes(partition: Partition, lower: np.ndarray, upper: np.ndarray) -> None:
+def _check_boxes(partition: Forest, lower: np.ndarray, upper: np.ndarray) -> None:
     if not len(lower):
         raise PartitionError("there are no boxes; give boxes that tile the domain")
     bottom, top = partition.domain_lower, partition.domain_upper
@@ -173,7 +167,7 @@ def _check_boxes(partition: Partition, lower: np.ndarray, upper: np.ndarray) -> 
 
 
 def _check_filled(
-    partition: Partition, nodes: np.ndarray, rows: np.ndarray, lower: np.ndarray, upper: np.ndarray
+    partition: Forest, nodes: np.ndarray, rows: np.ndarray, lower: np.ndarray, upper: np.ndarray
 ) -> None:
     short = ((partition.lower[nodes] != lower[rows]) | (partition.upper[nodes] != upper[rows])).any(axis=1)
     if short.any():

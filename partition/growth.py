@@ -1,17 +1,15 @@
-"""Compiled ways to add many nodes at once. They give what the plain code in `tree` and `grids` does."""
+"""Compiled ways to add many nodes at once. They give what the plain code in `forest` and `grids` does."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
 from itertools import pairwise
-from typing import Any
 
 import numpy as np
 
+from partition.arrays import Spread
 from partition.jit import device, lean_kernel
 
 Array = np.ndarray
-Spread = Callable[[Callable[..., Any], Sequence[tuple[Any, ...]]], Any]
 
 _PIECES = 16
 _SMALLEST_PIECE = 16_384

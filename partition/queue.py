@@ -3,16 +3,13 @@
 from __future__ import annotations
 
 from collections import deque
-from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.typing import ArrayLike
 from sortedcontainers import SortedDict, SortedSet
 
 from partition.errors import PartitionError, as_count, as_floats, as_integers, one_each
-
-if TYPE_CHECKING:
-    from partition.tree import Partition
+from partition.tree import Partition
 
 
 class RefinementQueue:

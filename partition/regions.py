@@ -11,8 +11,8 @@ from numpy.typing import NDArray
 from partition.arrays import Bools, Floats, Ids
 from partition.dyadic import MAX_DEPTH, Codes, DyadicGrid
 from partition.errors import PartitionError
+from partition.forest import MAX_NODES
 from partition.jit import lean_kernel
-from partition.tree import MAX_NODES
 
 Marks = NDArray[np.uint8]
 

@@ -1,43 +1,19 @@
-"""A forest of k-d trees over one box, kept in flat arrays."""
+"""A partition: a forest, with the ways to make one and to find a point in it."""
 
 from __future__ import annotations
 
-import contextlib
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from collections.abc import Sequence
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from partition import grids
-from partition.errors import PartitionError, as_count, as_floats, as_integers, one_each
-from partition.memory import empty_rows
-
-if TYPE_CHECKING:
-    from partition.growth import Spread
-
-MAX_NODES = 2**31 - 1
-MAX_DIMS = 127
-_GROWTH = 2  # A row takes no memory until it is written.
-_SMALL = 2**20  # Up to this many rows, arrays grow fourfold.
-_COPIED_AT_ONCE = 2**17
-_COMPILED_FROM = 256
-_NODE_ARRAYS = ("_lower", "_upper", "_child", "_axis", "_cut", "_tree")
-# Widths that differ only by the rounding of earlier midpoints count as equal, so that grids stay regular.
-_TIE = 1 + 1e-6
+from partition.arrays import Spread
+from partition.errors import PartitionError, as_floats, as_integers
+from partition.forest import MAX_NODES, Forest, check_cuts
 
 
-@dataclass(frozen=True)
-class Cell:
-    """One box of a partition."""
-
-    id: int
-    lower: tuple[float, ...]
-    upper: tuple[float, ...]
-
-
-class Partition:
+class Partition(Forest):
     """Trees whose leaves, the cells, each tile the same domain.
 
     A node's id never changes and is never reused. Children have greater ids than their parent, and the two
@@ -50,20 +26,6 @@ class Partition:
     >>> grid.cell(2)
     Cell(id=2, lower=(2.0, 0.0), upper=(4.0, 1.0))
     """
-
-    def __init__(self, lower: ArrayLike, upper: ArrayLike, trees: int = 1) -> None:
-        self.domain_lower, self.domain_upper = _domain(lower, upper)
-        self.dims = len(self.domain_lower)
-        self.node_count = 0
-        self._tree_count = 0
-        self._roots = np.empty(0, np.int32)
-        self._lower = np.empty((0, self.dims))
-        self._upper = np.empty((0, self.dims))
-        self._child = np.empty(0, np.int32)
-        self._axis = np.empty(0, np.int8)
-        self._cut = np.empty(0)
-        self._tree = np.empty(0, np.int32)
-        self.add_trees(trees)
 
     @classmethod
     def uniform(cls, lower: ArrayLike, upper: ArrayLike, counts: ArrayLike, trees: int = 1) -> Partition:
@@ -119,140 +81,6 @@ class Partition:
         self._rebuild_boxes()
         return self
 
-    @property
-    def lower(self) -> np.ndarray:
-        """Each node's lower corner: (nodes, dims) float64."""
-        return self._lower[: self.node_count]
-
-    @property
-    def upper(self) -> np.ndarray:
-        """Each node's upper corner: (nodes, dims) float64."""
-        return self._upper[: self.node_count]
-
-    @property
-    def child(self) -> np.ndarray:
-        """Each node's lower half, or -1 for a cell: int32. The upper half is the next id."""
-        return self._child[: self.node_count]
-
-    @property
-    def axis(self) -> np.ndarray:
-        """The axis on which each node was split, or 0 for a cell: int8."""
-        return self._axis[: self.node_count]
-
-    @property
-    def cut(self) -> np.ndarray:
-        """Where each node was split, or 0 for a cell: float64."""
-        return self._cut[: self.node_count]
-
-    @property
-    def tree(self) -> np.ndarray:
-        """The index of each node's tree: int32."""
-        return self._tree[: self.node_count]
-
-    @property
-    def roots(self) -> np.ndarray:
-        """Each tree's root: int32."""
-        return self._roots[: self._tree_count]
-
-    def __len__(self) -> int:
-        return (self.node_count + self._tree_count) // 2
-
-    def __repr__(self) -> str:
-        domain = f"{self.domain_lower.tolist()} to {self.domain_upper.tolist()}"
-        return f"<Partition of {domain}: cells={len(self)}, trees={self._tree_count}>"
-
-    def __getstate__(self) -> dict[str, Any]:
-        """Without the spare rows, which a cluster's workers need not be sent."""
-        return vars(self) | {name: getattr(self, name)[: self.node_count] for name in _NODE_ARRAYS}
-
-    def cells(self) -> np.ndarray:
-        """The ids of the cells, ascending."""
-        return np.flatnonzero(self.child < 0).astype(np.int32)
-
-    def cell(self, id: int) -> Cell:
-        """The box with this id. A cell keeps its box after it is split."""
-        id = as_count(id, "the cell id", 0, self.node_count)
-        return Cell(id, tuple(self._lower[id].tolist()), tuple(self._upper[id].tolist()))
-
-    def copy(self) -> Partition:
-        """An independent partition with the same ids."""
-        twin = type(self)(self.domain_lower, self.domain_upper, 0)
-        for name in _NODE_ARRAYS:
-            setattr(twin, name, getattr(self, name)[: self.node_count].copy())
-        twin._roots = self.roots.copy()
-        twin.node_count, twin._tree_count = self.node_count, self._tree_count
-        return twin
-
-    def add_trees(self, count: int) -> np.ndarray:
-        """Add trees of one cell each, and return their roots."""
-        count = as_count(count, "the number of trees")
-        new = self._reserve(count)
-        first, stop = self._tree_count, self._tree_count + count
-        self._lower[new], self._upper[new] = self.domain_lower, self.domain_upper
-        self._tree[new] = np.arange(first, stop)
-        roots = np.arange(new.start, new.stop, dtype=np.int32)
-        self._roots = _with_room(self._roots, first, stop)
-        self._roots[first:stop] = roots
-        self.node_count, self._tree_count = new.stop, stop
-        return roots
-
-    def can_split(self, ids: ArrayLike, axes: ArrayLike | None = None) -> np.ndarray:
-        """Whether each box has a midpoint strictly inside it on its axis (by default, on any axis)."""
-        nodes = self.checked_ids(ids)
-        low, high = self._extent(nodes, self._axes(nodes, axes))
-        middle = _midpoint(low, high)
-        return (low < middle) & (middle < high)
-
-    def widest_axes(self, ids: ArrayLike) -> np.ndarray:
-        """Each box's widest axis relative to the domain, of those that can be split; the first in a tie."""
-        nodes = self.checked_ids(ids)
-        lower, upper = self._lower.take(nodes, axis=0), self._upper.take(nodes, axis=0)
-        axes, best = np.zeros(len(nodes), np.int8), np.full(len(nodes), -1.0)
-        spans = self.domain_upper - self.domain_lower
-        for axis in np.flatnonzero(spans):
-            low, high = lower[:, axis], upper[:, axis]
-            middle, share = _midpoint(low, high), (high - low) / spans[axis]
-            wider = (low < middle) & (middle < high) & (share > best * _TIE)
-            axes, best = np.where(wider, np.int8(axis), axes), np.where(wider, share, best)
-        return axes
-
-    def split(
-        self,
-        ids: ArrayLike,
-        axes: ArrayLike | None = None,
-        cuts: ArrayLike | None = None,
-        spread: Spread | None = None,
-    ) -> np.ndarray:
-        """Split cells in two, and return the halves: (len(ids), 2) int32, numbered in the order of `ids`.
-
-        The default axis is the widest relative to the domain, and the default cut is the midpoint.
-        If any cell is refused, none is split. For `spread`, see `split_at`.
-        """
-        nodes = self.checked_ids(ids, distinct_cells=True)
-        along = self._axes(nodes, axes)
-        low, high = self._extent(nodes, along)
-        at = _midpoint(low, high) if cuts is None else one_each(as_floats(cuts, "cuts"), len(nodes), "cuts")
-        _check_cuts(nodes, along, low, at, high)
-
-        self.make_room(2 * len(nodes), spread)
-        used = self.node_count
-        halves = np.arange(used, used + 2 * len(nodes), dtype=np.int32).reshape(-1, 2)
-        if spread and len(nodes) >= _COMPILED_FROM:
-            from partition.growth import halve
-
-            with self._adding(nodes, halves.size) as arrays:
-                halve(arrays, used, nodes, along, at, spread)
-            return halves
-        new = self._reserve(halves.size)
-        twice = np.repeat(nodes, 2)
-        for array in (self._lower, self._upper, self._tree):
-            # The ids are in range already, and "clip" lets NumPy write straight into the new rows.
-            array[: new.start].take(twice, axis=0, out=array[new], mode="clip")
-        self._move_faces(halves[:, 0], along, at)
-        with self._adding(nodes, halves.size):
-            self._axis[nodes], self._cut[nodes], self._child[nodes] = along, at, halves[:, 0]
-        return halves
-
     def split_at(
         self,
         cut_points_per_axis: Sequence[ArrayLike],
@@ -265,7 +93,7 @@ class Partition:
         `spread(function, pieces)` may share large work among threads: it calls function(*piece) for each.
         """
         cells = self.cells() if ids is None else self.checked_ids(ids, distinct_cells=True)
-        return grids.split_at(self, cut_points_per_axis, cells, (MAX_NODES - self.node_count) // 2, spread)
+        return grids.split_at(self, cut_points_per_axis, cells, spread)
 
     def locate(self, points: ArrayLike, trees: ArrayLike | None = None) -> np.ndarray:
         """The cell of each point in its tree (by default, the first); -1 outside the domain or for NaN.
@@ -275,63 +103,6 @@ class Partition:
         from partition.descent import locate  # Here, so that the rest of the class works without Numba.
 
         return locate(self, points, trees)
-
-    def checked_ids(self, ids: ArrayLike, distinct_cells: bool = False) -> np.ndarray:
-        """`ids` as a flat index array, refused unless they are nodes or, if asked, distinct cells."""
-        nodes = np.atleast_1d(as_integers(ids, "cell ids", 0, self.node_count, np.intp))
-        if nodes.ndim != 1:
-            raise PartitionError(f"cell ids must be a flat array, not one of shape {nodes.shape}")
-        if distinct_cells:
-            inner = self._child[nodes] >= 0
-            if inner.any():
-                raise PartitionError(f"cell {nodes[inner][0]} is split already; use its halves")
-            if not (nodes[1:] > nodes[:-1]).all():
-                ordered = np.sort(nodes.astype(np.int32))
-                repeated = ordered[1:][ordered[1:] == ordered[:-1]]
-                if len(repeated):
-                    raise PartitionError(f"cell {repeated[0]} is listed twice; list each cell once")
-        return nodes
-
-    def _axes(self, nodes: np.ndarray, axes: ArrayLike | None) -> np.ndarray:
-        if axes is None:
-            return self.widest_axes(nodes)
-        return one_each(as_integers(axes, "axes", 0, self.dims, np.int8), len(nodes), "axes")
-
-    def _extent(self, nodes: np.ndarray, axes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        flat = nodes * self.dims + axes
-        return self._lower.take(flat), self._upper.take(flat)
-
-    def _move_faces(self, lower_halves: np.ndarray, axes: np.ndarray, cuts: np.ndarray) -> None:
-        """Turn pairs of copies of a parent's box into its halves."""
-        flat = lower_halves.astype(np.intp) * self.dims + axes
-        self._upper.reshape(-1)[flat] = cuts
-        self._lower.reshape(-1)[flat + self.dims] = cuts
-
-    def make_room(self, count: int, spread: Spread | None = None) -> None:
-        """Allocate for this many more nodes at once, which saves copying as a series of splits adds them."""
-        if (needed := self.node_count + count) > MAX_NODES:
-            raise PartitionError(f"a partition holds at most {MAX_NODES:,} nodes; use a coarser one")
-        for name in _NODE_ARRAYS:  # One at a time, so that only one array is ever held twice.
-            setattr(self, name, _with_room(getattr(self, name), self.node_count, needed, spread))
-
-    def _reserve(self, count: int) -> slice:
-        """The rows of the next `count` nodes, marked as cells. They exist once `node_count` is raised."""
-        new = slice(self.node_count, self.node_count + count)
-        self.make_room(count)
-        self._child[new], self._axis[new], self._cut[new] = -1, 0, 0.0
-        return new
-
-    @contextlib.contextmanager
-    def _adding(self, parents: np.ndarray, count: int) -> Iterator[tuple[np.ndarray, ...]]:
-        """The node arrays, for a block that hangs `count` new nodes below these cells. There must be room."""
-        used = self.node_count
-        try:
-            yield tuple(getattr(self, name) for name in _NODE_ARRAYS)
-            self.node_count = used + count
-        except BaseException:  # Ctrl-C must not leave children that do not exist.
-            self._child[parents], self._axis[parents], self._cut[parents] = -1, 0, 0.0
-            self.node_count = used
-            raise
 
     def _rebuild_boxes(self) -> None:
         """Derive every node's box and tree from the cuts, a level at a time."""
@@ -344,54 +115,11 @@ class Partition:
         while len(level := level[self._child[level] >= 0]):
             halves, axes, cuts = self._child[level].astype(np.intp), self._axis[level], self._cut[level]
             low, high = self._extent(level, axes)
-            _check_cuts(level, axes, low, cuts, high)
+            check_cuts(level, axes, low, cuts, high)
             for array in inherited:
                 array[halves] = array[halves + 1] = array[level]
             self._move_faces(halves, axes, cuts)
             level = np.stack([halves, halves + 1], axis=1).ravel()
-
-
-def _domain(lower: ArrayLike, upper: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
-    low, high = (np.array(as_floats(corner, "the domain"), ndmin=1) for corner in (lower, upper))
-    if low.ndim != 1 or low.shape != high.shape or not 1 <= len(low) <= MAX_DIMS:
-        raise PartitionError(
-            f"the domain needs two corners of 1 to {MAX_DIMS} numbers each; "
-            f"got shapes {low.shape}, {high.shape}"
-        )
-    for axis, (start, stop) in enumerate(zip(low.tolist(), high.tolist(), strict=True)):
-        if not 0 <= stop - start < np.inf:
-            raise PartitionError(
-                f"axis {axis} of the domain is [{start}, {stop}]; give a finite range, lower end first"
-            )
-    return low, high
-
-
-def _midpoint(low: np.ndarray, high: np.ndarray) -> np.ndarray:
-    return 0.5 * low + 0.5 * high  # Halved first, so that the sum cannot overflow.
-
-
-def _with_room(array: np.ndarray, used: int, needed: int, spread: Spread | None = None) -> np.ndarray:
-    if needed <= len(array):
-        return array
-    grown = empty_rows(max(needed * _GROWTH, min(4 * needed, _SMALL)), array)
-    if spread and used > _COPIED_AT_ONCE:
-        parts = [slice(k, min(k + _COPIED_AT_ONCE, used)) for k in range(0, used, _COPIED_AT_ONCE)]
-        spread(np.copyto, [(grown[part], array[part]) for part in parts])
-    else:
-        grown[:used] = array[:used]
-    return grown
-
-
-def _check_cuts(
-    ids: np.ndarray, axes: np.ndarray, low: np.ndarray, cuts: np.ndarray, high: np.ndarray
-) -> None:
-    inside = (low < cuts) & (cuts < high)
-    if not inside.all():
-        k = inside.argmin()
-        raise PartitionError(
-            f"cell {ids[k]} cannot be split at {cuts[k]} on axis {axes[k]}: "
-            f"the cut must be strictly between {low[k]} and {high[k]}"
-        )
 
 
 def _check_forest(roots: np.ndarray, child: np.ndarray, axis: np.ndarray) -> None:

@@ -3,7 +3,7 @@ from itertools import pairwise, product
 import numpy as np
 import pytest
 
-from partition import Partition, PartitionError, grids, growth, tree
+from partition import Partition, PartitionError, forest, grids, growth
 from tests.partition.samples import random_partition
 
 
@@ -141,7 +141,7 @@ def test_an_interrupted_grid_is_still_a_partition():
 
 
 def test_a_compiled_split_is_the_plain_one(monkeypatch):
-    monkeypatch.setattr(tree, "_COPIED_AT_ONCE", 7000)
+    monkeypatch.setattr(forest, "_COPIED_AT_ONCE", 7000)
     random, plain = np.random.default_rng(1), Partition.uniform([0, 0, 0], [1, 2, 3], 30, trees=2)
     compiled = plain.copy()
     for axes in (2, None, random.integers(3, size=40_000)):
