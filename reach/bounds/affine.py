@@ -109,7 +109,7 @@ class BoxFunction:
         return self._bounds(first, second, self._forms, _NO_IMAGES)
 
     def images(self, first: Boxes, second: Boxes | None = None, strips: bool = True) -> tuple[Images, Bounds]:
-        """Images of the roots that have forms, as `images_of` gives them, and bounds on the other roots."""
+        """Images that hold every exact value of the roots that have forms, and bounds on the other roots."""
         images = empty_images(len(first.rows), self._forms, self.slots if strips else 0)
         return images, self._bounds(first, second, 0, images)
 

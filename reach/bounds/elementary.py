@@ -35,7 +35,7 @@ LIBM = 2.0**-48
 SLACK = 1 + 2.0**-40
 """Covers the few roundings in a bound that is a sum or product of positive terms."""
 
-_SIN, _COS, _TAN, _SQRT, _TANH = (OPCODES[name] for name in ("sin", "cos", "tan", "sqrt", "tanh"))
+_SIN, _COS, _TAN, _SQRT = (OPCODES[name] for name in ("sin", "cos", "tan", "sqrt"))
 _RISING = tuple((*function.range, function.exact_at) for function in SMOOTH)
 _QUARTER_TURN, _QUARTER_TURN_REST = math.pi / 2, 6.123233995736766e-17  # Together within 2^-109 of pi / 2.
 _SINE_SERIES = tuple((-1) ** k / math.factorial(2 * k + 1) for k in range(10, -1, -1))
@@ -78,12 +78,6 @@ def _with_bend(rest: Callable[..., Any], function: Any) -> Callable[..., Any]:
 
 
 _bend = reduce(_with_bend, [f for f in SMOOTH if f.bend], device(lambda op, *ends: (math.nan, math.nan)))
-
-
-@device
-def tanh_bend(t_lo: Lanes, t_hi: Lanes) -> tuple[Lanes, Lanes]:
-    """Bounds, each on its own side of zero, on tanh'' where tanh is in this range."""
-    return _bend(_TANH, t_lo, t_hi, t_lo, t_hi)
 
 
 @device

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from reach.bounds.affine import Boxes, BoxFunction
-from reach.bounds.images import images_of, wrap
+from reach.bounds.images import wrap
 from reach.model.expr import apply, const, var
 from tests.bounds.exact import (
     MP,
@@ -17,6 +17,7 @@ from tests.bounds.exact import (
     random_boxes,
     random_expressions,
 )
+from tests.bounds.forms import images_of
 
 
 def holds(images, n, point):
