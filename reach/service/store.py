@@ -162,6 +162,9 @@ class Store:
 
 def _connect(path: Path) -> sqlite3.Connection:
     """The database, locked against other processes until this one ends, however it ends."""
+    if sqlite3.sqlite_version_info < (3, 35):  # The first with RETURNING.
+        message = f"the service needs SQLite 3.35 or later, and this Python has {sqlite3.sqlite_version}"
+        raise InputError(message, remedy="Upgrade the system's SQLite, or use a Python that brings its own.")
     with contextlib.ExitStack() as cleanup:
         try:
             db = sqlite3.connect(path, timeout=1, isolation_level=None, check_same_thread=False)

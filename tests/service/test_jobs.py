@@ -111,3 +111,11 @@ def test_files_that_are_not_the_service_s_are_kept(tmp_path):
         file.write_text("?")
     Store(tmp_path, 1).close()
     assert all(file.exists() for file in kept)
+
+
+def test_an_old_sqlite_is_refused_by_name(tmp_path, monkeypatch):
+    monkeypatch.setattr("sqlite3.sqlite_version_info", (3, 34, 1))
+    monkeypatch.setattr("sqlite3.sqlite_version", "3.34.1")
+    with pytest.raises(InputError, match=r"needs SQLite 3\.35 or later, and this Python has 3\.34\.1"):
+        Store(tmp_path, 1)
+    assert not (tmp_path / "runs.sqlite").exists()
