@@ -24,6 +24,7 @@ from reach.views.wording import counted
 
 _BY_VERDICT = {"proved": Exit.DONE, "refuted": Exit.REFUTED, "unknown": Exit.UNKNOWN}
 _OUTPUT = ("--output", "--out", "-o")
+_PLOTS = "policy, density, steps, reachable, animation, cell, witness, parameter or compare."
 
 app = typer.Typer(
     help="Prove what a system under a neural-network controller will do.",
@@ -311,11 +312,8 @@ def train(
 @flags.gathering(flags.PlotFlags)
 def plot(
     given: flags.PlotFlags,
-    kind: Annotated[
-        str,
-        argument("KIND", "policy, density, steps, reachable, animation, cell, witness, sweep or compare."),
-    ],
-    runs: Annotated[list[str], argument("RUN...", "Saved runs: several for sweep and compare.")],
+    kind: Annotated[str, argument("KIND", _PLOTS)],
+    runs: Annotated[list[str], argument("RUN...", "Saved runs: several for parameter and compare.")],
     output: Annotated[str, flag("FILE", ".png, .svg or .pdf; .gif for an animation.", *_OUTPUT)],
     json: Json = False,
 ) -> None:

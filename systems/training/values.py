@@ -52,7 +52,7 @@ def interpolation(axes: Sequence[Floats], states: Floats) -> sparse.csr_array:
     return sparse.csr_array(entries, shape=(len(states), int(np.prod(shape))))
 
 
-def action_values(process: Process, tolerance: float = 1e-9, max_sweeps: int = 10_000) -> Floats:
+def action_values(process: Process, tolerance: float = 1e-9, max_passes: int = 10_000) -> Floats:
     """The Q-values, (modes, points, actions), once no state's value moves by more than `tolerance`."""
     points = grid_points(process.axes)
     transitions = [
@@ -63,13 +63,13 @@ def action_values(process: Process, tolerance: float = 1e-9, max_sweeps: int = 1
         for action in range(len(process.next_mode))
     ]
     values = np.zeros(process.rewards.shape[:2])
-    for _ in range(max_sweeps):
+    for _ in range(max_passes):
         future = [step @ values[mode] for step, mode in zip(transitions, process.next_mode, strict=True)]
         table = process.rewards + np.stack(future, axis=-1)
         previous, values = values, table.max(axis=-1)
         if np.abs(values - previous).max() <= tolerance:
             return table
-    raise ArithmeticError(f"value iteration has not settled after {max_sweeps} sweeps: some run never ends")
+    raise ArithmeticError(f"value iteration has not settled after {max_passes} passes: some run never ends")
 
 
 def demote(table: Floats, barred: Bools) -> Floats:

@@ -48,8 +48,8 @@ def test_modes_and_chance_match_a_search_of_the_whole_tree():
 
 def test_values_that_never_settle_are_not_returned():
     endless = Process((np.arange(2.0),), -np.ones((1, 2, 1)), lambda states, _: [(1.0, states)], (0,))
-    with pytest.raises(ArithmeticError, match="50 sweeps"):
-        action_values(endless, max_sweeps=50)
+    with pytest.raises(ArithmeticError, match="50 passes"):
+        action_values(endless, max_passes=50)
 
 
 def test_a_barred_action_drops_below_the_best_allowed_and_no_further():

@@ -233,8 +233,8 @@ def test_the_witness_is_drawn_and_broken_where_it_wraps():
     assert f"the counterexample is in the bad set at step {run.witness.steps}" in words(figure)
 
 
-def test_a_sweep_orders_runs_and_marks_what_failed():
-    figure = figure_of("sweep", slider(0.5), slider(1.5), slider(), samples=300)
+def test_a_parameter_plot_orders_runs_and_marks_what_failed():
+    figure = figure_of("parameter", slider(0.5), slider(1.5), slider(), samples=300)
     entries = legend(figure)
     curves = {line.get_color(): line.get_xydata() for line in reversed(figure.axes[0].lines)}
     bound, opposing = (curves[entries[name].get_color()] for name in ("proved bound", "opposing disturbance"))
@@ -302,7 +302,7 @@ def test_names_stay_text_whatever_the_users_settings(tmp_path):
         ("polcy", [slider], {}, "Did you mean 'policy'"),
         ("policy", [slider, slider], {}, "takes one run"),
         ("compare", [slider], {}, "takes 2 to 4 runs"),
-        ("compare", [slider, slider], {"show": "sweep"}, "--show"),
+        ("compare", [slider, slider], {"show": "parameter"}, "--show"),
         ("compare", [slider, countdown], {"show": "density"}, "no state variable 'y'"),
         ("compare", [countdown, countdown], {"show": "policy", "action": "w"}, "--action"),
         ("animation", [slider], {}, "End the name with .gif"),
@@ -326,10 +326,10 @@ def test_names_stay_text_whatever_the_users_settings(tmp_path):
         ("cell", [slider], {"cell": 10**8}, "there is no cell"),
         ("cell", [countdown], {"at": {"x": 0.5}, "axes": ("x", "k")}, "discrete"),
         ("witness", [without_witness], {}, "no witness"),
-        ("sweep", [slider, slider], {}, "do not differ"),
-        ("sweep", [slider, functools.partial(slider, 0.5, 0.3)], {}, "--parameter"),
-        ("sweep", [slider, functools.partial(slider, 0.5)], {"parameter": "ww"}, "Did you mean 'w'"),
-        ("sweep", [countdown, countdown], {}, "no goal"),
+        ("parameter", [slider, slider], {}, "do not differ"),
+        ("parameter", [slider, functools.partial(slider, 0.5, 0.3)], {}, "--parameter"),
+        ("parameter", [slider, functools.partial(slider, 0.5)], {"parameter": "ww"}, "Did you mean 'w'"),
+        ("parameter", [countdown, countdown], {}, "no goal"),
     ],
 )
 def test_bad_input_is_named_and_leaves_the_old_file(tmp_path, kind, runs, options, message):
@@ -360,3 +360,9 @@ def test_importing_loads_nothing_heavy():
         "import sys, reach.views.plots, reach.views.report; print({'numba', 'matplotlib'} & {*sys.modules})"
     )
     assert subprocess.check_output([sys.executable, "-c", code], text=True) == "set()\n"
+
+
+def test_the_parameter_plot_keeps_its_first_name(tmp_path):
+    for kind in ("parameter", "sweep"):
+        reach.plot(kind, [slider(0.5), slider()], tmp_path / f"{kind}.png", reach.PlotOptions(samples=10))
+    assert (tmp_path / "sweep.png").read_bytes() == (tmp_path / "parameter.png").read_bytes()

@@ -12,13 +12,14 @@ from reach.views.plots.options import KINDS, PlotOptions
 
 __all__ = ["KINDS", "PlotOptions", "plot"]
 
-_RUNS = {"sweep": (2, 200), "compare": (2, 4)}
+_RUNS = {"parameter": (2, 200), "compare": (2, 4)}
 _DEFAULTS = PlotOptions()
 
 
 def plot(kind: str, runs: Run | Sequence[Run], output: PathName, options: PlotOptions = _DEFAULTS) -> None:
     """Draw one of `KINDS`, in the format that the extension picks. A failure leaves an earlier file whole."""
     runs = [runs] if isinstance(runs, Run) else list(runs)
+    kind = "parameter" if kind == "sweep" else kind  # Its name in the first release.
     _check_runs(kind, len(runs))
     format = _format(kind, output)
     check_writable(output)
@@ -37,7 +38,7 @@ def _check_runs(kind: str, count: int) -> None:
     least, most = _RUNS.get(kind, (1, 1))
     if not least <= count <= most:
         wanted = "one run" if most == 1 else f"{least} to {most} runs"
-        remedy = f"Give {wanted}." if most > 1 or not count else "To see several, use compare or sweep."
+        remedy = f"Give {wanted}." if most > 1 or not count else "To see several, use compare or parameter."
         raise InputError(f"'{kind}' takes {wanted}, but was given {count}", remedy=remedy)
 
 

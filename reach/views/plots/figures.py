@@ -26,7 +26,7 @@ _BUILDERS = {
     "reachable": reachable_figure,
     "cell": cell_figure,
     "witness": witness_figure,
-    "sweep": parameter_figure,
+    "parameter": parameter_figure,
 }
 _NO_DATE: dict[str, dict[str, Any]] = {"png": {}, "svg": {"Date": None}, "pdf": {"CreationDate": None}}
 _MAX_GIF_DPI = 150

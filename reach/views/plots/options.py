@@ -16,7 +16,7 @@ KINDS = {
     "animation": "the reachable set step by step, as a GIF",
     "cell": "one cell, its image, sampled next states and its successors",
     "witness": "the counterexample or the most extreme run, over the policy",
-    "sweep": "proved steps against a parameter, beside simulation, from several runs",
+    "parameter": "proved steps against a parameter, beside simulation, from several runs",
     "compare": "two to four runs side by side",
 }
 COMPARABLE = ("policy", "density", "steps", "reachable", "witness")
@@ -38,7 +38,7 @@ class PlotOptions:
     action: str | None = None
     """The action that colours a policy map. By default all the discrete ones, or the first continuous one."""
     parameter: str | None = None
-    """For `sweep`. By default the one that differs among the runs."""
+    """For `parameter`. By default the one that differs among the runs."""
     show: str = "reachable"
     """The kind that `compare` draws."""
     names: tuple[str, ...] = ()

@@ -161,7 +161,7 @@ class PlotFlags:
     cell: Annotated[int | None, flag("ID", "For cell, in place of --at.")] = None
     times: Annotated[Text, flag("T,T", "The steps whose reachable sets are shown.")] = None
     action: Annotated[Text, flag("NAME", "The action that colours a policy map.")] = None
-    parameter: Annotated[Text, flag("NAME", "For sweep; by default the one that differs.")] = None
+    parameter: Annotated[Text, flag("NAME", "What to plot against; by default the one that differs.")] = None
     show: Annotated[Text, flag("KIND", "What compare draws; reachable by default.")] = None
     samples: Annotated[int | None, flag("N", "Simulated runs or points; 0 for none.")] = None
     seed: Annotated[int | None, flag("N", "For the samples.")] = None
