@@ -39,6 +39,8 @@ def refine(
     from reach.engine.cells.self_loops import remove_self_loops  # `verify` may never need the cells.
 
     with working(problem, replace(options or Options(), **changes)) as task:
+        if task.options.method not in ("auto", "cells"):
+            raise InputError("the self-loop rule works on cells alone", remedy="Leave out --method.")
         return remove_self_loops(task, shielded(progress))
 
 

@@ -76,7 +76,7 @@ class Client:
         gap: float | None = None,
         time_limit: float | None = None,
         max_cells: int | None = None,
-        method: Literal["verify", "refine"] = "verify",
+        method: str = "verify",
         min_width: float | None = None,
     ) -> RunInfo:
         """Queue a run of a built-in problem (a str) or of a problem file (a Path).

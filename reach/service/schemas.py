@@ -6,6 +6,7 @@ from typing import Annotated, Literal
 
 from pydantic import BaseModel, ConfigDict, Field
 
+from reach.engine.plan import METHODS
 from reach.service.limits import MAX_PAGE, MAX_PIXELS, MAX_POINTS, MAX_STEP
 
 Name = Annotated[str, Field(max_length=200)]
@@ -29,7 +30,9 @@ class Budgeted(Strict):
 class NewRun(Budgeted):
     problem: Name = Field(description="A name from GET /problems.")
     set: dict[Name, float] = Field({}, max_length=1000, description="Values for the problem's parameters.")
-    method: Literal["verify", "refine"] = Field("verify", description="`refine` is the self-loop rule alone.")
+    method: Literal[("verify", "refine", *METHODS)] = Field(  # type: ignore[valid-type]
+        "verify", description="A proof method. `verify` is `auto`, and `refine` is the self-loop rule alone."
+    )
     min_width: float | None = Field(
         None, gt=0, le=1, description="The narrowest cell, as a share of the domain."
     )

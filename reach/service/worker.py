@@ -52,8 +52,9 @@ class Reporter:
 
 def work(job: dict[str, Any], send: Send) -> Run:
     folder, settings = Folder(Path(job["folder"])), dict(job["options"])
-    method = {"verify": verify, "refine": refine}[settings.pop("method", "verify")]
-    start = settings.pop("start", None)
+    name, start = settings.pop("method", "verify"), settings.pop("start", None)
+    method = refine if name == "refine" else verify
+    settings["method"] = "auto" if name in ("verify", "refine") else name
     settings["scheduler"] = _if_it_answers(settings.get("scheduler"))
     options = Options(threads=max(default_threads() // job["jobs"], 1), **settings)
     if job["origin"] == "upload":

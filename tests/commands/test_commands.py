@@ -256,3 +256,9 @@ def test_version_and_every_help_page(command):
     for name in [*names, *(f"network {c.name}" for c in cli.network_app.registered_commands)]:
         result = command(f"{name} --help")
         assert result.status == 0 and "--json" in result.out
+
+
+def test_a_method_is_chosen_by_name(command):
+    assert command("verify mountain-car --method cells --max-rounds 0 --json").json["verdict"] == "unknown"
+    for name, words in (("backward", "proves only `avoid`"), ("cell", "Did you mean 'cells'")):
+        assert words in command(f"verify mountain-car --json --method {name}").json["error"]

@@ -43,6 +43,14 @@ def test_the_self_loop_rule_is_a_method(service):
     assert service.client.successors(run.id, {"x": 0.9, "y": 0.9}).successors
 
 
+def test_a_proof_method_can_be_named(service):
+    safe = HALVING.replace('reach = "x + y < 0.1"', 'avoid = "x > 0.9"\n[initial]\nx = [0, 0.5]')
+    runs = [service.done(service.start(safe, method=name)).result for name in ("backward", "cells")]
+    expected = [reach.verify(reach.parse_problem(safe), method=name) for name in ("backward", "cells")]
+    assert [(run.verdict, run.cells) for run in runs] == [("proved", run.cells) for run in expected]
+    assert runs[0].cells != runs[1].cells
+
+
 def test_events_follow_a_run_to_its_end(service):
     events = list(service.client.events(service.start(ENDLESS, max_cells=100_000)))
     rounds = [event for event in events if isinstance(event, Progress)]
