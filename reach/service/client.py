@@ -77,7 +77,7 @@ class Client:
         gap: float | None = None,
         time_limit: float | None = None,
         max_cells: int | None = None,
-        method: Literal["verify", "refine"] = "verify",
+        method: str = "verify",
         min_width: float | None = None,
         activations: str | None = None,
         vecnormalize: PathName | Literal[False] | None = None,
