@@ -5,13 +5,14 @@ from __future__ import annotations
 import time
 from collections.abc import Callable
 from dataclasses import asdict, dataclass
-from typing import Any, Protocol
+from typing import Any, Protocol, cast, runtime_checkable
 
 import numpy as np
 from threadpoolctl import threadpool_limits
 
 from reach.checker.arithmetic.intervals import Array, require_accurate_numpy
 from reach.checker.cells.proof import Cells
+from reach.checker.pipes.proof import Flowpipes
 from reach.checker.spread import using
 from reach.checker.step.system import System
 from reach.checker.witnesses.loops import confirm_loop
@@ -21,7 +22,7 @@ from reach.floats import shielded, strict_floats
 from reach.model.expr import var
 from reach.runs.certificate import by_kind
 from reach.runs.format import problem_digest
-from reach.runs.run import Run
+from reach.runs.run import Run, Share
 
 _BREACHES = {
     "bad": "reaches the bad set",
@@ -41,7 +42,15 @@ class Evidence(Protocol):
         """From the box `state` (lo, hi, mode), no run gets to the goal. Returns a number of cells."""
 
 
-CHECKERS: dict[str, Callable[[System, Any], Evidence]] = {"cells": Cells}
+@runtime_checkable
+class Shares(Protocol):
+    """Evidence that can also bear out a run's shares of the starts."""
+
+    def confirm_share(self, share: Share, progress: OnCount) -> str:
+        """Returns what the shares say, or raises RejectedError."""
+
+
+CHECKERS: dict[str, Callable[[System, Any], Evidence]] = {"cells": Cells, "flowpipes": Flowpipes}
 
 
 @dataclass(frozen=True)
@@ -55,6 +64,7 @@ class Check:
     problem_hash: str
     network_hashes: tuple[str, ...]
     has_verdict: bool
+    """False for an unknown run, unless it states a share of the starts that is not confirmed."""
     seconds: float
 
     def to_json(self) -> dict[str, Any]:
@@ -71,17 +81,22 @@ def check(run: Run, progress: OnCount | None = None, scheduler: str | None = Non
     started, valid, progress = time.perf_counter(), False, shielded(progress)
     require_accurate_numpy()
     checker = by_kind(CHECKERS, run.certificate, "checked")
-    has_verdict = run.verdict in ("proved", "refuted")
+    has_verdict, share = run.verdict in ("proved", "refuted"), run.result.share
+    shared = share not in (None, Share(0, 0)) and isinstance(checker, Shares)
+    reason, progress = "the run has no verdict to check", progress or (lambda done, total: None)
     try:
-        require(has_verdict, "the run has no verdict to check")
+        require(has_verdict or shared, reason)
         # Our matrices are small, so the threads of a matrix library would only wait for each other.
         with np.errstate(all="ignore"), threadpool_limits(1), using(scheduler):
             evidence = checker(System(run.problem, tolerant=run.verdict == "proved"), run.certificate)
-            confirm = _confirm_proof if run.verdict == "proved" else _confirm_refutation
-            reason = confirm(run, evidence, progress or (lambda done, total: None))
-        valid = True
+            if has_verdict:
+                confirm = _confirm_proof if run.verdict == "proved" else _confirm_refutation
+                reason = confirm(run, evidence, progress)
+            if share and shared and run.verdict != "proved":
+                reason += f"; {cast(Shares, evidence).confirm_share(share, progress)}"
+        valid = has_verdict
     except RejectedError as error:
-        reason = str(error)
+        reason, has_verdict = str(error), has_verdict or shared
     claim = f"{run.verdict.capitalize()}: {run.problem.claim}"
     if run.verdict == "proved" and run.steps is not None:
         claim += f" No run takes more than {run.steps:,} steps."
@@ -93,7 +108,8 @@ def check(run: Run, progress: OnCount | None = None, scheduler: str | None = Non
 
 
 def _confirm_proof(run: Run, evidence: Evidence, progress: OnCount) -> str:
-    problem, witness = run.problem, run.witness
+    problem, witness, share = run.problem, run.witness, run.result.share or Share(1, 0)
+    require(0 <= share.proved <= 1 and share.refuted == 0, "the shares of the starts contradict the proof")
     if witness is not None:
         keeps = ("goal", "open") if problem.reach else ("open", "ended", "horizon")
         require(

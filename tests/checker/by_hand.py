@@ -12,7 +12,7 @@ from reach.runs.run import Grid, Run, Verdict, Witness
 
 
 def problem(state, next, networks=None, initial=None, **rest):
-    claim = {key: rest.pop(key) for key in ("reach", "avoid", "within", "end") if key in rest}
+    claim = {key: rest.pop(key) for key in ("reach", "avoid", "within", "end", "during") if key in rest}
     document = {"state": state, "derivative" if "time" in rest else "next": next, "property": claim, **rest}
     return build_problem(document | ({"initial": initial} if initial else {}), networks=networks)
 

@@ -110,7 +110,7 @@ def _arc_bend(x: Interval) -> Interval:
 
 
 # Each function's range, and its second derivative from the argument x and the result y.
-_CURVES: dict[str, tuple[Callable[[Interval], Interval], Callable[[Interval, Interval], Interval]]] = {
+CURVES: dict[str, tuple[Callable[[Interval], Interval], Callable[[Interval, Interval], Interval]]] = {
     "sin": (intervals.sin, lambda x, y: -y),
     "cos": (intervals.cos, lambda x, y: -y),
     "tan": (intervals.tan, lambda x, y: TWO * y * (ONE + y.square())),
@@ -137,7 +137,7 @@ def sag(first: Interval, last: Interval, length: Array, curvature: Interval) -> 
 
 def curve(name: str, x: Interval) -> Interval:
     """A smooth function of x, as its chord's slope times x, plus the range of what that leaves."""
-    function, curvature = _CURVES[name]
+    function, curvature = CURVES[name]
     y = function(x)
     if _plain(x):
         return y
@@ -247,7 +247,7 @@ def look_up(table: Sequence[float], index: Interval) -> Interval:
 
 
 OPERATIONS: dict[str, Callable[..., Interval]] = {
-    **{name: partial(curve, name) for name in _CURVES},
+    **{name: partial(curve, name) for name in CURVES},
     **{name: partial(compare, name) for name in ("lt", "le", "eq")},
     "neg": negate,
     "add": add,

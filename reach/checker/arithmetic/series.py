@@ -64,7 +64,7 @@ class Series:
         # The chain rule: node' is the sum, over its arguments, of a partial derivative times argument'.
         products = (
             _times(_times(const(i), term(argument, i)), term(partial, k - i))
-            for argument, partial in _partials(node)
+            for argument, partial in partials_of(node)
             for i in range(1, k + 1)
             if term(argument, i) is not _ZERO
         )
@@ -82,7 +82,7 @@ def _between_jumps(node: Expr, value: Expr) -> Expr:
     return apply("if", clear, value, _UNDEFINED)
 
 
-def _partials(node: Expr) -> list[tuple[Expr, Expr]]:
+def partials_of(node: Expr) -> list[tuple[Expr, Expr]]:
     a, b = node.args[0], node.args[-1]
     if node.op == "pow":
         whole = b.op == "const" and b.value.is_integer() and abs(b.value) < 2**52

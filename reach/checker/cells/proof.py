@@ -29,6 +29,8 @@ class Cells:
     def __init__(self, system: System, grid: Grid) -> None:
         _require_plain(system.problem)
         self.system, self.tiling = system, Tiling(system.problem, grid)
+        require(len(grid.labels) == len(grid.child), "the grid's arrays do not fit")
+        self.grid = grid
         self.labelled = (grid.child < 0) & (grid.labels >= 0) & (grid.labels < FORBIDDEN)
         self.labels = np.where(self.labelled, grid.labels, FORBIDDEN)
 
@@ -107,7 +109,7 @@ class Cells:
     def _about(self, complaint: str) -> Callable[[int, str], str]:
         def explain(cell: int, place: str) -> str:
             mode = _mode(self.system, self.tiling.grid.modes[self.tiling.tree[cell]])
-            return f"cell {cell} {complaint.format(label=self.tiling.grid.labels[cell])} {place}{mode}"
+            return f"cell {cell} {complaint.format(label=self.grid.labels[cell])} {place}{mode}"
 
         return explain
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import threading
+from collections.abc import Sequence
 
 import numpy as np
 from rtree import index
@@ -10,7 +11,7 @@ from rtree import index
 from reach.checker.arithmetic.intervals import Array
 from reach.checker.work import distinct, require
 from reach.model.problem import Problem
-from reach.runs.run import Grid
+from reach.runs.trees import Trees
 
 FORBIDDEN = 2**31 - 1
 """The label of a cell that has none: above every limit."""
@@ -24,16 +25,17 @@ class Tiling:
     if every node is reached exactly once.
     """
 
-    def __init__(self, problem: Problem, grid: Grid) -> None:
+    def __init__(self, problem: Problem, grid: Trees, box: Sequence[tuple[float, float]] = ()) -> None:
+        """`box` has the range of each variable, if what is tiled is not the domain."""
         self.grid, nodes, trees = grid, len(grid.child), len(grid.roots)
-        fits = len(grid.axis) == len(grid.cut) == len(grid.labels) == nodes
+        fits = len(grid.axis) == len(grid.cut) == nodes
         require(fits and grid.modes.shape == (trees, len(problem.discrete)), "the grid's arrays do not fit")
         self.trees = {tuple(mode): tree for tree, mode in enumerate(grid.modes.tolist())}
         require(len(self.trees) == trees, "two trees have the same mode, so their cells overlap")
         for variable, values in zip(problem.discrete, grid.modes.T, strict=True):
             require((variable.lower <= values) & (values <= variable.upper), "a mode is out of its range")
-        self.floor = np.array([[variable.lower] for variable in problem.state], float)
-        self.ceiling = np.array([[variable.upper] for variable in problem.state], float)
+        box = box or [(variable.lower, variable.upper) for variable in problem.state]
+        self.floor, self.ceiling = np.array(box, float).T[:, :, None]
         self.lo, self.hi = np.empty((2, len(problem.state), nodes))
         self.tree = np.full(nodes, -1, np.int32)
         self.levels: list[Array] = []

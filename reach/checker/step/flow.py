@@ -47,7 +47,7 @@ def integrate(
 
     held = _Held(scope)
     for done in range(1, flow.substeps * effort + 1):
-        box = _path_box(names, flow.derivatives, held, state, step)
+        box = path_box(names, flow.derivatives, held, state, step)
         start, along = at(state), Scope(dict(zip(names, box, strict=True)), held)
         smooth = reduce(np.logical_and, [along(kink).lo == along(kink).hi for kink in kinks], np.True_)
         # A sign of zero may change at any moment, even if its argument is held.
@@ -80,7 +80,7 @@ class _Held(Scope):
         return Interval(x.lo, x.hi)
 
 
-def _path_box(
+def path_box(
     names: Sequence[str], derivatives: Sequence[Expr], held: Scope, state: Sequence[Interval], step: Interval
 ) -> list[Interval]:
     """A box that holds every path for one step, or else is undefined.
