@@ -48,8 +48,14 @@ def routine(function: F) -> F:
 
 
 def lean_routine(function: F) -> F:
-    """A routine that allocates nothing, and counts no references even if its caller does."""
-    return cast(F, numba.njit(no_cpython_wrapper=True, **_LEAN)(function))
+    """A routine that allocates nothing, and counts no references even if its caller does.
+
+    Numba would compile it anew for each constant that it is called with. It is told only their types.
+    """
+    compiled = numba.njit(no_cpython_wrapper=True, **_LEAN)(function)
+    if template := getattr(compiled, "get_call_template", None):
+        compiled.get_call_template = lambda args, named: template(tuple(map(numba.types.unliteral, args)), named)
+    return cast(F, compiled)
 
 
 def kernel(function: F) -> F:

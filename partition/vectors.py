@@ -3,7 +3,7 @@
 Arithmetic and comparisons work lane by lane, rounded as on plain numbers, and a plain number beside a vector
 stands for itself in every lane. So a function that chooses by `where`, not by `if`, serves both. LLVM maps a
 vector onto whatever registers the processor has. Loads and stores count through a C-ordered array as if it
-were flat, and check no index.
+were flat, or from a pointer, and check no index.
 """
 
 from __future__ import annotations
@@ -164,6 +164,18 @@ def abs_where(_context: Any, test: Any, x: Any) -> Any:
 
 
 @intrinsic
+def power_of_two(_context: Any, k: Any) -> Any:
+    """2 ** k, for a vector of doubles that are whole numbers from -1022 to 1023."""
+    words = ir.VectorType(ir.IntType(64), k.width)
+
+    def emit(_context: Any, builder: Any, _types: Any, args: Any) -> Any:
+        biased = builder.fadd(args[0], args[0].type([2.0**52 + 1023] * k.width))  # In the lowest bits.
+        return builder.bitcast(builder.shl(builder.bitcast(biased, words), words([52] * k.width)), args[0].type)
+
+    return k(k), emit
+
+
+@intrinsic
 def sum_of(_context: Any, vector: Any) -> Any:
     """The sum of the lanes, whose number is a power of two. Halves are added until one lane is left."""
 
@@ -195,8 +207,14 @@ def only_lane(_context: Any, k: Any) -> Any:
 
 def _address(context: Any, builder: Any, signature: Any, args: Any, kind: Any) -> Any:
     """Where the array and the index that lead a call's arguments point."""
-    data = context.make_array(signature.args[0])(context, builder, args[0]).data
+    source = signature.args[0]
+    bare = isinstance(source, types.CPointer)
+    data = args[0] if bare else context.make_array(source)(context, builder, args[0]).data
     return builder.bitcast(builder.gep(data, [args[1]]), context.get_value_type(kind).as_pointer())
+
+
+def _is_flat(array: Any) -> bool:
+    return isinstance(array, types.CPointer) or array.layout == "C"
 
 
 def _load(context: Any, builder: Any, signature: Any, args: Any) -> Any:
@@ -205,7 +223,7 @@ def _load(context: Any, builder: Any, signature: Any, args: Any) -> Any:
 
 @intrinsic
 def load(_context: Any, array: Any, at: Any) -> Any:
-    return (Vector(array.dtype, WIDTH)(array, types.intp), _load) if array.layout == "C" else None
+    return (Vector(array.dtype, WIDTH)(array, types.intp), _load) if _is_flat(array) else None
 
 
 @intrinsic(prefer_literal=True)
@@ -239,7 +257,7 @@ def store(_context: Any, array: Any, at: Any, value: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
         builder.store(args[2], _address(context, builder, signature, args, kind), align=1)
 
-    return (types.none(array, types.intp, kind), emit) if array.layout == "C" else None
+    return (types.none(array, types.intp, kind), emit) if _is_flat(array) else None
 
 
 @intrinsic

@@ -134,11 +134,11 @@ def _lower(node: Expr, args: tuple[Expr, ...]) -> Expr:
         case "mul" if args[0] is args[1]:
             return apply("square", args[0])
         case "pow":
-            return _power(*args)
+            return lower_power(*args)
     return Expr(node.op, args, node.value)
 
 
-def _power(base: Expr, exponent: Expr) -> Expr:
+def lower_power(base: Expr, exponent: Expr) -> Expr:
     if exponent is const(0.5):
         return apply("sqrt", base)
     if exponent.op != "const" or not exponent.value.is_integer() or abs(exponent.value) > _MAX_WHOLE_POWER:

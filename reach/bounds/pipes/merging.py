@@ -1,0 +1,166 @@
+"""What is done to a whole zonotope, which is one form for each variable: fewer symbols, a cut, a join."""
+
+from __future__ import annotations
+
+import math
+
+from partition.jit import lean_routine, section
+from partition.vectors import WIDTH, load, multiply_add, store, sum_of, where, zeros
+from reach.bounds.elementary import SLACK
+from reach.bounds.pipes.forms import (
+    ROUNDING,
+    add,
+    extend,
+    name,
+    narrow,
+    seal,
+    set_range,
+    shift,
+    spread,
+)
+from reach.bounds.pipes.memory import Form, Pointer, State, blame, floats, form, nth, terms
+from reach.bounds.rounding import TINY, greatest
+
+_WORTH_A_CUT = 0.7
+"""A zonotope is only cut if less than this share of its extent is kept."""
+
+
+@section
+def _rank(s: State, block: int, first: int, count: int, scales: Pointer, ranks: Pointer, weights: Pointer) -> None:
+    """For each symbol, how many are more costly to box."""
+    for j in range(0, count, WIDTH):
+        total, largest = zeros(), zeros()
+        for i in range(s.dims):
+            part = abs(load(terms(nth(s, block, i)), first + j)) * scales[i]
+            total, largest = total + part, greatest(largest, part)
+        store(weights, j, total - s.knob * largest)
+    store(weights, count, -1.0)
+    for j in range(count):
+        ahead = zeros()
+        for k in range(0, count, WIDTH):
+            ahead = ahead + where(load(weights, k) > weights[j], 1.0, 0.0)
+        ranks[j] = sum_of(ahead) if weights[j] > 0 else math.inf
+
+
+@lean_routine
+def reduce(s: State, block: int, first: int, keep: int) -> None:
+    """Leave at most `keep` symbols from the first on, of which nothing else may use any.
+
+    The least important are boxed, in a basis that a pivoted Gram-Schmidt process fits to them. Whatever
+    direction q and weights y it takes, a row is q[i] * y plus what is left of it, so only that is rounded.
+    """
+    n, count, width = s.dims, s.symbols - first, s.capacity + 2 * WIDTH
+    if count <= keep:
+        return
+    scales, axis = floats(s.scratch), floats(s.scratch + 8 * width)
+    ranks, weights, rest = floats(s.scratch + 16 * width), floats(s.scratch + 24 * width), floats(s.scratch + 32 * width)
+    for i in range(n):
+        x = nth(s, block, i)
+        extend(s, x, s.symbols + WIDTH)
+        scales[i] = 1 / (x.radius + 2.0**-400)
+    _rank(s, block, first, count, scales, ranks, weights)
+    kept = boxed = 0
+    for j in range(count):
+        if ranks[j] < keep - n and kept < keep - n:
+            for i in range(n):
+                terms(nth(s, block, i))[first + kept] = terms(nth(s, block, i))[first + j]
+            kept += 1
+        else:
+            for i in range(n):
+                rest[i * width + boxed] = terms(nth(s, block, i))[first + j]
+            boxed += 1
+    for i in range(n):
+        store(rest, i * width + boxed, 0.0)
+    for _ in range(n):
+        for j in range(0, boxed, WIDTH):
+            total = zeros()
+            for i in range(n):
+                part = load(rest, i * width + j) * scales[i]
+                total = multiply_add(part, part, total)
+            store(weights, j, total)
+        pivot = 0
+        for j in range(boxed):
+            pivot = j if weights[j] > weights[pivot] else pivot
+        if not weights[pivot] > 2.0**-90:
+            break
+        inverse, reach = 1 / weights[pivot], zeros()
+        for i in range(n):
+            axis[i] = rest[i * width + pivot]
+        for j in range(0, boxed, WIDTH):
+            y = zeros()
+            for i in range(n):
+                y = multiply_add(load(rest, i * width + j), axis[i] * scales[i] * scales[i] * inverse, y)
+            for i in range(n):
+                store(rest, i * width + j, multiply_add(y, -axis[i], load(rest, i * width + j)))
+            reach = reach + abs(y)
+        for i in range(n):
+            terms(nth(s, block, i))[first + kept] = axis[i] * (sum_of(reach) * SLACK)
+        kept += 1
+    s.symbols = first + kept
+    for i in range(n):
+        x, left = nth(s, block, i), zeros()
+        for j in range(0, boxed, WIDTH):
+            left = left + abs(load(rest, i * width + j))
+        store(terms(x), s.symbols, 0.0)
+        for j in range(s.symbols + WIDTH, s.lanes, WIDTH):
+            store(terms(x), j, 0.0)
+        x.used = max(-(-s.symbols // WIDTH) * WIDTH, s.lanes)
+        before, low, high = x.radius, x.low, x.high
+        if before:
+            seal(x)
+            x.error = (x.error + sum_of(left) + (n + 2) * 2.0**-51 * (before + x.radius)) * SLACK + TINY
+            seal(x)
+            narrow(s, x, low, high)
+    s.work += count * (count + 4 * n * n)
+
+
+@lean_routine
+def restrict(s: State, block: int, cut: Form) -> None:
+    """Use that a form is in a range much narrower than its terms allow.
+
+    The form less a new symbol over that range is zero, so any multiple of it may be taken from a variable.
+    """
+    if not 0.5 * (cut.high - cut.low) < _WORTH_A_CUT * spread(cut):
+        return
+    nothing = form(s.spare)
+    set_range(s, nothing, -cut.high, -cut.low)
+    name(s, nothing)
+    add(s, nothing, cut, 1.0)
+    seal(nothing)
+    square = cut.error * cut.error + TINY
+    for j in range(cut.used):
+        square += terms(cut)[j] * terms(cut)[j]
+    used = cut.used
+    for j in range(used):  # The cut may be one of the variables.
+        floats(s.scratch)[j] = terms(cut)[j]
+    for i in range(s.dims):
+        x, along = nth(s, block, i), 0.0
+        for j in range(min(used, x.used)):
+            along += terms(x)[j] * floats(s.scratch)[j]
+        if along:
+            low, high = x.low, x.high
+            add(s, x, nothing, -along / square)
+            seal(x)
+            narrow(s, x, low, high)
+
+
+@section
+def join(s: State, block: int, other: int, symbols: int) -> None:
+    """Make a zonotope hold another as well. Neither has more symbols than this, which is under half the room."""
+    for i in range(s.dims):
+        x, y = nth(s, block, i), nth(s, other, i)
+        low, high, error, size = min(x.low, y.low), max(x.high, y.high), max(x.error, y.error), x.size + y.size
+        before = max(spread(x), spread(y))
+        extend(s, x, 2 * symbols + 1)
+        for j in range(symbols):
+            a, b = terms(x)[j], terms(y)[j] if j < y.used else 0.0
+            terms(x)[j], terms(x)[symbols + j] = 0.5 * (a + b), 0.5 * (a - b)
+        terms(x)[2 * symbols] = 0.5 * (x.centre - y.centre)
+        x.centre, x.error = 0.5 * (x.centre + y.centre), error
+        shift(x, 0.0, ROUNDING * size)
+        seal(x)
+        narrow(s, x, low, high)
+        grown, forks = max(spread(x) - before, 0.0), floats(s.forks)
+        for j in range(s.lanes):
+            blame(s, x)[j] = max(blame(s, x)[j], blame(s, y)[j]) + grown * forks[j]
+    s.symbols = 2 * symbols + 1
