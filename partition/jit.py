@@ -54,7 +54,9 @@ def lean_routine(function: F) -> F:
     """
     compiled = numba.njit(no_cpython_wrapper=True, **_LEAN)(function)
     if template := getattr(compiled, "get_call_template", None):
-        compiled.get_call_template = lambda args, named: template(tuple(map(numba.types.unliteral, args)), named)
+        compiled.get_call_template = lambda args, named: template(
+            tuple(map(numba.types.unliteral, args)), named
+        )
     return cast(F, compiled)
 
 

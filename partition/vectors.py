@@ -170,7 +170,9 @@ def power_of_two(_context: Any, k: Any) -> Any:
 
     def emit(_context: Any, builder: Any, _types: Any, args: Any) -> Any:
         biased = builder.fadd(args[0], args[0].type([2.0**52 + 1023] * k.width))  # In the lowest bits.
-        return builder.bitcast(builder.shl(builder.bitcast(biased, words), words([52] * k.width)), args[0].type)
+        return builder.bitcast(
+            builder.shl(builder.bitcast(biased, words), words([52] * k.width)), args[0].type
+        )
 
     return k(k), emit
 

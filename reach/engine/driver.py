@@ -12,7 +12,7 @@ from reach.engine.method import Method, Standing, Task, Turn
 from reach.engine.options import OnProgress, Progress, allowed_steps
 from reach.engine.plan import plan
 from reach.errors import RunFileError
-from reach.runs.run import Obstacle, Run, Verdict, Witness
+from reach.runs.run import Obstacle, Run, Share, Verdict, Witness
 
 
 @dataclass(eq=False)
@@ -31,6 +31,10 @@ class _Entry:
     def standing(self) -> Standing:
         return self.method.progress() if self.started else Standing(0, 0)
 
+    @property
+    def is_leading(self) -> bool:
+        return self.advanced and not self.stop and not self.turn.helps
+
     def retire(self, stop: Stopped) -> None:
         if self.stop is None:
             self.stop = Stopped(stop.reason, stop.remedy)  # Without the traceback, which holds large arrays.
@@ -41,11 +45,11 @@ class _Entry:
 class Driver:
     def __init__(self, task: Task, progress: OnProgress | None = None) -> None:
         self._task, self._progress, self._saved = task, progress, time.monotonic()
-        self._entries = [_Entry(turn) for turn in plan(task.problem, task.options.method)]
+        self._entries = [_Entry(turn) for turn in plan(task.problem, task.options)]
         if resumed := task.options.resume:
             self._take_up(resumed)
         self._shown = self._entries[0]
-        """The latest to have a turn, helpers aside. Progress and checkpoints are of this one."""
+        """The first in the plan that is at work, helpers aside. Progress and checkpoints are of this one."""
 
     def run(self) -> Run:
         """Give out turns until there is a verdict, a limit is met, or every method has given up."""
@@ -54,10 +58,10 @@ class Driver:
             if found := self._give_turn(entry):
                 self._retire_all(stop)
                 return self._run(entry, counterexample=found if isinstance(found, Witness) else None)
-            if self._proves(entry.standing):
+            if self._decides(entry.standing):
                 self._retire_all(stop, but=entry)
             if entry.advanced and not entry.stop:
-                self._shown = self._shown if entry.turn.helps else entry
+                self._shown = next((e for e in self._entries if e.is_leading), self._shown)
                 self._save_if_due()
                 self._report()
             if entry.advanced and (limit := self._task.budget.exhausted()):
@@ -129,16 +133,19 @@ class Driver:
         return self._run(self._shown, Stopped("the run had not finished", "Go on with --resume."))
 
     def _stopped_run(self) -> Run:
-        """The run of a method that has a proof all the same, or else of the first that proved the most."""
+        """The run of a method that has a verdict all the same, or else of the first that proved the most."""
         stops = {entry: entry.stop for entry in self._entries if entry.started and entry.stop}
         if not stops:
             raise self._entries[0].stop or AssertionError("every method has been retired")
         for entry, stop in stops.items():
-            if self._proves(entry.standing):
+            if self._decides(entry.standing):
                 return self._run(entry, stop)
         obstacles = {entry: entry.method.obstacle(stop) for entry, stop in stops.items()}
         entry = max(obstacles, key=lambda entry: obstacles[entry].proved_share)
         return self._run(entry, stops[entry], obstacles[entry])
+
+    def _decides(self, now: Standing) -> bool:
+        return self._proves(now) or now.counterexample is not None
 
     def _proves(self, now: Standing) -> bool:
         reach, within = self._task.problem.reach, self._task.problem.within
@@ -154,6 +161,7 @@ class Driver:
     ) -> Run:
         problem, options, witnesses = self._task.problem, self._task.options, self._task.witnesses
         now, best, resumed = entry.standing, witnesses.best, options.resume
+        counterexample = counterexample or now.counterexample
         if counterexample and not witnesses.breaks(counterexample):
             raise ValueError(f"a witness with the outcome '{counterexample.outcome}' is no counterexample")
         if counterexample and (now.sound or counterexample.kind != "trap"):
@@ -175,6 +183,9 @@ class Driver:
         counters = dict(resumed.counters) if resumed else {}
         for other in (*self._entries, entry):
             counters |= other.standing.counters
-        certificate = entry.method.checkpoint()
+        certificate, share = entry.method.checkpoint(), entry.method.share()
+        if verdict.verdict == "proved" or share is None:
+            share = Share(1.0 if verdict.verdict == "proved" else 0.0, 0.0)
+        verdict = replace(verdict, method=entry.method.kind, share=share)
         verdict = replace(verdict, seconds=(resumed.seconds if resumed else 0.0) + self._task.budget.seconds)
         return Run(problem, certificate, verdict, options.verifier, counters)

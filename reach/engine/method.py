@@ -12,7 +12,7 @@ from reach.engine.options import Options
 from reach.engine.witness.witnesses import Witnesses
 from reach.model.problem import Problem
 from reach.parallel.workers import Workers
-from reach.runs.run import Certificate, Obstacle, Witness
+from reach.runs.run import Certificate, Obstacle, Share, Witness
 
 
 @dataclass(frozen=True)
@@ -47,6 +47,8 @@ class Standing:
     """Whether cycles of cells that seem able to fail are in its way."""
     counters: Mapping[str, int] = field(default_factory=dict)
     """What it needs, beside its certificate, to resume. All methods' names share `Run.counters`."""
+    counterexample: Witness | None = None
+    """One that it has confirmed and goes on past, to divide the starts."""
 
 
 class Method(ABC):
@@ -73,6 +75,10 @@ class Method(ABC):
     @abstractmethod
     def checkpoint(self) -> Certificate:
         """Its certificate so far, which later rounds must not change."""
+
+    def share(self) -> Share | None:
+        """The shares of the starts that its certificate settles, if it divides the starts."""
+        return None
 
     def obstacle(self, stop: Stopped) -> Obstacle:
         """What stood in its way when it stopped with no verdict."""

@@ -52,12 +52,16 @@ class Options:
     seed: int = 0
     method: MethodChoice = "auto"
     """A name in `plan.METHODS`; a `Method`, what makes one, or a `Turn`; or several, which take turns."""
+    undecided: float | None = None
+    """Go on past a counterexample, until no more than this share of the starts is neither proved nor
+    refuted."""
 
     def __post_init__(self) -> None:
         for name in ("time_limit", "max_cells", "max_memory", "max_modes", "min_width", "threads"):
             self._require(name, "above 0", lambda value: value > 0)
         for name in ("gap", "max_rounds", "exact_depth", "checkpoint_seconds", "seed"):
             self._require(name, "0 or more", lambda value: 0 <= value < math.inf)
+        self._require("undecided", "from 0 to 1", lambda value: 0 <= value <= 1)
         if sum(start is not None for start in (self.grid, self.resume)) > 1:
             raise InputError("a run cannot both resume and start from a grid", remedy="Give one of the two.")
 

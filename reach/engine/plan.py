@@ -6,12 +6,14 @@ import copy
 import math
 import pkgutil
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
 from reach.engine.method import Method, Turn
-from reach.engine.options import MethodChoice
+from reach.engine.options import MethodChoice, Options
+from reach.engine.space.applicable import obstacle
 from reach.errors import InputError, suggestion
 from reach.model.problem import Problem
 
@@ -22,8 +24,23 @@ _SWEEP_SHARES = (1, 32)
 Sweeps know nothing of what can be reached, which matters less the more states are initial."""
 
 
+_MOST_CELL_DIMS = 3
+_LEAD, _SECOND_SHARE = 3_000_000, 1 / 32
+"""For the method that suits a problem less. It costs the other a thirtieth, and nothing on an easy
+problem."""
+_PATIENCE = 3_000_000
+
+
 def auto(problem: Problem) -> list[Turn]:
-    return _cells(problem)
+    """Cells lead in few dimensions, and flowpipes in more. A method that does not apply drops out at once."""
+    if len(problem.state) > _MOST_CELL_DIMS or obstacle(problem):
+        later = [
+            replace(t, head_start=t.head_start / _SECOND_SHARE - _LEAD, share=t.share * _SECOND_SHARE)
+            for t in _cells(problem)
+        ]
+        return [Turn(_PIPES), *later]
+    ends = problem.reach is not None or problem.within is not None or problem.end is not None
+    return [*_cells(problem), *[Turn(partial(_PIPES, _PATIENCE), -_LEAD, _SECOND_SHARE)] * ends]
 
 
 def _cells(problem: Problem) -> list[Turn]:
@@ -34,27 +51,40 @@ def _cells(problem: Problem) -> list[Turn]:
     return [Turn(_GRAPH), Turn(_BACKWARD, -FIRST_SWEEP, share, helps=lambda other: other.cycles)]
 
 
-def _lazily(name: str) -> Callable[[], Method]:
-    return lambda: pkgutil.resolve_name(f"reach.engine.{name}")()
+def _lazily(name: str) -> Callable[..., Method]:
+    return lambda *args: pkgutil.resolve_name(f"reach.engine.{name}")(*args)
 
 
 _GRAPH, _BACKWARD = _lazily("cells.method:Cells"), _lazily("backward.method:Backward")
+_PIPES = _lazily("flowpipes.method:Flowpipes")
 
 METHODS: dict[str, Callable[[Problem], list[Turn]]] = {
     "auto": auto,
     "cells": _cells,
     "backward": lambda _: [Turn(_BACKWARD)],
+    "flowpipes": lambda _: [Turn(_PIPES)],
 }
 
 
-def plan(problem: Problem, choice: MethodChoice) -> list[Turn]:
-    """The turns that `Options.method` asks for."""
+def plan(problem: Problem, options: Options) -> list[Turn]:
+    """The turns that the options ask for. Some of them leave `auto` no choice."""
+    if options.undecided is not None and options.method in ("cells", "backward"):
+        raise InputError("only flowpipes divide the starts", where="undecided", remedy="Leave out --method.")
+    if options.method == "auto" and options.undecided is not None:
+        return _turns(problem, "flowpipes")
+    of_cells = options.cuts is not None or options.grid is not None or options.verifier != "native"
+    return _turns(
+        problem, "cells" if options.method == "auto" and (of_cells or options.exact_depth) else options.method
+    )
+
+
+def _turns(problem: Problem, choice: MethodChoice) -> list[Turn]:
     if isinstance(choice, str):
         if choice not in METHODS:
             raise InputError(f"there is no method '{choice}'", remedy=suggestion(choice, METHODS))
         return METHODS[choice](problem)
     if isinstance(choice, Sequence) and choice:
-        return [turn for part in choice for turn in plan(problem, part)]
+        return [turn for part in choice for turn in _turns(problem, part)]
     if isinstance(choice, Method):  # A copy, so that nothing found for one problem is taken for another.
         return [Turn(partial(copy.deepcopy, choice))]
     if isinstance(choice, Turn) or callable(choice):

@@ -160,6 +160,7 @@ def _assemble(
         stay=claim.stay,
         stay_from=claim.stay_from,
         past=claim.past,
+        clock=clock,
         environment=environment,
     )
 

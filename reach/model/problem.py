@@ -167,6 +167,8 @@ class Problem:
     past: Expr | None = None
     """True at the sample that follows a window which ends between samples. The run ends there, and it is no
     fault to be outside the domain. Reads the clock only."""
+    clock: Discrete | None = None
+    """The discrete variable that the reader added to count the steps. Its upper end is an `end`."""
     environment: Environment | None = None
 
     @property

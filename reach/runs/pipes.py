@@ -9,8 +9,6 @@ import numpy as np
 from numpy.typing import NDArray
 
 from partition.arrays import Bools
-from partition.tree import Partition
-from reach.model.problem import Problem
 from reach.runs.trees import TREE_TYPES, Trees
 
 MAX_EFFORT = 4
@@ -41,8 +39,3 @@ class Pipes(Trees):
     """From 0 to MAX_EFFORT: how finely its pipe was worked out, in time steps and in branches kept apart."""
     blocking: Bools
     """The cells whose pipes had settled nothing when the run stopped."""
-
-    def partition(self, problem: Problem) -> Partition:
-        """The boxes of the nodes. Raises a PartitionError unless the cuts tile the initial box."""
-        lower, upper = np.array([variable.initial for variable in problem.state]).T
-        return Partition.from_arrays(lower, upper, self.roots, self.child, self.axis, self.cut)

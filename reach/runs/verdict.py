@@ -100,7 +100,7 @@ class Verdict:
 
 
 def verdict_to_plain(result: Verdict) -> dict[str, Any]:
-    plain = result.to_json()
+    plain = {k: x for k, x in result.to_json().items() if x is not None or k not in ("method", "share")}
     if result.witness is not None:
         plain["witness"]["enclosure"] = result.witness.enclosure and vars(result.witness.enclosure)
     return plain

@@ -16,12 +16,14 @@ from reach.model.tape import OPCODES, lower_power
 class Region(IntEnum):
     """In the order of their addresses. TABLES holds plain numbers, and the others forms."""
 
-    CONSTANTS, SPARE, CURRENT, SLICE, SIGNALS_IN, SIGNALS_OUT, OWN, BRANCHES, FOLLOWING, MOVING, TABLES = range(11)
+    CONSTANTS, SPARE, CURRENT, SLICE, SIGNALS_IN, SIGNALS_OUT, OWN, BRANCHES, FOLLOWING, MOVING, TABLES = (
+        range(11)
+    )
 
 
 class Place(NamedTuple):
     region: Region
-    index: int
+    number: int
 
 
 ZERO, ONE = Place(Region.CONSTANTS, 0), Place(Region.CONSTANTS, 1)
@@ -50,7 +52,8 @@ class Store:
 class Assembler:
     """Writes one tape. A variable is bound to a form, or to a function that writes what it needs.
 
-    The tape of a flow is given the one that holds its values for a period, and takes from it all that does not move.
+    The tape of a flow is given the one that holds its values for a period, and takes from it all that does
+    not move.
     """
 
     def __init__(
@@ -66,7 +69,9 @@ class Assembler:
         self.outputs: list[Place] = []
         self._moves: set[Expr] = set()
 
-    def emit(self, code: Code, a: Place = ZERO, b: Place = ZERO, c: int | Place = ZERO, d: int | Place = 0) -> Place:
+    def emit(
+        self, code: Code, a: Place = ZERO, b: Place = ZERO, c: int | Place = ZERO, d: int | Place = 0
+    ) -> Place:
         result = self.store.new(self.region)
         self.rows.append([code, result, a, b, c, d])
         return result
@@ -86,7 +91,11 @@ class Assembler:
     def _place(self, node: Expr) -> Place:
         if self.held:
             # A sign at zero may change at any moment.
-            if node.op != "sign" and not (node.op == "var" and node.value in self.bound) and self._moves.isdisjoint(node.args):
+            if (
+                node.op != "sign"
+                and not (node.op == "var" and node.value in self.bound)
+                and self._moves.isdisjoint(node.args)
+            ):
                 return self._held(node)
             self._moves.add(node)
         elif not node.reads and self.region != Region.CONSTANTS:
@@ -118,15 +127,24 @@ class Assembler:
             case "pow":
                 return self(lower_power(*args))
             case "power":
-                return self.emit(Code.POWER, *forms, self(apply("exp", apply("mul", args[1], apply("log", args[0])))))
+                return self.emit(
+                    Code.POWER,
+                    forms[0],
+                    forms[1],
+                    self(apply("exp", apply("mul", args[1], apply("log", args[0])))),
+                )
             case "min" | "max":
-                return self.emit(Code[op.upper()], *forms, self(apply("sub", *args)))
+                return self.emit(Code[op.upper()], forms[0], forms[1], self(apply("sub", *args)))
             case "abs":
-                return self.emit(Code.ABS, *forms, self(apply("neg", *args)), self(apply("add", *args, *args)))
+                return self.emit(
+                    Code.ABS, forms[0], self(apply("neg", *args)), self(apply("add", *args, *args))
+                )
             case "floor":
                 return self.emit(Code.FLOOR, self.emit(Code.COPY, *forms) if not self.held else forms[0])
             case "lt" | "le" | "eq":
-                turned = apply("sub", *args[::-1]) in self.places  # Tests of one difference inform each other.
+                turned = (
+                    apply("sub", *args[::-1]) in self.places
+                )  # Tests of one difference inform each other.
                 order = slice(None, None, -1 if turned else 1)
                 return self.emit(_TESTS[op][turned], self(apply("sub", *args[order])), *forms[order])
             case "not":
@@ -148,7 +166,11 @@ class Assembler:
     def _smooth(self, node: Expr, forms: list[Place]) -> Place:
         """In a flow, a function's derivatives follow it on the tape, since they may read it."""
         op, x = node.op, node.args[-1]
-        result = self.emit(Code.ATAN2, *forms) if op == "atan2" else self.emit(Code.FUNCTION, *forms, ZERO, ZERO, OPCODES[op])
+        result = (
+            self.emit(Code.ATAN2, *forms)
+            if op == "atan2"
+            else self.emit(Code.FUNCTION, forms[0], ZERO, ZERO, OPCODES[op])
+        )
         self.places[node], row = result, self.rows[-1]
         if self.held and op == "atan2":
             y = node.args[0]

@@ -1,4 +1,5 @@
-"""The zonotopes of one pipe at one step. Each is its variables, its modes, and a form that counts its symbols."""
+"""The zonotopes of one pipe at one step. Each is its variables, its modes, and a form that counts its
+symbols."""
 
 from __future__ import annotations
 
@@ -37,7 +38,10 @@ def _nearest(s: State, new: int) -> tuple[int, float]:
         for i in range(s.dims if worst == 0 else 0):
             x, y = nth(s, old, i), nth(s, new, i)
             hull = max(x.high, y.high) - min(x.low, y.low)
-            apart = min(max(x.low - y.low, 0.0) + max(y.high - x.high, 0.0), max(y.low - x.low, 0.0) + max(x.high - y.high, 0.0))
+            apart = min(
+                max(x.low - y.low, 0.0) + max(y.high - x.high, 0.0),
+                max(y.low - x.low, 0.0) + max(x.high - y.high, 0.0),
+            )
             if apart > 0 or s.added >= _KEPT_APART << s.effort:
                 worst += (abs(x.low - y.low) + abs(x.high - y.high)) / (hull + 2.0**-400)
         if worst < least:

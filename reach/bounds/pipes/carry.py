@@ -5,7 +5,7 @@ from __future__ import annotations
 from partition.jit import device, lean_kernel, lean_routine, section
 from reach.bounds.pipes.branches import branch, keep, tally
 from reach.bounds.pipes.flow import flow
-from reach.bounds.pipes.forms import copy, extend, is_defined, name, set_range
+from reach.bounds.pipes.forms import copy, is_defined, name, set_range
 from reach.bounds.pipes.memory import (
     INSTRUCTION_BYTES,
     Fate,
@@ -102,7 +102,9 @@ def _runs_on(s: State) -> bool:
     if s.boxes:
         note_sample(s)
     for i in range(s.dims + s.modes if s.log else 0):
-        floats(s.log)[s.step * s.log_width + i] = min(max(nth(s, s.current, i).centre, nth(s, s.current, i).low), nth(s, s.current, i).high)
+        floats(s.log)[s.step * s.log_width + i] = min(
+            max(nth(s, s.current, i).centre, nth(s, s.current, i).low), nth(s, s.current, i).high
+        )
     if s.scripted and s.fates:  # It was bad on the way here.
         return False
     fates = _judge(s)
@@ -195,7 +197,10 @@ def carry(at: int) -> int:
             if going and s.phase == STEPPING and s.wiring and not s.stop:
                 _control(s)
             if going:
-                _advance(s, tape_at(s.start if s.phase == STARTING else s.motion if s.phase == STEPPING else s.wrap))
+                _advance(
+                    s,
+                    tape_at(s.start if s.phase == STARTING else s.motion if s.phase == STEPPING else s.wrap),
+                )
             if s.stop:
                 for i in range(s.dims):
                     if s.stop != Stop.FAILED:

@@ -31,7 +31,10 @@ def _slice(s: State, done: int, first: int, last: int) -> None:
 @section
 def _test(s: State, done: int, first: int, last: int) -> int:
     """Whether the states of the slice may be bad, and whether they may not be."""
-    s.time_low, s.time_high = duration(s, done + first) * (1 - 4 * UNIT), duration(s, done + last) * (1 + 4 * UNIT)
+    s.time_low, s.time_high = (
+        duration(s, done + first) * (1 - 4 * UNIT),
+        duration(s, done + last) * (1 + 4 * UNIT),
+    )
     tape, symbols, found, runs = tape_at(s.between), s.symbols, 0, 0
     while found != _MAY_HOLD | _MAY_FAIL:
         runs = next_case(s, tape, runs, symbols + 1)
@@ -49,7 +52,8 @@ def _test(s: State, done: int, first: int, last: int) -> int:
 
 @section
 def _watch(s: State, done: int, ticks: int) -> bool:
-    """Halve a step until each slice is clear of the bad set. False if all of the set is bad at some moment."""
+    """Halve a step until each slice is clear of the bad set. False if all of the set is bad at some
+    moment."""
     for i in range(s.dims):
         copy(s, nth(s, s.slice, i), variable(s, i, REST))
     depth, index, deepest = 0, 0, _DEPTH + 2 * s.effort + 3 * s.scripted

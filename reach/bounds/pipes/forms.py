@@ -11,7 +11,8 @@ from reach.bounds.pipes.memory import DYNAMICS, Form, State, blame, floats, term
 from reach.bounds.rounding import TINY, down, middle_radius, up
 
 ROUNDING = 2.0**-47
-"""Of all that has been added to a form, for each addition. It also covers a factor that is 40 roundings off."""
+"""Of all that has been added to a form, for each addition. It also covers a factor that is 40 roundings
+off."""
 
 _HUGE = 2.0**400
 _WORTH_A_SYMBOL = 2.0**-24

@@ -47,11 +47,15 @@ def lay_out(network: Network, chooses: bool) -> list[Laid]:
         layers = [*layers, Layer(differences, np.zeros(len(differences)))]
     packed, laid = dense.pack([Network(tuple(layers))]), []
     for index, row in enumerate(packed.layers.tolist()):
-        inputs, outputs, padded, code = (row[k] for k in (dense.INPUTS, dense.OUTPUTS, dense.PADDED, dense.ACTIVATION))
+        inputs, outputs, padded, code = (
+            row[k] for k in (dense.INPUTS, dense.OUTPUTS, dense.PADDED, dense.ACTIVATION)
+        )
         block = packed.numbers[row[dense.WEIGHTS] :][: (inputs + 3) * padded].reshape(-1, padded)
         weights, (bias, *parameters) = block[:inputs], block[inputs:]
         constants = np.array([bias, np.abs(weights).sum(axis=0) * (1 + 2.0**-30), *parameters])
-        ends = index == len(layers) - 1 or (code != dense.LINEAR and outputs <= max(_NARROW, network.input_size))
+        ends = index == len(layers) - 1 or (
+            code != dense.LINEAR and outputs <= max(_NARROW, network.input_size)
+        )
         forward, backward = _panels(weights), _panels(weights[:, :outputs].T)
         laid.append(Laid(inputs, outputs, padded, code, ends, forward, backward, constants))
     return laid

@@ -44,19 +44,25 @@ class Machine:
         named = min(named + max(map(sum, stretches), default=0), _MOST_NAMED)
         limit = max(min(48, 8 * dims), 3 * dims)
         capacity, lanes = _padded(2 * (dims + limit + named) + 3 * dims), _padded(dims + 3)
-        self.set(dims=dims, modes=modes, limit=limit, capacity=capacity, lanes=lanes, most_branches=MOST_BRANCHES)
+        self.set(
+            dims=dims, modes=modes, limit=limit, capacity=capacity, lanes=lanes, most_branches=MOST_BRANCHES
+        )
         signals = max([0, *(n.input_size for n in problem.networks), *map(max, stretches)])
         self._lay_forms(signals)
         for name, tape in program.tapes.items():
             self.state[name] = self._tape(tape)
         self._lay_networks(signals)
         self.cell = self._numbers("cell", 2 * dims + modes)
-        self.suspects, self.corner, self.forks = (self._numbers(n, lanes) for n in ("suspects", "corner", "forks"))
+        self.suspects, self.corner, self.forks = (
+            self._numbers(n, lanes) for n in ("suspects", "corner", "forks")
+        )
         self._numbers("mask", lanes)[:dims] = 1
         self._numbers("scratch", (dims + 5) * (capacity + 2 * WIDTH))
         self._numbers("domain", 2 * dims)[:] = [end for v in problem.state for end in (v.lower, v.upper)]
         fatal = _FAILURES + _SHORTFALLS * (problem.reach is not None)
-        self.set(fatal=sum(1 << fate for fate in fatal), horizon=-1 if problem.within is None else problem.within)
+        self.set(
+            fatal=sum(1 << fate for fate in fatal), horizon=-1 if problem.within is None else problem.within
+        )
         self.set(scripted=program.scripted, script_width=program.script_width, set_width=2 + dims + limit)
         self.set(log_width=dims + modes + len(program.logged), budget=sys.maxsize, top_order=MAX_ORDER)
         if flow := problem.flow:
@@ -87,14 +93,16 @@ class Machine:
     def _lay_forms(self, signals: int) -> None:
         store, state = self.program.store, self.state
         dims, modes, lanes = (int(state[name]) for name in ("dims", "modes", "lanes"))
-        words = lanes + WIDTH + int(state["capacity"]) + 2 * WIDTH | WIDTH  # Odd in lines, to spread over the cache.
+        words = (
+            lanes + WIDTH + int(state["capacity"]) + 2 * WIDTH | WIDTH
+        )  # Odd in lines, to spread over the cache.
         moving, branches = max(store.sizes[Region.MOVING], dims), MOST_BRANCHES * (dims + modes + 1)
         sizes = {
             **store.sizes, Region.SPARE: 1, Region.CURRENT: dims + modes, Region.SLICE: dims,
             Region.SIGNALS_IN: signals, Region.SIGNALS_OUT: signals, Region.BRANCHES: branches,
             Region.FOLLOWING: branches, Region.MOVING: moving * (2 * MAX_ORDER + 2),
         }  # fmt: skip
-        regions = [region for region in Region if region != Region.TABLES]
+        regions: list[Region] = [region for region in Region if region != Region.TABLES]
         starts = np.cumsum([0, *(sizes.get(region, 0) for region in regions)]).tolist()
         forms = aligned(starts[-1] * words).reshape(-1, words)
         first = self._keep(forms) + 8 * lanes
@@ -103,20 +111,22 @@ class Machine:
         self.set(stride=8 * words, bank=8 * words * moving, zero=first)
         self.set(**{region.name.lower(): self._starts[region][0] for region in regions[1:]})
         for place, x in store.numbers.items():
-            forms[place.index, lanes : lanes + WIDTH].view(FORM)[0] = x, 0, 0, x, x, abs(x), 0, 0
+            forms[place.number, lanes : lanes + WIDTH].view(FORM)[0] = x, 0, 0, x, x, abs(x), 0, 0
 
     def _address(self, operand: int | Place) -> int:
         if not isinstance(operand, Place):
             return operand
         start, stride = self._starts[operand.region]
-        return start + stride * operand.index
+        return start + stride * operand.number
 
     def _tape(self, tape: Assembler) -> int:
         code = np.zeros(len(tape.rows), INSTRUCTION)
-        columns = code.view(np.int64).reshape(len(code), len(INSTRUCTION))
+        columns = code.view(np.int64).reshape(len(code), INSTRUCTION.itemsize // 8)
         columns[:, :6] = np.reshape([[*map(self._address, row)] for row in tape.rows], (-1, 6))
         start, outputs = self._keep(code), np.array([*map(self._address, tape.outputs)], np.int64)
-        return self._keep(np.array([(start, start + code.nbytes, self._keep(outputs), len(outputs), 0)], TAPE))
+        return self._keep(
+            np.array([(start, start + code.nbytes, self._keep(outputs), len(outputs), 0)], TAPE)
+        )
 
     def _lay_networks(self, signals: int) -> None:
         program, state = self.program, self.state

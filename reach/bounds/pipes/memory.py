@@ -15,14 +15,20 @@ from numba.extending import intrinsic
 
 from partition.jit import device
 
-Form = Instruction = Tape = Layer = State = Pointer = Any
+Form = Any
+Instruction = Any
+Tape = Any
+Layer = Any
+State = Any
+Pointer = Any
 
 MAX_ORDER = 12
 PARTS = 16
 """A scripted signal is constant in each of this many parts of a period."""
 
 CAUSES = NETWORK, DYNAMICS, STEPS = 1, 2, 3
-"""What an error came from. These count back from the end of a form's blame; the sides count from its start."""
+"""What an error came from. These count back from the end of a form's blame; the sides count from its
+start."""
 
 
 class Fate(IntEnum):
@@ -38,18 +44,21 @@ class Stop(IntEnum):
 
 
 def _record(ints: str, floats: str = "") -> np.dtype[Any]:
-    return np.dtype([(n, np.float64) for n in floats.split()] + [(n, np.int64) for n in ints.split()], align=True)
+    return np.dtype(
+        [(n, np.float64) for n in floats.split()] + [(n, np.int64) for n in ints.split()], align=True
+    )
 
 
 FORM = _record("used doubt", "centre error radius low high size")
-"""A value is `centre + terms @ symbols` to within `error`, and is from `low` to `high`; each symbol is from -1
-to 1. The terms follow this header, and those past `used` count as zero. `radius` bounds the sum of their
+"""A value is `centre + terms @ symbols` to within `error`, and is from `low` to `high`; each symbol is from
+-1 to 1. The terms follow this header, and those past `used` count as zero. `radius` bounds the sum of their
 magnitudes, and `size` the magnitude of the whole form: 0 for an exact zero, NaN if it may be undefined.
 `doubt` is an undecided instruction that it depends on. Its blame lies before the header, and has no part in
 any bound: it estimates how much of the nonlinear error each side of the starting cell caused."""
 
 INSTRUCTION = _record("op dest a b c d first last choice decided previous cut")
-"""Where it could not decide, its outcomes go from `first` to `last`. `cut` is a form that its choice narrowed."""
+"""Where it could not decide, its outcomes go from `first` to `last`. `cut` is a form that its choice
+narrowed."""
 
 TAPE = _record("code end outputs count top")
 """`top` is the latest instruction to be decided, and each of those names the `previous` one."""
@@ -70,7 +79,7 @@ STATE = _record(
     # Where it stands.
     "stop phase step count added symbols naming work fates partial grew_at order taken ticks calm part "
     "box_count set_count",
-    "period floor slack knob time_low time_high moment nearest closest",
+    "period floor slack time_low time_high moment nearest closest",
 )
 
 

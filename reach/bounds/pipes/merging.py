@@ -26,14 +26,16 @@ _WORTH_A_CUT = 0.7
 
 
 @section
-def _rank(s: State, block: int, first: int, count: int, scales: Pointer, ranks: Pointer, weights: Pointer) -> None:
+def _rank(
+    s: State, block: int, first: int, count: int, scales: Pointer, ranks: Pointer, weights: Pointer
+) -> None:
     """For each symbol, how many are more costly to box."""
     for j in range(0, count, WIDTH):
         total, largest = zeros(), zeros()
         for i in range(s.dims):
             part = abs(load(terms(nth(s, block, i)), first + j)) * scales[i]
             total, largest = total + part, greatest(largest, part)
-        store(weights, j, total - s.knob * largest)
+        store(weights, j, total - largest)
     store(weights, count, -1.0)
     for j in range(count):
         ahead = zeros()
@@ -53,7 +55,11 @@ def reduce(s: State, block: int, first: int, keep: int) -> None:
     if count <= keep:
         return
     scales, axis = floats(s.scratch), floats(s.scratch + 8 * width)
-    ranks, weights, rest = floats(s.scratch + 16 * width), floats(s.scratch + 24 * width), floats(s.scratch + 32 * width)
+    ranks, weights, rest = (
+        floats(s.scratch + 16 * width),
+        floats(s.scratch + 24 * width),
+        floats(s.scratch + 32 * width),
+    )
     for i in range(n):
         x = nth(s, block, i)
         extend(s, x, s.symbols + WIDTH)
@@ -146,10 +152,16 @@ def restrict(s: State, block: int, cut: Form) -> None:
 
 @section
 def join(s: State, block: int, other: int, symbols: int) -> None:
-    """Make a zonotope hold another as well. Neither has more symbols than this, which is under half the room."""
+    """Make a zonotope hold another as well. Neither has more symbols than this, which is under half the
+    room."""
     for i in range(s.dims):
         x, y = nth(s, block, i), nth(s, other, i)
-        low, high, error, size = min(x.low, y.low), max(x.high, y.high), max(x.error, y.error), x.size + y.size
+        low, high, error, size = (
+            min(x.low, y.low),
+            max(x.high, y.high),
+            max(x.error, y.error),
+            x.size + y.size,
+        )
         before = max(spread(x), spread(y))
         extend(s, x, 2 * symbols + 1)
         for j in range(symbols):

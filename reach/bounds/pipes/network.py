@@ -1,8 +1,9 @@
 """A network on forms.
 
-It has few inputs, however many symbols they use. So each neuron is carried forward as a centre, a slope in each
-input and an error, which is enough to choose its line. A backward pass then weighs each line's error by its
-true effect on the outputs. A narrow layer ends a stretch of layers, and its activation is applied to forms.
+It has few inputs, however many symbols they use. So each neuron is carried forward as a centre, a slope in
+each input and an error, which is enough to choose its line. A backward pass then weighs each line's error by
+its true effect on the outputs. A narrow layer ends a stretch of layers, and its activation is applied to
+forms.
 """
 
 from __future__ import annotations
@@ -47,7 +48,8 @@ BIAS, ROW_SUM, FIRST, SECOND = range(4)
 """The rows of a layer's constants."""
 WHICH, REACH, MIDDLE, RADIUS, REST, COLUMNS = range(6)
 """The rows of `s.inputs`, on the inputs that have slopes: each one's number; how far it is from its centre at
-most; its range about that centre; and its terms, as a rest that is boxed and then a row for each large one."""
+most; its range about that centre; and its terms, as a rest that is boxed and then a row for each large
+one."""
 
 _SMALL_TERM = 0.02
 
@@ -86,7 +88,8 @@ def _read_inputs(s: State, count: int) -> tuple[int, int, float]:
 
 @section
 def _activate(s: State, layer: Layer, active: int, columns: int, largest: float, first: bool) -> float:
-    """Finish the rows of a layer, and keep each neuron's slope and own error. Returns the largest magnitude."""
+    """Finish the rows of a layer, and keep each neuron's slope and own error. Returns the largest
+    magnitude."""
     rows, about, constants = floats(s.rows_out), floats(s.inputs), floats(layer.constants)
     n, width, padded, code = s.most_inputs, s.width, layer.padded, LINEAR if layer.ends else layer.activation
     rounding, top = 2 * UNIT * (layer.inputs + active + columns + 8), zeros()
@@ -98,15 +101,23 @@ def _activate(s: State, layer: Layer, active: int, columns: int, largest: float,
         reach, middle, radius, zonotope = zeros(), centre, zeros(), zeros()
         for k in range(active):
             slopes = load(rows, (SLOPES + k) * width + j)
-            reach, middle = reach + abs(slopes) * about[REACH * n + k], middle + slopes * about[MIDDLE * n + k]
-            radius, zonotope = radius + abs(slopes) * about[RADIUS * n + k], zonotope + abs(slopes) * about[REST * n + k]
+            reach, middle = (
+                reach + abs(slopes) * about[REACH * n + k],
+                middle + slopes * about[MIDDLE * n + k],
+            )
+            radius, zonotope = (
+                radius + abs(slopes) * about[RADIUS * n + k],
+                zonotope + abs(slopes) * about[REST * n + k],
+            )
         pad = error + (abs(centre) + reach + error) * (2 * rounding)
         lo, hi = middle - radius - pad, middle + radius + pad
         if code != LINEAR and columns and (code != RELU or bits((lo < 0) & (hi > 0))):
             for column in range(columns):
                 term = zeros()
                 for k in range(active):
-                    term = multiply_add(load(rows, (SLOPES + k) * width + j), about[(COLUMNS + column) * n + k], term)
+                    term = multiply_add(
+                        load(rows, (SLOPES + k) * width + j), about[(COLUMNS + column) * n + k], term
+                    )
                 zonotope = zonotope + abs(term)
                 if column < s.dims:
                     store(floats(layer.sides), column * padded + j, abs(term))
@@ -114,7 +125,9 @@ def _activate(s: State, layer: Layer, active: int, columns: int, largest: float,
             zonotope = zonotope * SLACK + pad
             lo, hi = greatest(lo, centre - zonotope), least(hi, centre + zonotope)
         parameters = layer.constants + 8 * (FIRST * padded + j)
-        slope, offset, miss = lines(code, lo, greatest(lo, hi), floats(parameters), floats(parameters + 8 * padded))
+        slope, offset, miss = lines(
+            code, lo, greatest(lo, hi), floats(parameters), floats(parameters + 8 * padded)
+        )
         size = abs(slope) * (abs(centre) + reach) + abs(offset)
         miss = miss + 4 * UNIT * size
         own, error = miss + abs(slope) * (error if first else own), miss + abs(slope) * error
@@ -135,7 +148,14 @@ def _activate(s: State, layer: Layer, active: int, columns: int, largest: float,
 @section
 def _weigh(s: State, first: int, last: int, output: int, columns: int) -> tuple[float, float]:
     """The errors of two outputs. `s.scratch` gets each side's share in them."""
-    given, result, width, errors, other, shares = s.rows_back, s.rows_out, s.width, zeros(), zeros(), floats(s.scratch)
+    given, result, width, errors, other, shares = (
+        s.rows_back,
+        s.rows_out,
+        s.width,
+        zeros(),
+        zeros(),
+        floats(s.scratch),
+    )
     for j in range(layer_at(last).padded):
         floats(given)[j], floats(given)[width + j] = 1.0 * (j == output), 1.0 * (j == output + 1)
     for j in range(0, (s.dims + 1) * WIDTH, WIDTH):
@@ -192,7 +212,16 @@ def apply_network(s: State, index: int) -> None:
         while last < first or not layer_at(last).ends:
             last += LAYER_BYTES
             layer = layer_at(last)
-            product(s.rows_out, s.rows_in, SLOPES + active, s.width, layer.forward, layer.inputs, layer.outputs, True)
+            product(
+                s.rows_out,
+                s.rows_in,
+                SLOPES + active,
+                s.width,
+                layer.forward,
+                layer.inputs,
+                layer.outputs,
+                True,
+            )
             largest = _activate(s, layer, active, columns, largest, last == first)
             s.rows_in, s.rows_out = s.rows_out, s.rows_in
             rounding += 4 * UNIT * (layer.outputs + 8)
@@ -205,7 +234,10 @@ def apply_network(s: State, index: int) -> None:
             error = min(errors[o % 2] + rounding * forward + TINY, forward) * (1 + rounding)
             clear(s, out)
             for k in range(active):
-                x, slope = nth(s, s.signals_in, int(about[WHICH * s.most_inputs + k])), rows[(SLOPES + k) * s.width + o]
+                x, slope = (
+                    nth(s, s.signals_in, int(about[WHICH * s.most_inputs + k])),
+                    rows[(SLOPES + k) * s.width + o],
+                )
                 add(s, out, x, slope)
                 shift(out, -slope * x.centre, 0.0)
             shift(out, rows[CENTRES * s.width + o], error)
@@ -217,7 +249,11 @@ def apply_network(s: State, index: int) -> None:
         first = last + LAYER_BYTES
         s.naming = int(not s.loose and (first < end or not s.chooses))
         for o in range(layer.outputs):
-            x, out, parameters = nth(s, s.signals_out, o), nth(s, s.signals_in, o), floats(layer.constants + 8 * o)
+            x, out, parameters = (
+                nth(s, s.signals_out, o),
+                nth(s, s.signals_in, o),
+                floats(layer.constants + 8 * o),
+            )
             if layer.activation == LINEAR:
                 copy(s, out, x)
                 name_if_large(s, out)

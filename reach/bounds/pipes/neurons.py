@@ -7,13 +7,15 @@ import math
 from partition.jit import device, section
 from partition.vectors import WIDTH, Lanes, floor, fma, lane, power_of_two, where, with_lane, zeros
 from reach.bounds.activations import relax
+from reach.bounds.elementary import above, below
 from reach.bounds.pipes.memory import Pointer
 from reach.bounds.rounding import UNIT, greatest, least
-from reach.bounds.elementary import above, below
 from reach.model.dense import activate
 from reach.networks.activations import ACTIVATIONS
 
-_LINEAR, _RELU, _CLIP, _TANH, _SIGMOID = (ACTIVATIONS[name].code for name in ("linear", "relu", "clip", "tanh", "sigmoid"))
+_LINEAR, _RELU, _CLIP, _TANH, _SIGMOID = (
+    ACTIVATIONS[name].code for name in ("linear", "relu", "clip", "tanh", "sigmoid")
+)
 _LOG_2, _LOG_2_REST = math.log(2), 2.3190468138462996e-17
 _EXP_SERIES = tuple(1 / math.factorial(k) for k in range(12, -1, -1))
 _ATANH_SERIES = tuple(8 / k for k in range(15, 0, -2))
@@ -36,7 +38,8 @@ def tanh(x: Lanes) -> Lanes:
 
 @device
 def _tanh_line(lo: Lanes, hi: Lanes) -> tuple[Lanes, Lanes, Lanes]:
-    """tanh(x) - slope * x is farthest from zero at an end, or at the turns, where tanh is +-sqrt(1 - slope)."""
+    """tanh(x) - slope * x is farthest from zero at an end, or at the turns, where tanh is +-sqrt(1 -
+    slope)."""
     f_lo, f_hi, width = tanh(lo), tanh(hi), hi - lo
     slope = least(greatest(where(width < 1e-4, 1 - f_lo * f_hi, (f_hi - f_lo) / width), 2.0**-60), 1.0)
     turn = math.sqrt(1 - slope)
@@ -57,10 +60,12 @@ def _tanh_line(lo: Lanes, hi: Lanes) -> tuple[Lanes, Lanes, Lanes]:
 @device
 def activation_range(code: int, lo: float, hi: float, first: float, second: float) -> tuple[float, float]:
     """Bounds on the values of one of the common rising activations. Of any other, its line must tell."""
-    if code != _RELU and code != _CLIP and code != _TANH and code != _SIGMOID:
+    if code not in (_RELU, _CLIP, _TANH, _SIGMOID):
         return -math.inf, math.inf
-    exact = code == _RELU or code == _CLIP
-    return below(activate(code, lo, (first, second)), exact), above(activate(code, hi, (first, second)), exact)
+    exact = code in (_RELU, _CLIP)
+    return below(activate(code, lo, (first, second)), exact), above(
+        activate(code, hi, (first, second)), exact
+    )
 
 
 @section
@@ -71,7 +76,7 @@ def lines(code: int, lo: Lanes, hi: Lanes, first: Pointer, second: Pointer) -> t
         slope = where(lo >= 0, 1.0, where(hi <= 0, 0.0, hi / (hi - lo)))
         offset = 0.5 * greatest(greatest((1 - slope) * hi, -slope * lo), 0.0)
         error = offset * (1 + 16 * UNIT)
-    elif code == _TANH or code == _SIGMOID:
+    elif code in (_TANH, _SIGMOID):
         scale = 1.0 if code == _TANH else 0.5
         slope, offset, error = _tanh_line(lo * scale, hi * scale)
         slope, offset, error = slope * (scale * scale), offset * scale + (1 - scale), error * scale + 2 * UNIT

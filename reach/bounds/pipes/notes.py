@@ -1,4 +1,5 @@
-"""What the kernel writes down for its caller: rows of a tube, and what to blame. No bound depends on these."""
+"""What the kernel writes down for its caller: rows of a tube, and what to blame. No bound depends on
+these."""
 
 from __future__ import annotations
 
@@ -56,7 +57,8 @@ def note_sample(s: State) -> None:
 
 @lean_routine
 def suspect(s: State, x: Form, direction: float) -> None:
-    """Add a form's share to `s.suspects`. It fails in this direction, and `s.corner` is set to lean that way."""
+    """Add a form's share to `s.suspects`. It fails in this direction, and `s.corner` is set to lean that
+    way."""
     if spread(x) > 0:
         for j in range(s.lanes):
             term = terms(x)[j] if j < min(s.dims, x.used) else 0.0
@@ -81,13 +83,16 @@ def note_fork(s: State, cut: Form, op: int) -> None:
     if spread(cut) > 0 and cut.used:
         forks, cause = floats(s.forks), s.lanes - (NETWORK if op == Code.PREFER else DYNAMICS)
         for j in range(s.lanes):
-            share = (abs(terms(cut)[j]) + blame(s, cut)[j]) / spread(cut) if j < s.dims else 1.0 * (j == cause)
+            share = (
+                (abs(terms(cut)[j]) + blame(s, cut)[j]) / spread(cut) if j < s.dims else 1.0 * (j == cause)
+            )
             forks[j] += 0.2 * (share - forks[j])
 
 
 @section
 def settle_blame(s: State, block: int) -> None:
-    """Blame adds up as intervals do, so scale it down to the error that there is. Note when that took over."""
+    """Blame adds up as intervals do, so scale it down to the error that there is. Note when that took
+    over."""
     shares = moving = 0.0
     for i in range(s.dims):
         x = nth(s, block, i)

@@ -68,7 +68,9 @@ class Code(IntEnum):
     """
 
     COPY, ADD, SUB, MUL, DIV, MIN, MAX, ABS, FUNCTION, ATAN2, POWER, SIGN, FLOOR = range(13)
-    LESS, AT_MOST, MORE, AT_LEAST, ZERO, AND, OR, IF, INSIDE, TABLE, RANGE, PICK, PREFER, CLOCK = range(13, 27)
+    LESS, AT_MOST, MORE, AT_LEAST, ZERO, AND, OR, IF, INSIDE, TABLE, RANGE, PICK, PREFER, CLOCK = range(
+        13, 27
+    )
 
 
 @device

@@ -43,7 +43,9 @@ def _two(out: Pointer, x: Pointer, stride: int, panel: Pointer, depth: int, abso
 
 
 @lean_routine
-def product(out: int, x: int, rows: int, stride: int, matrix: int, depth: int, columns: int, absolute: bool) -> None:
+def product(
+    out: int, x: int, rows: int, stride: int, matrix: int, depth: int, columns: int, absolute: bool
+) -> None:
     """out = x @ matrix, for (rows, depth) by (depth, columns). The first row meets |matrix| if `absolute`.
 
     The arrays are given by address, and have room for a further BLOCK of rows.

@@ -27,14 +27,17 @@ class Program:
         self.slots: dict[str, int] = {}
         """Where each is in a row of a script. A signal takes PARTS places, and as many for its values."""
         self.script_width = 0
-        for item in (*problem.choices, *problem.disturbances):
-            self.slots[item.name] = self.script_width
-            self.script_width += 2 * PARTS if getattr(item, "always", False) else 1
+        widths = {item.name: 1 for item in problem.choices}
+        widths |= {item.name: 2 * PARTS if item.always else 1 for item in problem.disturbances}
+        for name, width in widths.items():
+            self.slots[name], self.script_width = self.script_width, self.script_width + width
         self.signals = [item for item in problem.disturbances if item.always]
         self.logged = self._logged() if scripted else {}
         """The columns of the log that follow the state, by (the field of a witness, name)."""
         controller, state = problem.controller, [var(name) for name in self.names]
-        self.networks = [lay_out(network, bool(controller and controller.choose)) for network in problem.networks]
+        self.networks = [
+            lay_out(network, bool(controller and controller.choose)) for network in problem.networks
+        ]
         self.tapes = {
             "constants": self.store.constants,
             "start": self._tape().give([problem.where or TRUE, *state]),
@@ -46,7 +49,9 @@ class Program:
         if problem.flow:
             self._add_flow(problem.flow.derivatives, problem.flow.avoid)
         if any(v.periodic for v in problem.state):
-            self.tapes["wrap"] = self._tape().give([TRUE, *map(_wrapped, problem.state), *state[len(problem.state) :]])
+            self.tapes["wrap"] = self._tape().give(
+                [TRUE, *map(_wrapped, problem.state), *state[len(problem.state) :]]
+            )
 
     def _tape(self) -> Assembler:
         return Assembler(self.store, self._current)
@@ -54,7 +59,7 @@ class Program:
     def _logged(self) -> dict[tuple[str, str], Expr]:
         problem, controller = self.problem, self.problem.controller
         controls = [OUTPUT] if not controller or controller.choose else controller.outputs
-        drawn = [item.name for item in (*problem.choices, *problem.disturbances) if item not in self.signals]
+        drawn = [name for name in self.slots if name not in {item.name for item in self.signals}]
         return (
             {("controls", name): var(name) for name in controls}
             | {("disturbances", name): var(name) for name in drawn}
@@ -76,7 +81,9 @@ class Program:
         fate = const(Fate.RUNNING)
         for test, then in reversed(tests):
             fate = apply("if", test, const(then), fate) if test else fate
-        margins = [self._margin(test) if test and self.scripted else FALSE for test in (problem.avoid, problem.reach)]
+        margins = [
+            self._margin(test) if test and self.scripted else FALSE for test in (problem.avoid, problem.reach)
+        ]
         return self._tape().give([fate, *margins, *map(var, self.continuous)])
 
     def _margin(self, condition: Expr) -> Expr:
@@ -88,13 +95,18 @@ class Program:
             elif node.op in ("lt", "le"):
                 margins[node] = apply("sub", *node.args[::-1])
             else:
-                margins[node] = apply({"and": "min", "or": "max", "not": "neg"}[node.op], *map(margins.__getitem__, node.args))
+                margins[node] = apply(
+                    {"and": "min", "or": "max", "not": "neg"}[node.op], *map(margins.__getitem__, node.args)
+                )
         return margins[condition]
 
     def _wiring(self, controller: Controller) -> Assembler:
         tape = self._tape().give([controller.select])
         errors = [*controller.input_tolerance, *[0.0] * len(controller.inputs)]
-        tape.outputs += [self._blurred(tape, tape(x), const(error)) for x, error in zip(controller.inputs, errors, strict=False)]
+        tape.outputs += [
+            self._blurred(tape, tape(x), const(error))
+            for x, error in zip(controller.inputs, errors, strict=False)
+        ]
         return tape
 
     def _blurred(self, tape: Assembler, value: Place, error: Expr) -> Place:
@@ -122,7 +134,9 @@ class Program:
         tape.bound[OUTPUT] = chosen = tape.emit(Code.PICK, ZERO, ZERO, -1, count)
         for k, (i, j) in enumerate(pairs(count)):
             cost = tape(minus(controller.costs[i], controller.costs[j])) if controller.costs else ZERO
-            lead = self._blurred(tape, tape.emit(Code.ADD, Place(Region.SIGNALS_IN, k), cost), plus(errors[i], errors[j]))
+            lead = self._blurred(
+                tape, tape.emit(Code.ADD, Place(Region.SIGNALS_IN, k), cost), plus(errors[i], errors[j])
+            )
             tape.emit(Code.PREFER, lead, chosen, *((i, j) if controller.choose == "argmax" else (j, i)))
 
     def _pick(self, tape: Assembler, name: str, values: tuple[float, ...]) -> Place:
@@ -132,7 +146,9 @@ class Program:
 
     def _draws(self, tape: Assembler, items: Iterable[Disturbance]) -> dict[str, Callable[[], Place]]:
         def draw(item: Disturbance) -> Place:
-            return tape.emit(Code.RANGE, tape(item.lower), tape(item.upper), self.slots[item.name], int(item.always))
+            return tape.emit(
+                Code.RANGE, tape(item.lower), tape(item.upper), self.slots[item.name], int(item.always)
+            )
 
         return {item.name: partial(draw, item) for item in items}
 

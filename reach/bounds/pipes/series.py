@@ -3,7 +3,17 @@
 from __future__ import annotations
 
 from partition.jit import device, lean_routine
-from reach.bounds.pipes.forms import add, add_product, clear, copy, is_defined, seal, set_hull, shift, undefine
+from reach.bounds.pipes.forms import (
+    add,
+    add_product,
+    clear,
+    copy,
+    is_defined,
+    seal,
+    set_hull,
+    shift,
+    undefine,
+)
 from reach.bounds.pipes.memory import (
     INSTRUCTION_BYTES,
     MAX_ORDER,

@@ -107,7 +107,8 @@ def _set_tolerances(s: State, length: float, known: int, first_symbol: int) -> N
 
 @section
 def _validate(s: State, order: int, length: float) -> float:
-    """The largest remainder over its tolerance. Infinite if no enclosure is found; NaN if it is not smooth."""
+    """The largest remainder over its tolerance. Infinite if no enclosure is found; NaN if it is not
+    smooth."""
     n, note, rates = s.dims, floats(s.scratch), ints(tape_at(s.rates).outputs)
     for i in range(n):
         note[n + i], note[2 * n + i] = _movement(s, i, order + 1, max(order - 1, 1), 0.0, length)
@@ -167,7 +168,9 @@ def take_step(s: State, done: int, most: int) -> int:
             order = min(order - 1, 2)
             continue
         rough = order < min(s.order, 3) or smooth <= 2
-        shortest = s.fixed or ticks * (_ROUGH_STEPS << 2 * s.effort if rough else _SMOOTH_STEPS) <= s.period_ticks
+        shortest = (
+            s.fixed or ticks * (_ROUGH_STEPS << 2 * s.effort if rough else _SMOOTH_STEPS) <= s.period_ticks
+        )
         if 1 < excess < math.inf and order == s.order and order < smooth:
             order = s.order = min(order + (2 if excess > 30 else 1), smooth)
         elif excess <= 1 or (shortest and excess < math.inf):

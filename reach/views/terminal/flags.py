@@ -83,13 +83,14 @@ class EngineFlags(ReadingFlags):
     network: Networks = None
     settings: Settings = None
     gap: Annotated[Text, flag("G", "Tighten a step bound to (1 + G) times the slowest run found.")] = None
+    undecided: Annotated[Text, flag("F", "Divide the starts until at most this share is undecided.")] = None
     time_limit: Annotated[Text, _limit("S", "Seconds; 900 by default.")] = None
     max_cells: Annotated[Text, _limit("N", "30,000,000 by default.")] = None
     max_memory: Annotated[Text, _limit("SIZE", "As 500M or 4G; by default most of what is free.")] = None
     max_modes: Annotated[Text, _limit("N", "250,000 by default.")] = None
     max_rounds: Annotated[Text, _limit("N", "0 judges the starting grid as it is.")] = None
     min_width: Annotated[Text, _limit("F", "Split nothing below this share of the domain.")] = None
-    method: Annotated[Text, _method("NAME", "auto (the default), cells or backward.")] = None
+    method: Annotated[Text, _method("NAME", "auto (the default), cells, backward or flowpipes.")] = None
     verifier: Annotated[Text, _method("NAME", "native, marabou, or sampling (unsound).")] = None
     exact_depth: Annotated[Text, _method("N", "Halve within cells for exact action sets.")] = None
     grid: Annotated[Text, _method("FILE", "Start from an exported grid or a saved run.")] = None
@@ -109,7 +110,7 @@ class EngineFlags(ReadingFlags):
         from reach.engine.options import Options
 
         readers: Readers = {
-            **dict.fromkeys(("gap", "time_limit", "min_width", "checkpoint_every"), number),
+            **dict.fromkeys(("gap", "undecided", "time_limit", "min_width", "checkpoint_every"), number),
             **dict.fromkeys(
                 ("max_cells", "max_modes", "max_rounds", "exact_depth", "threads", "seed"), count
             ),
@@ -205,6 +206,7 @@ class PlotFlags:
 @dataclasses.dataclass(frozen=True)
 class ServiceFlags:
     jobs: Annotated[int | None, _limit("N", "Runs at once.")] = None
+    undecided: Annotated[Text, flag("F", "Divide the starts until at most this share is undecided.")] = None
     time_limit: Annotated[Text, _limit("S", "Seconds for each run.")] = None
     max_cells: Annotated[Text, _limit("N", "Cells in each run.")] = None
     max_memory: Annotated[Text, _limit("SIZE", "Memory for each run, as 500M or 4G.")] = None

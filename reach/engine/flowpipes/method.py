@@ -1,0 +1,266 @@
+"""The method's rounds: pipes for the largest unsettled cells of starts, beside a search for a
+counterexample."""
+
+from __future__ import annotations
+
+import math
+from collections import deque
+from collections.abc import Callable, Generator
+from typing import Any
+
+import numpy as np
+
+from partition import PartitionError
+from reach.bounds.pipes.memory import Stop
+from reach.engine.budget import Stopped
+from reach.engine.flowpipes.diagnosis import find_obstacle, when
+from reach.engine.flowpipes.pipe import MAX_STEPS, Carrier, Pipe, horizon
+from reach.engine.flowpipes.search import Search
+from reach.engine.flowpipes.starts import Starts
+from reach.engine.flowpipes.subtrees import Aim, grow, is_settled
+from reach.engine.flowpipes.trials import Tried, confirm, try_out
+from reach.engine.method import Method, Standing, Task
+from reach.engine.options import allowed_steps
+from reach.errors import InputError
+from reach.runs.pipes import Pipes
+from reach.runs.run import Obstacle, Share, Witness
+
+Rounds = Generator[None, None, None]
+
+_PIECES = 48
+_LARGEST_QUOTA = 50_000
+_BYTES_A_SPLIT = 200
+_NARROWEST = 1e-9
+_FIRST_TRIALS, _TRIALS_IN_A_PIECE, _MOST_TRIALS = 8, 8, 2000
+_SEARCH_SHARES = (0.02, 0.3)
+"""Of the work: at first, and once `_LONG` has been spent with no verdict."""
+_LONG = 10_000_000
+_LAST_SEARCH = 1_000_000
+"""The work for a counterexample once there can be no proof."""
+_TIGHTENING = 20_000
+_OPEN_STEPS = (256, 16_384)
+"""With no horizon, trajectories are followed this far at first, and at the most."""
+_MOST_TREES = 4096
+_OTHER_METHOD = "Try --method cells."
+
+
+class Flowpipes(Method):
+    """With `patience`, it gives up after so much work unless it has proved half of the starts."""
+
+    kind = Pipes.kind
+
+    def __init__(self, patience: float = math.inf) -> None:
+        self._patience = patience
+
+    def start(self, task: Task) -> None:
+        problem, options = task.problem, task.options
+        _require_applicable(task)
+        earlier, counters = (
+            (options.resume.certificate, options.resume.counters) if options.resume else (None, {})
+        )
+        assert earlier is None or isinstance(earlier, Pipes)
+        self._task, self._starts = task, Starts(problem, earlier)
+        self._carrier = Carrier(problem, task.budget.exhausted)
+        self._search = Search(problem, self._starts.modes, self._carrier.program().script_width)
+        self._work, self._round = counters.get("pipe_work", 0), counters.get("pipe_round", 0)
+        self._last_step = _OPEN_STEPS[0] if (steps := horizon(problem)) is None else steps
+        self._holds, self._failures = False, deque[Pipe](maxlen=200)
+        self._found = (
+            options.resume.witness if options.resume and options.resume.verdict == "refuted" else None
+        )
+        self._hopeless: Stopped | None = None
+        if steps is None and problem.reach is None and problem.end is None:
+            self._hopeless = Stopped(
+                "a flowpipe has an end, and this property has none", "Give a horizon with 'within'."
+            )
+        if len(options.split):
+            self._split(options.split)
+        self._rounds = self._all_rounds()
+
+    def advance(self) -> Witness | bool:
+        finished = next(self._rounds, True)
+        return (self._found or True) if finished else False
+
+    def progress(self) -> Standing:
+        starts, work = self._starts, self._work + self._search.work
+        steps = starts.steps if self._holds and self._task.problem.reach is not None else None
+        counters = {"pipe_work": self._work, "pipe_round": self._round}
+        sizes = work, len(starts.partition), len(starts.waiting) + len(starts.stuck), self._round
+        return Standing(
+            *sizes, self._holds and not self._found, steps, counters=counters, counterexample=self._found
+        )
+
+    def checkpoint(self) -> Pipes:
+        return self._starts.certificate()
+
+    def share(self) -> Share:
+        return self._starts.share()
+
+    def obstacle(self, stop: Stopped) -> Obstacle:
+        return find_obstacle(self._task.problem, self._starts, self._failures, stop)
+
+    def _all_rounds(self) -> Rounds:
+        yield from self._decide()
+        if self._found or not self._task.tighten:
+            return
+        self._play(self._last_step, max(_FIRST_TRIALS - self._search.count, 0))
+        self._keep_extreme()
+        if self._task.problem.reach is not None:
+            yield from self._tighten()
+
+    def _decide(self) -> Rounds:
+        starts, wanted = self._starts, self._task.options.undecided
+        while starts.waiting and not self._hopeless and not (self._found and self._is_divided(wanted)):
+            if self._work > self._patience and starts.share().proved < 0.5:
+                raise Stopped("the pipes settle too little", "Try --method flowpipes.")
+            self._play(self._last_step, self._trials_due())
+            if wanted is None and starts.stuck and sum(-volume for volume, _ in starts.waiting) < 0.01:
+                break
+            if not self._found or wanted is not None:
+                yield
+        self._holds = not len(starts.open)
+        limit = self._search.work + min(_LAST_SEARCH, self._patience)
+        while not (self._holds or self._found) and self._search.work < limit:
+            self._play(None, min(max(self._search.count // 2, _FIRST_TRIALS), _MOST_TRIALS))
+            yield
+        if not (self._holds or self._found):
+            raise self._hopeless or Stopped("no halving helps some cells of starts", "")
+
+    def _is_divided(self, undecided: float | None) -> bool:
+        return undecided is None or 1 - sum(vars(self.share()).values()) <= undecided
+
+    def _tighten(self) -> Rounds:
+        """Ask the slowest cells to be over sooner: to the gap, or else for as much work again as the proof
+        took."""
+        starts, gap, witnesses = self._starts, self._task.options.gap, self._task.witnesses
+        limit = math.inf if gap is not None else 2 * self._work + _TIGHTENING
+        while (over := starts.steps - allowed_steps(witnesses.best, gap or 0.0)) > 0:
+            target = starts.steps - max(over // 4, 1)
+            starts.reopen(target)
+            while starts.waiting and (witnesses.best is None or witnesses.best.steps <= target):
+                if self._work > limit or starts.stuck or self._found:
+                    return starts.reopen(math.inf)
+                yield
+                self._play(target, max(self._trials_due(), _FIRST_TRIALS))
+                self._keep_extreme()
+            if starts.stuck:
+                break
+        return starts.reopen(math.inf)
+
+    def _trials_due(self) -> int:
+        """None before the first pipes, which may be all that is needed and cost as little as a trajectory."""
+        search = self._search
+        if self._found or not self._work:
+            return 0
+        if not search.count:
+            return _FIRST_TRIALS
+        due = np.interp(self._work, (0, _LONG), _SEARCH_SHARES) * 2 * self._work - search.work
+        return int(np.clip(due * search.count / search.work, 0, _MOST_TRIALS))
+
+    def _play(self, last_step: int | None, trial_count: int) -> None:
+        """One round: pipes to this step, if one is given, and so many trajectories."""
+        task, starts, grid = self._task, self._starts, self._starts.partition
+        entries = (
+            [] if last_step is None else starts.waiting[: max(_PIECES, 3 * getattr(task.workers, "count", 1))]
+        )
+        most = task.budget.room(len(grid)) if entries else 0
+        entries = entries[:most]
+        task.budget.check_memory(_BYTES_A_SPLIT * grid.node_count)
+        narrowest = (task.options.min_width or _NARROWEST) * (grid.domain_upper - grid.domain_lower)
+        aim = Aim(last_step or 0, task.options.undecided is not None, narrowest)
+        quota, random = (
+            min(self._work / _PIECES, _LARGEST_QUOTA),
+            np.random.default_rng([task.options.seed, self._round]),
+        )
+        trials = self._search.trials(trial_count, self._last_step, random)
+        batches = [trials[k : k + _TRIALS_IN_A_PIECE] for k in range(0, len(trials), _TRIALS_IN_A_PIECE)]
+        pieces: list[tuple[Any, ...]] = [(try_out, batch, self._last_step) for batch in batches]
+        for _, id in entries:
+            cell = grid.lower[id].copy(), grid.upper[id].copy(), starts.modes[grid.tree[id]]
+            pieces.append((grow, aim, *cell, int(starts.nodes["effort"][id]), quota, most // len(entries)))
+        self._round += 1
+        for k, result in enumerate(task.workers.map(_call, self._carrier, pieces)):
+            if k < len(batches):
+                self._learn(result)
+            else:
+                self._graft(entries[k - len(batches)], result)
+            if task.budget.exhausted() or (self._found and task.options.undecided is None):
+                break
+
+    def _graft(self, entry: tuple[float, int], visits: list[Any]) -> None:
+        starts, ids = self._starts, self._starts.graft(entry, visits)
+        self._work += sum(visit.pipe.work for visit in visits)
+        self._failures += [visit.pipe for visit in visits if not is_settled(visit.pipe)]
+        if failed := [visit for visit in visits if not visit.pipe.keeps]:
+            visit, grid = max(reversed(failed), key=lambda visit: visit.pipe.breaks), starts.partition
+            id, direction = ids[visit.node], visit.pipe.corner * (not visit.pipe.breaks)
+            self._search.point_to(grid.lower[id], grid.upper[id], starts.modes[grid.tree[id]], direction)
+
+    def _learn(self, results: list[Tried]) -> None:
+        self._search.learn(results)
+        problem = self._task.problem
+        for tried in results:
+            pipe = tried.pipe
+            if pipe.fatal and not self._found:
+                self._found = self._counterexample(tried)
+            elif pipe.stop == Stop.OPEN and pipe.step >= self._last_step:
+                if self._last_step >= _OPEN_STEPS[1]:
+                    self._hopeless = self._hopeless or Stopped(
+                        f"a trajectory is not over after {pipe.step:,} steps", _OTHER_METHOD
+                    )
+                self._last_step = min(2 * self._last_step, _OPEN_STEPS[1])
+            elif pipe.stop in (Stop.UNDEFINED, Stop.STALLED) and self._task.options.undecided is None:
+                start = ", ".join(
+                    f"{v.name} = {x:.6g}" for v, x in zip(problem.state, tried.trial.start, strict=True)
+                )
+                reason = (
+                    f"the trajectory from {start} {pipe.outcome}, at {when(problem, pipe.step, pipe.moment)}"
+                )
+                self._hopeless = self._hopeless or Stopped(reason, "Check the equations there.")
+            elif horizon(problem) is None and 2 * pipe.step > self._last_step:
+                self._last_step = min(2 * self._last_step, _OPEN_STEPS[1])
+
+    def _counterexample(self, tried: Tried) -> Witness | None:
+        witness = confirm(self._carrier, tried.trial, self._last_step)
+        self._search.work += 4 * tried.pipe.work
+        return witness if witness and self._task.witnesses.breaks(witness) else None
+
+    def _keep_extreme(self) -> None:
+        witnesses = self._task.witnesses
+        for tried in () if self._found else self._search.elite:
+            if (
+                witnesses.best
+                and self._task.problem.reach is not None
+                and witnesses.best.steps >= tried.pipe.step
+            ):
+                return
+            if witness := confirm(self._carrier, tried.trial, self._last_step):
+                self._found, witnesses.best = (
+                    (witness, None) if witnesses.breaks(witness) else (None, witness)
+                )
+                return
+
+    def _split(self, cells: Any) -> None:
+        try:
+            self._starts.split(self._starts.partition.checked_ids(np.unique(cells), distinct_cells=True))
+        except PartitionError as error:
+            raise InputError(str(error), where="split", remedy="Give the ids of cells of the run.") from None
+        self._starts.reopen(math.inf)
+
+
+def _call(carrier: Carrier, function: Callable[..., Any], *args: Any) -> Any:
+    return function(carrier, *args)
+
+
+def _require_applicable(task: Task) -> None:
+    problem, options = task.problem, task.options
+    if problem.stay is not None:
+        raise Stopped("flowpipes have an end, and so cannot prove 'stay'", "Use --method auto.")
+    if options.cuts is not None or options.grid is not None or options.verifier != "native":
+        raise Stopped("flowpipes divide the starts, and take no grid, cuts or verifier", _OTHER_METHOD)
+    if (horizon(problem) or 0) > MAX_STEPS:
+        raise Stopped(
+            f"flowpipes go to {MAX_STEPS:,} steps at the most", "Shorten the horizon, or leave it out."
+        )
+    if math.prod(len(variable.initial) for variable in problem.discrete) > _MOST_TREES:
+        raise Stopped(f"flowpipes start from {_MOST_TREES:,} modes at the most", _OTHER_METHOD)
