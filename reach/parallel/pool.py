@@ -31,6 +31,7 @@ _IDLE_SECONDS = 0.1
 _QUOTA = Path("/sys/fs/cgroup/cpu.max")
 
 _give_way = types.ExternalFunction("sched_yield", types.intc())
+_second = types.ExternalFunction("time", types.long_(types.intp))
 
 
 class _Signal:
@@ -155,8 +156,11 @@ def usable_cores() -> int:
 @lean_kernel
 def _poll(flag: NDArray[np.uint8], polls: int) -> bool:
     """Whether the flag was raised in time. The outside call makes the compiler read it again."""
+    started = _second(0)
     for _ in range(polls):
         if flag[0]:
             return True
+        if abs(_second(0) - started) > 1:  # On a busy machine, each poll gives away a whole time slice.
+            break
         _give_way()
     return False
