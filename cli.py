@@ -401,6 +401,10 @@ def _network(file: str, given: NetworkFlags) -> "reach.Network":
     network = reach.read_network(file, given.output_name, **given.reading())
     for note in network.notes:
         streams.note(f"warning: {note}")
+    if network.picks:
+        streams.note(
+            f"The file ends by taking the {network.picks}. The outputs here are the scores before that."
+        )
     return network
 
 

@@ -44,6 +44,10 @@ cosh(-710.2)=1.3643036845527107e308  atan2(0,0)=0  atan2(0,2)=0  atan2(0,-2)=3.1
 atan2(1e-9,3)=3.3333333333333337e-10  atan2(-0.7,-0.2)=-1.849095985800008
 atan2(1e-310,2e-310)=0.4636476090008061
 """
+ERFC_SAMPLES = """
+erfc(0)=1  erfc(1e-9)=0.9999999988716208  erfc(0.6)=0.3961439091520741  erfc(-1.1)=1.8802050695740817
+erfc(2.5)=0.0004069520174449589
+"""
 
 
 @contextlib.contextmanager
@@ -83,9 +87,9 @@ def shielded(callback: Callback) -> Callback:
 
 
 @strict_floats()
-def require_accurate(library: str, evaluate: Callable[..., float]) -> None:
+def require_accurate(library: str, evaluate: Callable[..., float], samples: str = SAMPLES) -> None:
     """Refuse a library that errs by over 2^-49. `evaluate` takes a function's name and its arguments."""
-    for sample in SAMPLES.split():
+    for sample in samples.split():
         name, *numbers = sample.replace(")=", ",").replace("(", ",").split(",")
         *arguments, true = map(float, numbers)
         allowed = 0 if true in (0, 1) else 15 * _UNIT * abs(true)  # The table has a rounding of its own.

@@ -25,7 +25,7 @@ env.state = np.array({start!a})
 observation = np.float32({observation!a})
 step, ended = 0, False
 while step < {steps} and not ended:
-    action = network.evaluate(observation){action}  # or from your own model.predict
+    action = {action}  # or from your own model.predict
     observation, _, ended, _, _ = env.step(action)
     step += 1
 state = {{{state}}}
@@ -60,10 +60,17 @@ def counterexample_script(
         start=[float(first[variable.name]) for variable in variables],
         observation=_observation(controller, first),
         steps=witness.steps if witness.kind == "finite" else max(witness.steps, horizon),
-        action=f".{controller.choose}()" if controller.choose else ".astype(np.float32)",
+        action=_action(controller),
         state=", ".join(f"{v.name!a}: {_reading(v, index)}" for index, v in enumerate(variables)),
         claim=problem.claim,
     )
+
+
+def _action(controller: Controller) -> str:
+    if not controller.choose:
+        return "network.evaluate(observation).astype(np.float32)"
+    best, groups = f"network.evaluate(observation).{controller.choose}()", controller.networks[0].groups
+    return f"np.array(np.unravel_index({best}, {groups!a}))" if groups else best
 
 
 def _observation(controller: Controller, state: Mapping[str, float]) -> list[float]:

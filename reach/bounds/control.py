@@ -53,7 +53,7 @@ class ControlBounds:
         if (
             self._input_tolerance.any()
             or not _affine([*controller.inputs, *controller.costs], set(self._state))
-            or any(ACTIVATIONS[layer.activation].bend for n in controller.networks for layer in n.layers)
+            or any(ACTIVATIONS[layer.activation].curves for n in controller.networks for layer in n.layers)
             or any(sum(layer.output_size for layer in n.layers) > _MOST_NEURONS for n in controller.networks)
         ):
             return None

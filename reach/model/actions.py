@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import itertools
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
@@ -15,6 +17,7 @@ from reach.model.problem import OUTPUT, Choice, Discrete
 from reach.model.scope import STATE, Kind, Scope
 
 MAX_OUTPUTS = 64
+MAX_GROUPS = 6
 MAX_RULES = 64
 MAX_DELAY = 32
 MAX_HISTORY_MODES = 100_000
@@ -30,6 +33,8 @@ class Actions:
 
     values: Mapping[str, tuple[float, ...]]
     names: tuple[str, ...]
+    groups: tuple[int, ...] = ()
+    """With a choice in each of several groups of outputs, their sizes. The rest is of joint actions."""
 
     @property
     def first(self) -> str:
@@ -72,15 +77,35 @@ class Delay:
     choices: list[Choice] = field(default_factory=list)
 
 
-def read_actions(scope: Scope, table: Mapping[str, Any], labels: Mapping[str, Mapping[int, str]]) -> Actions:
+def _read_group(scope: Scope, given: object, key: str) -> dict[str, tuple[float, ...]]:
     values: dict[str, tuple[float, ...]] = {}
-    for name, raw, where in scope.entries(table["actions"], "controller.actions", MAX_OUTPUTS):
+    for name, raw, where in scope.entries(given, key, MAX_OUTPUTS):
         scope.declare(name, Kind.ACTION, where)
         values[name] = tuple(scope.number(*item) for item in scope.items(raw, where, MAX_OUTPUTS))
         first = next(iter(values))
         scope.count(len(values[name]), len(values[first]), where, f"values of '{first}'")
     if not values:
-        raise scope.error("controller.actions", "there is no action", "Write actions = { u = [-1, 0, 1] }.")
+        raise scope.error(key, "there is no action", "Write actions = { u = [-1, 0, 1] }.")
+    return values
+
+
+def read_actions(scope: Scope, table: Mapping[str, Any], labels: Mapping[str, Mapping[int, str]]) -> Actions:
+    raw, where = table["actions"], "controller.actions"
+    several = isinstance(raw, list) and raw and all(isinstance(item, dict) for item in raw)
+    groups = [
+        _read_group(scope, *item)
+        for item in (scope.items(raw, where, MAX_GROUPS) if several else [(raw, where)])
+    ]
+    sizes = tuple(len(next(iter(group.values()))) for group in groups)
+    if math.prod(sizes) > MAX_OUTPUTS:
+        message = f"the groups make {math.prod(sizes):,} joint actions"
+        raise scope.error(where, message, f"Use at most {MAX_OUTPUTS}.")
+    joint = list(itertools.product(*map(range, sizes)))
+    values = {
+        name: tuple(each[taken[k]] for taken in joint)
+        for k, group in enumerate(groups)
+        for name, each in group.items()
+    }
     leading = next(iter(values.values()))
     names: list[str] = []
     if "names" in table:
@@ -95,7 +120,7 @@ def read_actions(scope: Scope, table: Mapping[str, Any], labels: Mapping[str, Ma
         names = [scope.label(name, value, key) for (name, key), value in zip(items, leading, strict=True)]
         if len(set(names)) < len(names):
             raise scope.error(where, "a name is given twice", "Give each output its own name.")
-    actions = Actions(values, tuple(names))
+    actions = Actions(values, tuple(names), sizes if len(sizes) > 1 else ())
     for name in values:
         scope.define(name, Term(actions.node(scope, name, ISSUED), frozenset([name])))
     return actions

@@ -14,14 +14,16 @@ from numba.extending import intrinsic
 from partition.arrays import Floats, Ints
 from partition.jit import device, lean_kernel, section
 from reach.errors import NetworkError
-from reach.networks.activations import ACTIVATIONS, BY_CODE
+from reach.model.formulas import formula_value
+from reach.networks.activations import ACTIVATIONS, BY_CODE, Pair
 from reach.networks.network import Network
 
 BLOCK_ROWS = 4
 BLOCK_COLUMNS = 16
 _VECTOR = 8
 
-LINEAR, RELU = ACTIVATIONS["linear"].code, ACTIVATIONS["relu"].code
+LINEAR, RELU, MIXED = (ACTIVATIONS[name].code for name in ("linear", "relu", "mixed"))
+"""Every code past MIXED is that of a formula."""
 
 # The columns of a packed layer. TERMS is the most nonzero weights that a neuron has.
 INPUTS, OUTPUTS, PADDED, ACTIVATION, TERMS, WEIGHTS, BIAS = range(7)
@@ -157,7 +159,15 @@ def by_code(field: str) -> Callable[..., Any]:
     return device(chain)
 
 
-activate = by_code("point")
+point_value = by_code("point")
+
+
+@device
+def activate(code: int, x: float, parameters: Pair) -> float:
+    own = int(parameters[0]) if code == MIXED else code
+    if own > MIXED:
+        return formula_value(own, x, parameters[1] if code == MIXED else parameters[0])
+    return point_value(own, x, parameters)
 
 
 def forward(packed: Packed, which: Ints, points: Floats) -> Floats:
@@ -199,7 +209,7 @@ def forward_in_order(
                 row = y[i]
                 if code == RELU:
                     for j in range(padded):
-                        row[j] = activate(RELU, row[j] + bias[j], (0.0, 0.0))
+                        row[j] = 0.0 if row[j] + bias[j] < 0 else row[j] + bias[j]
                 else:
                     for j in range(layer[OUTPUTS]):
                         row[j] = activate(code, row[j] + bias[j], (bias[padded + j], bias[2 * padded + j]))

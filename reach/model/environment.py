@@ -46,7 +46,7 @@ def check_fit(
     network: Network,
     environment: Environment | None,
     inputs: int,
-    outputs: int,
+    outputs: tuple[int, ...],
     choose: str | None,
 ) -> None:
     """Only an agent knows its spaces. Any other network is judged by its sizes alone."""
@@ -64,7 +64,8 @@ def check_fit(
         refuse(f"sees {seen} numbers, as frame stacking of {seen // inputs} gives", str(inputs), remedy)
     if seen != inputs:
         refuse(f"sees {counted(seen, 'number')}", str(inputs))
-    has = _actions(network.output_size, isinstance(spaces.actions, int))
+    count = spaces.actions if isinstance(spaces.actions, int) else len(spaces.actions)
+    has = _actions(spaces.groups or (count,), not spaces.is_continuous)
     if has != (wanted := _actions(outputs, choose is not None)):
         refuse(f"has {has}", wanted)
     if choose == "argmin":
@@ -90,7 +91,10 @@ def _is_stacked(spaces: Spaces, inputs: int) -> bool:
     )
 
 
-def _actions(count: int, discrete: bool) -> str:
+def _actions(groups: tuple[int, ...], discrete: bool) -> str:
+    count, *others = groups
+    if others:
+        return f"a choice in each of {len(groups)} groups of {', '.join(map(str, groups))} actions"
     return f"a choice of {counted(count, 'action')}" if discrete else counted(count, "continuous action")
 
 

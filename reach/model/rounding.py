@@ -51,7 +51,8 @@ def with_float32(
         errors = np.max([rounding_error(network, *box) for network in controller.networks], axis=0)
     except NetworkError as error:
         raise scope.error(_WHERE, error.message, error.remedy) from None
-    outputs = _sum(np.array(controller.tolerance), errors + (_SOFTMAX_ERROR if controller.choose else 0.0))
+    choices = max(len(controller.networks[0].groups), 1) if controller.choose else 0
+    outputs = _sum(np.array(controller.tolerance), errors + choices * _SOFTMAX_ERROR)
     return replace(controller, tolerance=tuple(outputs.tolist()), input_tolerance=tuple(inputs.tolist()))
 
 

@@ -108,14 +108,19 @@ def _inside(value: float, lower: float, upper: float) -> str:
 
 
 def _actions(network: Network) -> str:
-    count = network.output_size
+    count, choose = network.output_size, network.picks or "argmax"
     if count == 1:
         return 'outputs = ["u"]                 # the output is a continuous action'
     names = ", ".join(_quote(f"u{k + 1}" if k else "u") for k in range(count))
     if network.spaces and network.spaces.is_continuous:
         return f"outputs = [{names}]    # the agent's continuous actions"
+    if network.spaces and network.spaces.groups:
+        tables = (
+            f"{{ u{k + 1 if k else ''} = {list(range(n))} }}" for k, n in enumerate(network.spaces.groups)
+        )
+        return f'choose = "argmax"\nactions = [{", ".join(tables)}]    # one choice in each group of outputs'
     return (
-        'choose = "argmax"               # the highest score wins; or "argmin"\n'
+        f'choose = "{choose}"               # argmax takes the highest score, and argmin the lowest\n'
         f"actions = {{ u = {list(range(count))} }}    # the value of u for each output\n"
         "# If the outputs are continuous actions, replace those two lines with:\n"
         f"# outputs = [{names}]"

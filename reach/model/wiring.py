@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import itertools
+import math
 from collections.abc import Mapping
 from typing import Any, Literal
 
@@ -13,6 +15,7 @@ from reach.model.parser import shorten, show
 from reach.model.problem import Controller, Environment
 from reach.model.scope import STATE, Kind, Scope
 from reach.model.supply import Supply, find_networks
+from reach.networks.network import Network
 
 MAX_INPUTS = 1024
 
@@ -54,7 +57,8 @@ def read_controller(
         for item, where in scope.items(table["inputs"], "controller.inputs", MAX_INPUTS)
     )
     outputs = tuple(scope.names(Kind.OUTPUT))
-    size = actions.count if actions else len(outputs)
+    groups = actions.groups if actions else ()
+    size = sum(groups) or (actions.count if actions else len(outputs))
     costs = read_costs(check, table["costs"], actions) if actions and "costs" in table else ()
     tolerance = _tolerance(scope, table, "tolerance", size, "outputs")
     input_tolerance = _tolerance(scope, table, "input_tolerance", len(inputs), "inputs")
@@ -63,17 +67,32 @@ def read_controller(
 
     choose = _choose(scope, table) if actions else None
     networks = find_networks(scope, table, supply)
+    networks = tuple(
+        _seen_through(scope, network, choose, bool(groups), bool(costs), any(tolerance))
+        for network in networks
+    )
     for network in networks:
-        check_fit(scope, network, environment, len(inputs), size, choose)
+        check_fit(scope, network, environment, len(inputs), groups or (size,), choose)
+        joined = bool(groups) and network.groups == groups  # As a saved run holds it.
         for found, wanted, what, key in (
             (network.input_size, len(inputs), "input", "inputs"),
-            (network.output_size, size, "output", "actions" if actions else "outputs"),
+            (
+                network.output_size,
+                math.prod(groups) if joined else size,
+                "output",
+                "actions" if actions else "outputs",
+            ),
         ):
             if found != wanted:
                 name = f"the network '{shorten(network.name, 200)}'" if network.name else "the network"
                 message = f"{name} has {found} {what}{'s' * (found != 1)}, but the problem lists {wanted}"
                 remedy = f"List one entry for each {what}, or use the network that was made for this problem."
                 raise scope.error(f"controller.{key}", message, remedy)
+    if groups:
+        networks = tuple(each if each.groups == groups else each.jointly(groups) for each in networks)
+        ends = list(itertools.accumulate(groups, initial=0))
+        parts = itertools.product(*(tolerance[start:stop] for start, stop in itertools.pairwise(ends)))
+        tolerance = tuple(math.nextafter(math.fsum(part), math.inf) if any(part) else 0.0 for part in parts)
     count = len(networks)
     if count > 1 and "select" not in table:
         remedy = 'Give one network, or add select = "..." to pick among them by discrete state.'
@@ -84,6 +103,19 @@ def read_controller(
         )
         raise scope.error("controller.select", message, "Give a network for every index.", select)
     return Controller(networks, select.node, inputs, choose, outputs, costs, tolerance, input_tolerance)
+
+
+def _seen_through(
+    scope: Scope, network: Network, choose: str | None, groups: bool, costs: bool, tolerance: bool
+) -> Network:
+    """Without a final Softmax, where only the order of the outputs matters."""
+    if network.picks and (network.picks != choose or costs or groups):
+        raise scope.error(
+            "controller",
+            f"the network '{shorten(network.name, 200)}' ends by taking the {network.picks} of its scores",
+            f'Write choose = "{network.picks}" with no costs or groups, or name another output.',
+        )
+    return network.scores if network.scores and choose and not (costs or tolerance) else network
 
 
 def _tolerance(scope: Scope, table: Mapping[str, Any], key: str, size: int, what: str) -> tuple[float, ...]:

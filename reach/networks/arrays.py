@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from reach.errors import NetworkError
 from reach.networks.activations import activation_named
-from reach.networks.chain import Chain
+from reach.networks.chain import COMPOSITES, Chain
 from reach.networks.layer import Layer, as_matrix
 from reach.networks.messages import counted, located
 
@@ -28,7 +28,7 @@ def layers_from_arrays(
     """`inputs` holds the lower ends, upper ends, means and ranges; `outputs` the means and ranges."""
     weights, biases = _listed(weights, "weights"), _listed(biases, "biases")
     if isinstance(activations, str):
-        activations = [activation_named(activations).name] * (len(weights) - 1) + ["linear"]
+        activations = [_known(activations)] * (len(weights) - 1) + ["linear"]
     activations = _listed(activations, "activations")
     if not len(weights) == len(biases) == len(activations):
         raise NetworkError(
@@ -47,12 +47,16 @@ def layers_from_arrays(
         with located(where=f"layer {number}"):
             chain.extend(Layer(matrix, bias))
             name, *parameters = spec if isinstance(spec, tuple | list) and spec else (spec,)
-            chain.activate(activation_named(name).name, *parameters)
+            chain.activate(_known(name), *parameters)
     mean, scale = _filled(outputs, (0.0, 1.0))
     with located(where="output normalisation"):
         chain.multiply(chain.vector(scale, "range"))
         chain.add(chain.vector(mean, "mean"))
     return chain.layers()
+
+
+def _known(name: object) -> str:
+    return name if isinstance(name, str) and name in COMPOSITES else activation_named(name).name
 
 
 def _listed(values: object, what: str) -> list[Any]:

@@ -6,7 +6,7 @@ import numpy as np
 
 from partition.arrays import Floats
 from reach.errors import NetworkError
-from reach.networks.activations import ACTIVATIONS
+from reach.networks.activations import ACTIVATIONS, BY_CODE
 from reach.networks.layer import Layer
 from reach.networks.network import Network
 from reach.networks.normalisation import divisor_of
@@ -19,6 +19,12 @@ _SPARE_ROUNDINGS = 8
 """In a layer, beside one for each product: of its constants, its bias and its division."""
 _LIBRARY_ERROR = 2.0**-20
 """Allowed to a library's tanh and sigmoid."""
+_STEEPEST = {
+    **dict.fromkeys(("linear", "tanh", "sigmoid", "elu", "softplus", "sin", "cos"), 1.0),
+    **dict.fromkeys(("gelu", "gelu_tanh", "silu", "mish"), 1.13),
+    "hard_swish": 1.5,
+}
+"""No slope is larger, apart from an ELU's factor alpha."""
 _LARGEST = 2.0**126
 _MAX_BOXES, _MAX_WORK = 2**12, 2**27
 
@@ -65,6 +71,8 @@ def _weighed(layer: Layer, low: Floats, high: Floats, error: Floats) -> tuple[Fl
 
 def _activated(layer: Layer, low: Floats, high: Floats, error: Floats) -> tuple[Floats, Floats, Floats]:
     function, name = ACTIVATIONS[layer.activation].function, layer.activation
+    if name == "mixed" or ACTIVATIONS[name].formula:
+        return _by_steepness(layer, low, high, error)
     least, most = low - error, high + error
     ends = [function(end, layer.parameters) for end in (low, high, np.clip(0.0, low, high))]
     low, high = np.min(ends, axis=0), np.max(ends, axis=0)
@@ -80,10 +88,22 @@ def _activated(layer: Layer, low: Floats, high: Floats, error: Floats) -> tuple[
         error = error * ((most > first) & (least < second) if name == "clip" else np.maximum(abs(first), 1))
         # The parameter is rounded, and then the product.
         error += 4 * UNIT * (np.maximum(-low, high) + error) + TINY * (1 + np.maximum(-least, most))
-    elif name != "linear":
-        raise NetworkError(
-            f"no bound is known on the float32 rounding of the activation '{name}'",
-            remedy="Turn float32 off, and give a 'tolerance' of your own.",
-        )
     slack = np.maximum(-low, high) * 2.0**-40
     return low - slack, high + slack, error
+
+
+def _by_steepness(layer: Layer, low: Floats, high: Floats, error: Floats) -> tuple[Floats, Floats, Floats]:
+    names, alpha = [layer.activation], np.zeros(1) if layer.parameters is None else layer.parameters[0]
+    if layer.activation == "mixed" and layer.parameters is not None:
+        names, alpha = [BY_CODE[int(code)].name for code in layer.parameters[0]], layer.parameters[1]
+    for name in set(names) - _STEEPEST.keys():
+        raise NetworkError(
+            f"no bound is known on the float32 rounding of '{name}', or of a product, a division, "
+            "LayerNormalization or Softmax, which are made of such parts",
+            remedy="Turn float32 off, and give a 'tolerance' of your own.",
+        )
+    steepest = np.array([_STEEPEST[name] for name in names]) * np.maximum(abs(alpha), 1)
+    middle = ACTIVATIONS[layer.activation].function((low + high) / 2, layer.parameters)
+    size = steepest * (1 + np.maximum(-low, high) + error)
+    radius = steepest * (high - low) / 2 + size * 2.0**-40
+    return middle - radius, middle + radius, steepest * error + 2 * _LIBRARY_ERROR * size

@@ -11,6 +11,7 @@ import subprocess
 import sys
 import warnings
 from contextlib import suppress
+from dataclasses import replace
 
 import msgpack
 import numpy as np
@@ -29,8 +30,12 @@ _ERRORS = {error.__name__: error for error in (NetworkError, MissingExtraError)}
 _CHILD = {"OPENBLAS_NUM_THREADS": "1", "OMP_NUM_THREADS": "1", "HDF5_PLUGIN_PRELOAD": "::"}  # No plug-ins.
 
 
-def parse_apart(kind: Format, data: bytes, name: str, activations: Activations | None) -> Network:
-    request = msgpack.packb([kind.name, data, activations], default=lambda value: np.asarray(value).tolist())
+def parse_apart(
+    kind: Format, data: bytes, name: str, output: str | None, activations: Activations | None
+) -> Network:
+    request = msgpack.packb(
+        [kind.name, data, output, activations], default=lambda value: np.asarray(value).tolist()
+    )
     try:
         child = subprocess.run(
             [sys.executable, "-P", "-m", "reach.networks.isolated"],
@@ -51,15 +56,16 @@ def parse_apart(kind: Format, data: bytes, name: str, activations: Activations |
     error, answer = msgpack.unpackb(child.stdout, unicode_errors="replace")
     if error:
         raise _ERRORS[error](*answer)
-    return Network(Network.from_plain(answer).layers, name)
+    network, *scores = (Network(Network.from_plain(each).layers, name) for each in answer)
+    return replace(network, scores=scores[0]) if scores else network
 
 
-def parse_here(kind: Format, data: bytes, activations: Activations | None) -> Network:
+def parse_here(kind: Format, data: bytes, output: str | None, activations: Activations | None) -> Network:
     """What the child does."""
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
-            return parse_matlab(data, activations) if kind is Format.MATLAB else parse_keras(data)
+            return parse_matlab(data, activations) if kind is Format.MATLAB else parse_keras(data, output)
     except (NetworkError, MissingExtraError):
         raise
     except MemoryError:
@@ -76,9 +82,10 @@ def _serve() -> None:
         resource.setrlimit(resource.RLIMIT_CORE, (0, 0))
         resource.setrlimit(resource.RLIMIT_CPU, (MAX_LIBRARY_SECONDS, MAX_LIBRARY_SECONDS))
         resource.setrlimit(resource.RLIMIT_AS, (MAX_LIBRARY_BYTES, MAX_LIBRARY_BYTES))
-    kind, data, activations = msgpack.unpackb(sys.stdin.buffer.read())
+    kind, data, output, activations = msgpack.unpackb(sys.stdin.buffer.read())
     try:
-        reply: list[object] = [None, parse_here(Format[kind], data, activations).to_plain()]
+        network = parse_here(Format[kind], data, output, activations)
+        reply: list[object] = [None, [each.to_plain() for each in (network, network.scores) if each]]
     except (NetworkError, MissingExtraError) as error:
         reply = [type(error).__name__, error.args]
     sys.stdout.buffer.write(msgpack.packb(reply, unicode_errors="replace"))

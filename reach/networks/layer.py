@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from partition.arrays import Floats
 from reach.errors import NetworkError
 from reach.floats import strict_floats
-from reach.networks.activations import ACTIVATIONS, activation_named
+from reach.networks.activations import ACTIVATIONS, MIXABLE, activation_named
 from reach.networks.limits import check_width
 
 
@@ -25,9 +25,9 @@ class Layer:
     """(outputs, inputs)"""
     bias: Floats
     activation: str = "linear"
-    """linear, relu, leaky_relu, tanh, sigmoid or clip."""
+    """A name in ACTIVATIONS."""
     parameters: Floats | None = None
-    """(2, outputs): the slope below zero in row 0 for leaky_relu; the lower and upper ends for clip."""
+    """(2, outputs): a row for each of the activation's parameters, such as the two ends of a clip."""
     divisor: Floats | None = None
 
     @strict_floats()
@@ -140,6 +140,11 @@ def _parameters(name: str, values: ArrayLike | None, width: int) -> Floats | Non
         )
     rows = _shaped(values, "parameters", (2, width)).copy()
     rows[len(used) :] = 0.0
+    if name == "mixed" and not np.isin(rows[0], MIXABLE).all():
+        raise NetworkError("a neuron of a mixed layer has no known code", remedy="Save the network again.")
+    floors = rows[1, rows[0] == ACTIVATIONS["rsqrt"].code] if name == "mixed" else rows[0]
+    if name in ("mixed", "rsqrt") and not (floors > 0).all():
+        raise NetworkError("the floor of an rsqrt is not positive", remedy="Give an epsilon above zero.")
     if name != "clip":
         return _finite(rows, "parameters")
     good = (rows[0] <= rows[1]) & (rows[0] < np.inf) & (rows[1] > -np.inf)

@@ -11,6 +11,8 @@ MAX_YAML_BYTES = 4 * 2**20
 MAX_WIDTH = 2048
 MAX_DEPTH = 256
 MAX_WEIGHTS = 2**24
+MAX_NEURONS = 200_000
+"""In a network that is not a chain, before it is made into one."""
 MAX_NODES = 4096
 """Operators in an ONNX graph."""
 MAX_ONNX_FIELDS = 250_000
@@ -32,6 +34,11 @@ def check_width(width: int) -> None:
         raise NetworkError(f"a layer has {width} neurons", remedy="Give every layer at least one.")
     if width > MAX_WIDTH:
         raise NetworkError(f"a layer is {width} wide, past the limit of {MAX_WIDTH}", remedy=_REMEDY)
+
+
+def check_neurons(count: int) -> None:
+    if count > MAX_NEURONS:
+        raise NetworkError(f"the graph has more neurons than the limit of {MAX_NEURONS:,}", remedy=_REMEDY)
 
 
 def check_size(depth: int, weights: int = 0) -> None:

@@ -7,6 +7,7 @@ from collections.abc import Sequence
 from reach.errors import NetworkError, suggestion
 from reach.networks.activations import ACTIVATIONS
 from reach.networks.arrays import ActivationSpec
+from reach.networks.chain import COMPOSITES
 from reach.networks.messages import counted, quoted
 from reach.networks.text.numbers import parse_number
 
@@ -23,6 +24,9 @@ _OTHER_NAMES: dict[str, tuple[str | float, ...]] = {
     "satlins": ("clip", -1.0, 1.0),
     "relu6": ("clip", 0.0, 6.0),
     "leakyrelu": ("leaky_relu",),
+    "swish": ("silu",),
+    "hardswish": ("hard_swish",),
+    "hardsigmoid": ("hard_sigmoid",),
 }
 
 
@@ -30,11 +34,15 @@ def activation_from(word: str) -> ActivationSpec:
     """From a name in any case, with each parameter after a colon: ReLU, leaky_relu:0.01."""
     name, *given = (part.strip() for part in word.lower().split(":"))
     known, *parameters = _OTHER_NAMES.get(name, (name,))
+    if known in COMPOSITES and not given:
+        return (known,)
     if known not in ACTIVATIONS:
         raise NetworkError(
-            f"the activation {quoted(word)} is not supported", remedy=suggestion(name[:60], ACTIVATIONS)
+            f"the activation {quoted(word)} is not supported",
+            remedy=suggestion(name[:60], [*ACTIVATIONS, *COMPOSITES]),
         )
     parameters += [parse_number(number, finite=False) for number in given]
+    parameters = parameters or [p.usual for p in ACTIVATIONS[str(known)].parameters if p.usual is not None]
     wanted = [parameter.name.upper() for parameter in ACTIVATIONS[str(known)].parameters]
     if len(parameters) != len(wanted):
         raise NetworkError(

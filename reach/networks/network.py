@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import hashlib
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -38,6 +38,12 @@ class Network:
     """What its owner should know of how the file was read."""
     spaces: Spaces | None = None
     """What an agent was trained on. Like the notes, it is no part of the function, and is not stored."""
+    scores: Network | None = None
+    """If it ends in a Softmax, the network before that, whose outputs are in the same order."""
+    picks: str | None = None
+    """If the file ends in an argmax or an argmin, that word. The outputs are then the scores before it."""
+    groups: tuple[int, ...] = ()
+    """If its outputs are the scores of joint actions, the sizes of the groups that `jointly` combined."""
 
     def __post_init__(self) -> None:
         layers = tuple(self.layers)
@@ -104,6 +110,16 @@ class Network:
                 outputs[start : start + _BLOCK_POINTS] = values
         return outputs[0] if array.ndim == 1 else outputs
 
+    def jointly(self, groups: Sequence[int]) -> Network:
+        """One output for each way to take one from every group: their sum. The last group changes fastest.
+
+        The best of those takes the best of each group.
+        """
+        starts = np.cumsum([0, *groups[:-1]])
+        taken = starts + np.array(list(np.ndindex(*groups)))
+        sums = Layer(np.eye(self.output_size)[taken].sum(axis=1), np.zeros(len(taken)))
+        return replace(self, layers=(*self.layers, sums), groups=tuple(groups), scores=None)
+
     @classmethod
     @strict_floats()
     def from_arrays(
@@ -140,10 +156,11 @@ class Network:
 
     def to_plain(self) -> dict[str, Any]:
         """The network as dictionaries, lists, strings, integers and bytes, for msgpack."""
-        return encode_plain(self.layers, self.name)
+        return encode_plain(self.layers, self.name, self.groups)
 
     @classmethod
     @strict_floats()
     def from_plain(cls, plain: object) -> Network:
         """The inverse of `to_plain`. Anything else raises NetworkError."""
-        return cls(*decode_plain(plain))
+        layers, name, groups = decode_plain(plain)
+        return cls(layers, name, groups=groups)

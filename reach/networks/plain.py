@@ -14,7 +14,7 @@ from reach.networks.limits import check_size, check_width
 from reach.networks.messages import located
 
 
-def encode_plain(layers: Sequence[Layer], name: str) -> dict[str, Any]:
+def encode_plain(layers: Sequence[Layer], name: str, groups: Sequence[int]) -> dict[str, Any]:
     records = []
     for layer in layers:
         record = {"inputs": layer.input_size, "outputs": layer.output_size, "activation": layer.activation}
@@ -23,10 +23,11 @@ def encode_plain(layers: Sequence[Layer], name: str) -> dict[str, Any]:
                 record[key] = array.astype("<f8").tobytes()
         records.append(record)
     # A file's name can hold bytes that are not UTF-8, which msgpack would refuse.
-    return {"name": name.encode(errors="replace").decode(), "layers": records}
+    plain = {"name": name.encode(errors="replace").decode(), "layers": records}
+    return {**plain, "groups": list(groups)} if groups else plain
 
 
-def decode_plain(plain: object) -> tuple[tuple[Layer, ...], str]:
+def decode_plain(plain: object) -> tuple[tuple[Layer, ...], str, tuple[int, ...]]:
     records = _field(plain, "layers", list, tuple)
     layers, weights = [], 0
     for number, record in enumerate(records, 1):
@@ -45,7 +46,10 @@ def decode_plain(plain: object) -> tuple[tuple[Layer, ...], str]:
                 if key in record or key in ("weights", "bias")
             }
             layers.append(Layer(activation=_field(record, "activation", str), **arrays))
-    return tuple(layers), _field(plain, "name", str)
+    groups = _field(plain, "groups", list, tuple) if isinstance(plain, dict) and "groups" in plain else ()
+    if not all(type(size) is int for size in groups):
+        raise _damaged("'groups' is not a list of sizes")
+    return tuple(layers), _field(plain, "name", str), tuple(groups)
 
 
 def _shapes(inputs: int, outputs: int) -> dict[str, tuple[int, ...]]:

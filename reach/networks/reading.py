@@ -47,7 +47,7 @@ def read_network(
 ) -> Network:
     """The network in a file of any known format, gzipped or not, whatever the file is called.
 
-    `output` names the one to take from an ONNX model or a PyTorch checkpoint that has several. `activations`
+    `output` names the one to take from an ONNX, Keras or PyTorch file that has several. `activations`
     are for a file that does not name its own. `vecnormalize` is the file of an agent's statistics, or False
     for none; by default they are looked for where the RL Zoo puts them.
     """
@@ -128,7 +128,7 @@ def _parse(
     """Readers that need a large library are imported when a file calls for them."""
     data = _decompressed(data)
     kind = identify(data)
-    if output is not None and kind not in (Format.ONNX, Format.TORCH):
+    if output is not None and kind not in (Format.ONNX, Format.TORCH, Format.KERAS):
         raise NetworkError(
             f"the output {quoted(output)} was asked for, but a {kind.value} file has no named outputs",
             remedy="Leave out --output-name, or 'output' under [controller].",
@@ -166,7 +166,7 @@ def _parse(
         case Format.KERAS | Format.MATLAB:
             from reach.networks.isolated import parse_apart
 
-            return parse_apart(kind, data, name, activations)
+            return parse_apart(kind, data, name, output, activations)
 
 
 def _decompressed(data: bytes) -> bytes:

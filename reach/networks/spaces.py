@@ -12,6 +12,8 @@ class Spaces:
     observations: Ranges
     actions: int | Ranges
     """How many there are to choose from, or the range of each continuous one."""
+    groups: tuple[int, ...] = ()
+    """For a MultiDiscrete space, how many of the actions are in each group."""
 
     @property
     def is_continuous(self) -> bool:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from typing import Any
 
 from reach.model.problem import Problem
@@ -35,10 +36,14 @@ def _output_names(problem: Problem) -> list[str]:
     if problem.controller is None or problem.controller.choose is None:
         return list(problem.controller.outputs) if problem.controller else []
     actions = problem.document["controller"]["actions"]
-    return [
-        ", ".join(
-            f"{name} = {problem.labels.get(name, {}).get(values[k], values[k])}"
-            for name, values in actions.items()
-        )
-        for k in range(problem.action_count)
+    groups = [
+        [
+            ", ".join(
+                f"{name} = {problem.labels.get(name, {}).get(x, x)}"
+                for name, x in zip(group, row, strict=True)
+            )
+            for row in zip(*group.values(), strict=True)
+        ]
+        for group in (actions if isinstance(actions, list) else [actions])
     ]
+    return [", ".join(taken) for taken in itertools.product(*groups)]

@@ -10,6 +10,7 @@ from reach.bounds.affine import FORM_CENTRE, FORM_ERROR, FORM_SYMBOLS
 from reach.model.expr import Expr, apply, const, var, walk
 from reach.model.reader import build_problem
 from reach.networks import Layer, Network
+from reach.networks.activations import BY_CODE, MIXABLE
 
 MP = mpmath.mp.clone()
 MP.prec = 2400  # The sum of any two floats is exact.
@@ -146,7 +147,40 @@ def form_holds(form, noise, value):
     return bool(abs(miss) <= MP.fsum([form[FORM_ERROR], own, *np.abs(free)]))
 
 
+def _softplus(x):
+    return max(x, 0) + MP.log1p(MP.exp(-min(abs(x), 3000)))
+
+
+def _near(x, limit):
+    return max(min(x, MP.mpf(limit)), MP.mpf(-limit))
+
+
+_FORMULAS = {
+    "elu": lambda x, p: x if x > 0 else p * MP.expm1(_near(x, 3000)),
+    "gelu": lambda x, p: x * MP.ncdf(_near(x, 60)),
+    "gelu_tanh": lambda x, p: (
+        x / 2 * (1 + MP.tanh(_near(MP.sqrt(2 / MP.pi) * (x + MP.mpf("0.044715") * x**3), 3000)))
+    ),
+    "silu": lambda x, p: x / (1 + MP.exp(-_near(x, 3000))),
+    "softplus": lambda x, p: _softplus(x),
+    "mish": lambda x, p: x * MP.tanh(_near(_softplus(x), 3000)),
+    "hard_swish": lambda x, p: x * (_near(x, 3) + 3) / 6,
+    "square": lambda x, p: x * x,
+    "sin": lambda x, p: MP.sin(x),
+    "cos": lambda x, p: MP.cos(x),
+    "erf": lambda x, p: MP.erf(_near(x, 60)),
+    "exp": lambda x, p: MP.exp(_near(x, 3000)),
+    "rsqrt": lambda x, p: 1 / MP.sqrt(max(x, MP.mpf(p))),
+}
+FORMULAS = tuple(_FORMULAS)
+
+
 def exact_activation(name, x, first=0.0, second=0.0):
+    if name == "mixed":
+        name, first = BY_CODE[int(first)].name, second
+    if name in FORMULAS:
+        with MP.workprec(300):  # Their bounds all have room for more than this loses.
+            return _FORMULAS[name](MP.mpf(x), float(first))
     if name in ("tanh", "sigmoid"):
         x = max(min(x, MP.mpf(3000)), MP.mpf(-3000))  # Far past any difference that a float can show.
         return MP.tanh(x) if name == "tanh" else 1 / (1 + MP.exp(-x))
@@ -177,6 +211,11 @@ def random_network(random, sizes, activations=ACTIVATIONS, decades=0):
         parameters = np.sort(random.normal(size=(2, outputs)), axis=0)
         if name == "clip":
             parameters[0, random.random(outputs) < 0.2] = -np.inf
+        elif name == "rsqrt":
+            parameters = abs(parameters) + 0.1
+        elif name == "mixed":
+            tame = [code for code in MIXABLE if BY_CODE[code].name not in ("exp", "square")]
+            parameters = np.array([random.choice(tame, outputs), abs(parameters[1]) + 0.1])
         divisor = random.uniform(0.5, 3, outputs) * random.choice([-1, 1]) if random.random() < 0.3 else None
         layers.append(Layer(weights / inputs**0.5, bias, name, parameters, divisor))
     return Network(tuple(layers))

@@ -15,8 +15,9 @@ from reach.checker.arithmetic.series import Series
 from reach.checker.step.system import System
 from reach.checker.witnesses.precise import PreciseReplay
 from reach.model.expr import Expr, apply, const, var
+from reach.networks.activations import ACTIVATIONS
 from reach.networks.network import Layer, Network
-from tests.bounds.exact import boxes_around_the_origin
+from tests.bounds.exact import boxes_around_the_origin, exact_outputs
 from tests.checker.by_hand import problem
 
 mp = mpmath.MPContext()
@@ -234,38 +235,16 @@ def random_network(rng, activation, outputs=3):
         parameters = {
             "leaky_relu": np.array([rng.uniform(-1, 2, width), np.zeros(width)]),
             "clip": np.array([rng.choice([-np.inf, -0.5], width), rng.choice([np.inf, 0.7], width)]),
+            "elu": np.array([rng.uniform(-1, 2, width), np.zeros(width)]),
+            "rsqrt": np.array([rng.uniform(0.1, 1, width), np.zeros(width)]),
+            "mixed": np.array([rng.permutation([0, 3, 4, 7, 8, 18, 19])[:width], rng.uniform(0.3, 1, width)]),
         }.get(activation)
         weights, bias = rng.normal(size=(width, before)), rng.normal(size=width)
         layers.append(Layer(weights, bias, activation, parameters, rng.uniform(0.5, 3, width)))
     return Network((*layers, Layer(rng.normal(size=(outputs, 6)), rng.normal(size=outputs) / 4)))
 
 
-def exact_outputs(net, point):
-    values = [mp.mpf(x) for x in point]
-    for layer in net.layers:
-        sums = [
-            mp.fdot(row, values) + b
-            for row, b in zip(layer.weights.tolist(), layer.bias.tolist(), strict=True)
-        ]
-        sums = (
-            sums
-            if layer.divisor is None
-            else [s / d for s, d in zip(sums, layer.divisor.tolist(), strict=True)]
-        )
-        function = {
-            "linear": lambda s, a, b: s,
-            "relu": lambda s, a, b: max(s, 0),
-            "leaky_relu": lambda s, a, b: s if s > 0 else a * s,
-            "clip": lambda s, a, b: min(max(s, a), b),
-            "tanh": lambda s, a, b: mp.tanh(s),
-            "sigmoid": lambda s, a, b: mp.sigmoid(s),
-        }[layer.activation]
-        ends = [sums, sums] if layer.parameters is None else layer.parameters.tolist()
-        values = list(map(function, sums, *ends))
-    return values
-
-
-@pytest.mark.parametrize("activation", ["relu", "leaky_relu", "clip", "tanh", "sigmoid"])
+@pytest.mark.parametrize("activation", [name for name in ACTIVATIONS if name != "exp"])
 def test_network_bounds_hold_the_exact_outputs(activation):
     rng = np.random.default_rng(4)
     net = random_network(rng, activation)
@@ -278,7 +257,7 @@ def test_network_bounds_hold_the_exact_outputs(activation):
     bounds = network.outputs(
         made.controller, Scope(dict(zip("xy", variables(lo, hi), strict=True)), symbols=2), 60
     )
-    assert all((y.hi - y.lo)[:12].max() < 1e-11 for y in bounds)
+    assert all((y.hi - y.lo)[:12].max() < (1e-11 if ACTIVATIONS[activation].point else 1e-9) for y in bounds)
     for row in range(60):
         for point in (lo[:, row], hi[:, row], rng.uniform(lo[:, row], hi[:, row])):
             assert all(
@@ -289,7 +268,7 @@ def test_network_bounds_hold_the_exact_outputs(activation):
     replay.give({})
     for name, value in zip("abc", exact_outputs(net, lo[:, 0]), strict=True):
         low, high = replay.bounds(var(name))
-        assert low <= value <= high <= low + 1e-14
+        assert low <= value <= high <= low + 1e-14 * max(1, abs(low))
 
 
 @pytest.mark.parametrize("choose", ["argmax", "argmin"])

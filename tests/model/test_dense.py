@@ -18,8 +18,9 @@ def test_the_kernels_know_every_activation_by_its_code():
 def test_compiled_evaluation_equals_numpy(sizes, name):
     random = np.random.default_rng(22)
     network, points = random_network(random, sizes, [name]), random.normal(size=(23, sizes[0])) * 3
+    network = Network(network.layers[:1]) if name == "exp" else network  # A tower of them overflows.
     values = dense.forward(dense.pack([network]), np.zeros(23, np.int64), points)
-    assert values == pytest.approx(network.evaluate(points), abs=1e-12)
+    assert values == pytest.approx(network.evaluate(points), abs=1e-12, rel=1e-12)
 
 
 def test_each_point_meets_its_own_network_whatever_the_batch():

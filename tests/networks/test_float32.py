@@ -5,7 +5,7 @@ import pytest
 
 from reach.errors import NetworkError
 from reach.networks import ACTIVATIONS, Network
-from reach.networks.float32 import rounding_error
+from reach.networks.float32 import _STEEPEST, rounding_error
 from tests.model.stepping import refusal, steered
 from tests.networks.samples import random_network
 
@@ -23,7 +23,10 @@ def in_float32(network, values, order):
 
 
 @pytest.mark.parametrize("order", [1, -1])
-@pytest.mark.parametrize("hidden", ["relu", "tanh", "sigmoid", ("leaky_relu", 0.3), ("clip", -0.7, 0.3)])
+@pytest.mark.parametrize(
+    "hidden",
+    ["relu", "tanh", "sigmoid", ("leaky_relu", 0.3), ("clip", -0.7, 0.3), "selu", "gelu", "silu", "mish"],
+)
 def test_the_bound_holds_and_is_not_absurd(hidden, order):
     network = random_network(
         3, [hidden, hidden, "linear"], input_mean=[100, 0, 0.1], input_range=[3, 0.07, 1]
@@ -33,6 +36,13 @@ def test_the_bound_holds_and_is_not_absurd(hidden, order):
     met = np.abs(in_float32(network, points, order) - network.evaluate(points)).max(axis=0)
     bound = rounding_error(network, lower, upper)
     assert (met <= bound).all() and (bound < 1e4 * met).all()
+
+
+@pytest.mark.parametrize("name", _STEEPEST)
+def test_no_slope_is_steeper_than_is_assumed(name):
+    x = np.linspace(-20, 20, 40_001)
+    slopes = np.diff(ACTIVATIONS[name].function(x, np.ones((2, len(x))))) / np.diff(x)
+    assert np.abs(slopes).max() <= _STEEPEST[name] + 1e-9
 
 
 def test_a_network_that_may_overflow_is_refused():

@@ -6,6 +6,7 @@ import pytest
 import reach
 import systems
 from reach.errors import NetworkError
+from reach.networks.pytorch.modules import TORCH_ACTIVATIONS
 
 contrib = pytest.importorskip("sb3_contrib", reason="the optional extra 'agents' is not installed")
 baselines, gymnasium, torch = map(pytest.importorskip, ("stable_baselines3", "gymnasium", "torch"))
@@ -25,7 +26,7 @@ CASES = [
     ("PPO", TORQUE, {**ON, "use_sde": True}, {"squash_output": True}),
     ("PPO", CHOICE, ON, {"net_arch": []}),
     ("PPO", CHOICE, ON, {"net_arch": {"pi": [8, 5, 7], "vf": [3]}, "share_features_extractor": False}),
-    *(("A2C", TORQUE, ON, {"activation_fn": getattr(torch.nn, name)}) for name in ("LeakyReLU", "ReLU6")),
+    *(("A2C", TORQUE, ON, {"activation_fn": getattr(torch.nn, name)}) for name in TORCH_ACTIVATIONS),
 ]
 
 
@@ -61,6 +62,18 @@ def test_the_network_is_what_predict_computes(name, id, given, policy_kwargs, no
         assert (ours.max(axis=1) - ours[np.arange(500), theirs] <= 1e-5).all()
     else:
         assert np.abs(ours - theirs).max() <= min(1e-4, controller.tolerance[0]) and np.ptp(theirs) > 0
+
+
+def test_a_choice_in_each_group():
+    env = gymnasium.wrappers.TransformAction(
+        gymnasium.make(CHOICE), lambda action: action[0], gymnasium.spaces.MultiDiscrete([3, 2, 4])
+    )
+    model = trained("PPO", env, ON, {})
+    network = reach.read_agent(model)
+    joint = reach.parse_problem(reach.starter_problem(network, "a.zip"), networks=network).networks[0]
+    points = np.float32(np.random.default_rng(0).normal(size=(300, 6)))
+    ours = np.column_stack(np.unravel_index(joint.evaluate(points).argmax(axis=1), (3, 2, 4)))
+    assert (ours == model.predict(points, deterministic=True)[0]).all() and len(np.unique(ours, axis=0)) > 3
 
 
 def test_what_a_live_model_cannot_be():

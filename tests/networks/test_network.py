@@ -72,7 +72,7 @@ def test_a_layer_owns_its_arrays():
         ({"bias": [np.inf]}, "bias is infinite"),
         ({"bias": [1, 2]}, "shape of the bias"),
         ({"divisor": [0]}, "divides by zero"),
-        ({"activation": "gelu"}, "'gelu' is not supported"),
+        ({"activation": "glu"}, "'glu' is not supported"),
         ({"activation": "clip"}, "lacks its parameters"),
         ({"activation": "leaky_relu", "parameters": [[np.inf], [0]]}, "infinite"),
         ({"activation": "clip", "parameters": [[1], [0]]}, "holds no number"),

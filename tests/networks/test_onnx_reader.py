@@ -132,22 +132,15 @@ def test_old_broadcasting_follows_its_axis():
 
 
 def test_several_outputs_need_a_name():
-    proto = after_dense(node("Relu", "h", "actor"), node("Erf", "h", "critic"), outputs=["actor", "critic"])
+    proto = after_dense(node("Relu", "h", "actor"), node("Tan", "h", "critic"), outputs=["actor", "critic"])
     assert parse(proto, "actor").layers[-1].activation == "relu"
     for output, message in [
-        (None, "2 outputs: 'actor', 'critic'"),
+        (None, "2 outputs: 'actor', 'critic'.*--output-name"),
         ("actr", "mean 'actor'"),
-        ("critic", "Erf"),
+        ("critic", "Tan"),
     ]:
         with pytest.raises(NetworkError, match=message):
             parse(proto, output)
-
-
-def test_the_advice_for_argmax_works():
-    proto = after_dense(node("Softmax", "h", "p"), node("ArgMax", "p", axis=1))
-    with pytest.raises(NetworkError, match=r"'ArgMax'.*set 'output' to 'h'.*argmax"):
-        parse(proto)
-    assert parse(proto, "h").evaluate(C) == pytest.approx(W @ C + B, abs=1e-6)
 
 
 def conv(**attributes):
@@ -155,14 +148,19 @@ def conv(**attributes):
 
 
 BAD = [
-    (after_dense(node("Elu", "h", name="act")), "Elu node 'act': the operator 'Elu' is not supported"),
+    (after_dense(node("Atan", "h", name="act")), "Atan node 'act': the operator 'Atan' is not supported"),
     (after_dense(node("Relu", "h", domain="com.example")), "'com.example.Relu' is not supported"),
-    (after_dense(node("Exp", "h")), "'Exp' is not supported"),
-    (after_dense(node("Exp", "h", "e"), node("Add", "h e", "a"), node("Tanh", "a")), "Exp node 'e'"),
-    (after_dense(node("ArgMax", "h")), "'ArgMax' is not supported.*choose"),
-    (after_dense(node("Relu", "h", "r"), node("Add", "h r")), "skip connection"),
-    (after_dense(node("Concat", "h x", axis=1)), "must be a constant"),
-    (after_dense(node("Div", "b h")), "divides by a value that depends"),
+    (after_dense(node("Log", "h", "e"), node("Add", "h e", "a"), node("Tanh", "a")), "Log node 'e'"),
+    (after_dense(node("Log", "h", "e"), node("Gemm", "e w")), "Log node 'e'"),
+    (after_dense(node("ArgMax", "h")), "'ArgMax' is read only as the last step.*--output-name"),
+    (after_dense(node("Less", "h b", "c"), node("Where", "c h b")), "Less node 'c'.*jump"),
+    (after_dense(node("Add", "h r", "a"), node("Relu", "a", "r"), node("Neg", "r")), "has a cycle"),
+    (after_dense(node("Div", "b h")), "divides by.*not plainly above zero"),
+    (after_dense(node("Relu", "h", "r"), node("Sqrt", "r")), "root of.*not plainly above zero"),
+    (after_dense(node("Pow", "h p"), p=2.5), "exponent"),
+    (after_dense(node("LayerNormalization", "h b", epsilon=0.0)), "not plainly above zero"),
+    (after_dense(node("BatchNormalization", "h b b b b", training_mode=1)), "training mode"),
+    (after_dense(node("LSTM", "h w w")), "'LSTM'.*no memory"),
     (after_dense(node("Div", "h z"), z=0.0), "divides by zero"),
     (after_dense(node("Relu", "h", alpha=0.1)), "'alpha' is not in opset 17"),
     (after_dense(node("Clip", "h", min=0.0)), "'min' is not in opset 17"),
@@ -176,7 +174,7 @@ BAD = [
     (after_dense(node("Relu", "h", "h"), outputs=["h"]), "defines a tensor twice"),
     (after_dense(node("Add", "h absent")), "'absent' is not an input"),
     (after_dense(node("Add", "h c"), c=C), r"\(1, 2\), \(3,\), do not fit"),
-    (after_dense(node("Sqrt", "b", "s"), node("Div", "h s")), "computes a constant with Sqrt"),
+    (after_dense(node("Exp", "b", "s"), node("Div", "h s")), "computes a constant with Exp"),
     (after_dense(node("Expand", "h s"), s=[10**6, 10**6, 2]), "limit"),
     (after_dense(node("Shape", "h")), "does not depend on the input"),
     (after_dense(node("Relu", "h"), opset=999), "opset 999"),
@@ -202,11 +200,10 @@ def test_what_cannot_be_read_is_refused_by_name(proto, message):
         parse(proto)
 
 
-def test_a_second_input_is_refused():
-    proto = model([node("Add", "x z")])
-    proto.graph.input.append(helper.make_tensor_value_info("z", TensorProto.FLOAT, [1, 3]))
-    with pytest.raises(NetworkError, match="2 inputs 'x' 'z'"):
-        parse(proto)
+def test_several_inputs_are_joined_in_the_models_order():
+    proto = model([node("Sub", "z x")])
+    proto.graph.input.append(helper.make_tensor_value_info("z", TensorProto.FLOAT, ["batch"]))
+    assert parse(proto).evaluate([1, 2, 3, 10]).tolist() == [9, 8, 7]
 
 
 @pytest.fixture

@@ -27,7 +27,7 @@ def test_modules_are_known_by_name():
 @pytest.mark.parametrize(
     ("bad", "message"),
     [
-        (module("GELU"), r"model\[1\]: the module 'GELU' is not supported"),
+        (module("GLU"), r"model\[1\]: the module 'GLU' is not supported"),
         (type("Residual", (Sequential,), {})(), "'Residual' is not supported"),
         (module("ReLU", _forward_hooks={0: print}), "forward hook"),
         (module("Linear", weight=np.ones((1, 3)), bias=None), "take 3 inputs"),

@@ -6,11 +6,12 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from reach.checker.arithmetic import affine
+from reach.checker.arithmetic import activations, affine
 from reach.checker.arithmetic.affine import FLOOR, Affine, combine, form, symbols_in
 from reach.checker.arithmetic.intervals import UNIT, Array, Interval
 from reach.checker.arithmetic.scope import Scope
 from reach.model.problem import Controller
+from reach.networks.activations import BY_CODE
 from reach.networks.network import Layer, Network
 
 _NEURONS_AT_ONCE = 1 << 13
@@ -88,13 +89,13 @@ def propagate(network: Network, x: Affine) -> Affine:
         slack *= 1 + 2 * doubt
         spread = affine.radius(centre, terms, slack)
         size = np.abs(centre) + spread
-        if layer.activation in _STRIPS:
-            slope, below, above = _STRIPS[layer.activation](centre - spread, centre + spread)
-            size = slope * size + np.maximum(above, -below)
-            centre, terms, slack = slope * centre + (above + below) / 2, slope * terms, slope * slack
+        if layer.activation not in ("linear", "leaky_relu", "clip"):
+            slope, below, above = _strip(layer.activation, centre - spread, centre + spread, layer.parameters)
+            size = abs(slope) * size + np.maximum(above, -below)
+            centre, terms, slack = slope * centre + (above + below) / 2, slope * terms, abs(slope) * slack
             error = (above - below) / 2
             slack += 8 * UNIT * size + FLOOR
-            bound = _RANGES[layer.activation]
+            bound = _RANGES.get(layer.activation)
         elif layer.activation != "linear":
             bound = _bend(layer, Affine(None, centre, terms, slack))
             centre, terms, error = form(bound, len(terms), centre.shape)
@@ -137,6 +138,20 @@ _RANGES = {
     "tanh": Interval(-1.0, 1.0),
     "sigmoid": Interval(0.0, 1.0),
 }
+
+
+def _strip(name: str, lo: Array, hi: Array, parameters: Array) -> tuple[Array, Array, Array]:
+    if name in _STRIPS:
+        return _STRIPS[name](lo, hi)
+    if name != "mixed":
+        return activations.strip(name, lo, hi, 0.0 if parameters is None else parameters[0])
+    slope, below, above = np.ones_like(lo), np.zeros_like(lo), np.zeros_like(lo)
+    for code in np.unique(parameters[0]):
+        if (own_name := BY_CODE[int(code)].name) != "linear":
+            own = parameters[0] == code
+            found = _strip(own_name, lo[:, own], hi[:, own], parameters[1:, own])
+            slope[:, own], below[:, own], above[:, own] = found
+    return slope, below, above
 
 
 def _bend(layer: Layer, x: Affine) -> Interval:

@@ -11,12 +11,13 @@ from typing import Any
 from mpmath import libmp
 from mpmath.ctx_iv import MPIntervalContext
 
-from reach.checker.arithmetic import network
+from reach.checker.arithmetic import activations, network
 from reach.checker.arithmetic.intervals import Interval
 from reach.checker.arithmetic.scope import Evaluator, Scope
 from reach.checker.step.system import System
 from reach.checker.witnesses.replay import Replay, only_possible
 from reach.model.expr import Expr, var
+from reach.networks.activations import BY_CODE
 from reach.networks.network import Layer
 
 Number = Any  # An mpmath interval, or None where the value may be undefined.
@@ -202,6 +203,8 @@ class PreciseReplay(Evaluator[Number]):
             return [None] * controller.networks[0].output_size
         for layer in controller.networks[int(select)].layers:
             values = [self._neuron(layer, i, values) for i in range(layer.output_size)]
+            if any(x is None or not abs(x).b < 2.0**1023 for x in values):
+                return [None] * controller.networks[0].output_size
         return values
 
     def _neuron(self, layer: Layer, i: int, inputs: Sequence[Number]) -> Number:
@@ -214,10 +217,9 @@ class PreciseReplay(Evaluator[Number]):
         first, second = (
             (iv.zero, iv.zero) if layer.parameters is None else map(iv.mpf, layer.parameters[:, i].tolist())
         )
-        if layer.activation in ("relu", "leaky_relu"):
-            return self._apply("max", x, iv.zero) + first * self._apply("min", x, iv.zero)
-        if layer.activation == "clip":
+        name = layer.activation
+        if name == "clip":
             return self._apply("min", self._apply("max", x, first), second)
-        return {"linear": lambda x: x, "sigmoid": self._sigmoid, "tanh": lambda x: self._apply("tanh", x)}[
-            layer.activation
-        ](x)
+        if name == "mixed":
+            name, first = BY_CODE[int(first.a)].name, second
+        return self._sigmoid(x) if name == "sigmoid" else activations.precise(name, x, first, iv, self._apply)

@@ -64,8 +64,9 @@ def _confirm(model: Any, network: Network) -> None:
     actions, _ = model.predict(points.reshape(-1, *model.observation_space.shape), deterministic=True)
     ours = network.evaluate(points)
     theirs = np.reshape(actions, (_PROBES, -1))
-    if network.spaces and isinstance(network.spaces.actions, int):
-        ours, theirs = ours.max(axis=1, keepdims=True), np.take_along_axis(ours, theirs, axis=1)
+    if network.spaces and not network.spaces.is_continuous:
+        starts = np.cumsum([0, *network.spaces.groups[:-1]])
+        ours, theirs = np.maximum.reduceat(ours, starts, 1), np.take_along_axis(ours, starts + theirs, axis=1)
     if not np.allclose(ours, theirs, rtol=0, atol=1e-3 * max(np.abs(ours).max(), 1e-2)):
         raise NetworkError(
             "the model does not act as its saved form would: its policy was changed after it was made",

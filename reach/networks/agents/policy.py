@@ -9,11 +9,11 @@ from typing import Any
 import numpy as np
 
 from reach.errors import NetworkError
-from reach.networks.activations import ACTIVATIONS
 from reach.networks.chain import Chain
 from reach.networks.containers.pickles import Name, described, numbers
 from reach.networks.layer import Layer, as_matrix
 from reach.networks.messages import damaged, located, quoted
+from reach.networks.pytorch.modules import TORCH_ACTIVATIONS
 from reach.networks.pytorch.tensors import Tensors
 from reach.networks.spaces import Spaces
 
@@ -90,12 +90,13 @@ class Policy:
 
     def _activation(self, default: str) -> tuple[Any, ...]:
         given = self.settings.get("activation_fn", Name("torch.nn.modules.activation", default))
-        if isinstance(given, Name) and given.module.startswith("torch.nn.modules."):
-            parameters = _DEFAULTS.get(given.name, ())
-            for activation in ACTIVATIONS.values():
-                if given.name in activation.torch and len(parameters) == len(activation.parameters):
-                    return (activation.name, *parameters)
-        known = ", ".join(name for activation in ACTIVATIONS.values() for name in activation.torch)
+        if (
+            isinstance(given, Name)
+            and given.module.startswith("torch.nn.")
+            and given.name in TORCH_ACTIVATIONS
+        ):
+            return (TORCH_ACTIVATIONS[given.name], *_DEFAULTS.get(given.name, ()))
+        known = ", ".join(TORCH_ACTIVATIONS)
         raise NetworkError(
             f"the policy's activation is {described(given)}, which is not supported",
             remedy=f"Train it with activation_fn set to one of torch.nn's {known}.",

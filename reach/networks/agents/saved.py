@@ -43,9 +43,7 @@ def parse_agent(data: bytes, name: str, vecnormalize: StatisticsSource, path: Pa
         raise damaged("the agent", "its policy_kwargs is not a dictionary")
     settings = {"use_sde": saved.get("use_sde"), **given}
     build = builder_for(_entry(saved, "policy_class"), settings)
-    spaces = Spaces(
-        _observations(_entry(saved, "observation_space")), _actions(_entry(saved, "action_space"))
-    )
+    spaces = _spaces(_observations(_entry(saved, "observation_space")), _entry(saved, "action_space"))
     with located(where="policy.pth"):
         checkpoint = Checkpoint(archive.read("policy.pth"))
         if (state := mapping(checkpoint.value)) is None:
@@ -119,18 +117,22 @@ def _observations(space: object) -> Ranges:
     return _ranges(space, "the observation space")
 
 
-def _actions(space: object) -> int | Ranges:
-    if _kind(space) == "Box":
-        return _ranges(space, "the action space")
-    if _kind(space) != "Discrete":
+def _spaces(observations: Ranges, space: object) -> Spaces:
+    if (kind := _kind(space)) == "Box":
+        return Spaces(observations, _ranges(space, "the action space"))
+    if kind not in ("Discrete", "MultiDiscrete"):
         raise NetworkError(
-            f"the agent's action space is {described(space)}, not a Discrete or a Box",
+            f"the agent's action space is {described(space)}, not a Discrete, a MultiDiscrete or a Box",
             remedy=f"Train it on one of those, or load the model and {EXPORT}.",
         )
-    count = numbers(attributes(space).get("n"), "the number of actions")
-    if count.shape or not 1 <= count < 2**53:
+    counts = numbers(
+        attributes(space).get("n" if kind == "Discrete" else "nvec"), "the number of actions"
+    ).ravel()
+    check_width(counts.size)
+    if not ((counts >= 1) & (counts < 2**53)).all():
         raise damaged("the agent", "its number of actions is not a number from 1 up")
-    return int(count)
+    groups = tuple(map(int, counts))
+    return Spaces(observations, sum(groups), groups if len(groups) > 1 else ())
 
 
 def _ranges(space: object, what: str) -> Ranges:

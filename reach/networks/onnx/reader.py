@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import math
+from dataclasses import replace
+from graphlib import CycleError, TopologicalSorter
 from pathlib import Path
 from typing import Any
 
@@ -12,25 +14,39 @@ from onnx import AttributeProto, GraphProto, ModelProto, NodeProto, TensorProto,
 
 from reach.errors import NetworkError, suggestion
 from reach.networks.chain import Chain
-from reach.networks.limits import MAX_NODES, MAX_WEIGHTS
+from reach.networks.limits import MAX_NODES, MAX_WEIGHTS, check_width
 from reach.networks.messages import counted, located, quoted
 from reach.networks.network import Network
+from reach.networks.onnx.learning import LEARNING_OPERATORS
 from reach.networks.onnx.operators import OPERATORS
+from reach.networks.onnx.spelled import Spellings
 from reach.networks.onnx.tensors import Tensors, type_name
-from reach.networks.onnx.values import SIMPLIFY, Flow, Node, Opaque, Value, unsupported
+from reach.networks.onnx.values import SIMPLIFY, Flow, Node, Opaque, Operator, Shape, Value, unsupported
 from reach.networks.onnx.wire import parse_model
 
 _DOMAINS = ("", "ai.onnx")
 _OLDEST_OPSET = 6
 _REAL_TYPES = (TensorProto.FLOAT, TensorProto.DOUBLE, TensorProto.FLOAT16, TensorProto.BFLOAT16)
 _MAX_WORK = 8 * MAX_WEIGHTS
+_MAX_INPUTS = 64
 _AGAIN = "Export the model again."
-_CHOOSING = ("ArgMax", "ArgMin", "Softmax", "LogSoftmax", "ReduceLogSumExp")
+_LEARNING = "ai.onnx.ml"
+_PRECISIONS = {TensorProto.FLOAT: np.float32, TensorProto.DOUBLE: np.float64}
 _ADVICE = {
-    "BatchNormalization": "Fold it into the layer before it (torch.nn.utils.fuse_linear_bn_eval).",
     **dict.fromkeys(
-        ("RandomNormal", "RandomNormalLike", "RandomUniformLike", "Multinomial"),
+        (
+            "RandomNormal",
+            "RandomNormalLike",
+            "RandomUniform",
+            "RandomUniformLike",
+            "Multinomial",
+            "Bernoulli",
+        ),
         "Export the deterministic policy.",
+    ),
+    **dict.fromkeys(
+        ("LSTM", "GRU", "RNN", "Loop", "Scan"),
+        "A network here keeps no memory between steps: export a feed-forward policy.",
     ),
 }
 
@@ -42,27 +58,43 @@ def parse_onnx(data: bytes, name: str, output: str | None, folder: Path | None) 
         raise unsupported(f"the graph has more operators or tensors than the limit of {MAX_NODES}")
     target = _target(graph, output)
     nodes, sources = _needed(graph, target)
-    tensors = Tensors(folder)
-    values = _sources(graph, sources, tensors)
-    overridden = {function.name for function in model.functions if function.domain in _DOMAINS}
+    tensors, spellings = Tensors(folder), Spellings()
+    values, precision = _sources(graph, sources, tensors)
+    overridden = {function.name for function in model.functions if function.domain in (*_DOMAINS, _LEARNING)}
     work = 0
-    for node in nodes:
-        where = f"{quoted(node.op_type)[1:-1]} node {quoted(node.name or node.output[0])}"
+    for proto in nodes:
+        where = f"{quoted(proto.op_type)[1:-1]} node {quoted(proto.name or proto.output[0])}"
         with located(where=where), np.errstate(all="ignore"):
-            if node.domain not in _DOMAINS or node.op_type not in OPERATORS or node.op_type in overridden:
-                raise _unknown_operator(node, nodes)
-            values[node.output[0]] = value = _apply(node, opset, values, tensors)
-            if isinstance(value, Opaque) and not value.error.where:
-                value.error.where = where
-            work += value.chain.work if isinstance(value, Flow) else math.prod(value.shape)
+            known = (
+                OPERATORS
+                if proto.domain in _DOMAINS
+                else LEARNING_OPERATORS
+                if proto.domain == _LEARNING
+                else {}
+            )
+            if proto.op_type not in known or proto.op_type in overridden:
+                raise _unknown_operator(proto)
+            node = replace(_node(proto, known[proto.op_type], opset, values, tensors), precision=precision)
+            for result, value in zip(proto.output, _apply(known[proto.op_type], node), strict=False):
+                values[result] = value
+                if isinstance(value, Opaque) and not value.error.where:
+                    value.error.where = where
+                work += value.chain.work if isinstance(value, Flow) else math.prod(value.shape)
             if work > _MAX_WORK:
                 raise unsupported(f"the graph builds more numbers than the limit of {_MAX_WORK:,}")
-    result = _lookup(values, target)
+            spellings.follow(node, proto.input, proto.output[0], values)
+    return _network(_lookup(values, target), target, name, tuple(spellings.notes.values()))
+
+
+def _network(result: Value, target: str, name: str, notes: tuple[str, ...]) -> Network:
     if isinstance(result, Opaque):
-        raise result.error
+        if result.choice is None:
+            raise result.error
+        return Network(result.choice[0].layers(), name, notes, picks=result.choice[1])
     if not isinstance(result, Flow):
         raise unsupported(f"the output {quoted(target)} does not depend on the input")
-    return Network(result.chain.layers(), name)
+    scores = Network(result.scores.layers(), name, notes) if result.scores else None
+    return Network(result.chain.layers(), name, notes, scores=scores)
 
 
 def _opset(model: ModelProto) -> int:
@@ -85,7 +117,8 @@ def _target(graph: GraphProto, output: str | None) -> str:
     if output is None and len(names) > 1:
         raise NetworkError(
             f"the model has {len(names)} outputs: {', '.join(map(quoted, names[:8]))}",
-            remedy="Name the one that the controller acts on, with the option 'output'.",
+            remedy="Name the one that the controller acts on, with --output-name, or with 'output' under "
+            "[controller].",
         )
     if output is None:
         return names[0]
@@ -104,15 +137,28 @@ def _needed(graph: GraphProto, target: str) -> tuple[list[NodeProto], set[str]]:
     defined += [name for node in graph.node for name in node.output if name]
     if len(set(defined)) != len(defined):
         raise NetworkError("the graph defines a tensor twice", remedy=_AGAIN)
-    needed, nodes = {target}, []
-    for node in reversed(graph.node):
-        if any(name in needed for name in node.output if name):
-            nodes.append(node)
-            needed.update(node.input)
-    return nodes[::-1], needed
+    makers = {name: place for place, node in enumerate(graph.node) for name in node.output if name}
+    needed, waiting, reads = {target}, [target], {}
+    while waiting:
+        if (place := makers.get(waiting.pop())) is not None and place not in reads:
+            operands = graph.node[place].input
+            reads[place] = {makers[name] for name in operands if name in makers}
+            needed.update(operands)
+            waiting += operands
+    try:
+        order = list(TopologicalSorter(reads).static_order())
+    except CycleError as error:
+        node = graph.node[error.args[1][0]]
+        raise NetworkError(
+            f"the graph has a cycle, through the node {quoted(node.name or node.output[0])}",
+            remedy="Export a feed-forward network.",
+        ) from None
+    in_order = all(other < place for place, others in reads.items() for other in others)
+    return [graph.node[place] for place in (sorted(order) if in_order else order)], needed
 
 
-def _sources(graph: GraphProto, needed: set[str], tensors: Tensors) -> dict[str, Value]:
+def _sources(graph: GraphProto, needed: set[str], tensors: Tensors) -> tuple[dict[str, Value], Any]:
+    """The constants and the inputs, which are joined in the model's order; and the inputs' type."""
     values: dict[str, Value] = {}
     total = 0
     for tensor in graph.initializer:
@@ -123,36 +169,44 @@ def _sources(graph: GraphProto, needed: set[str], tensors: Tensors) -> dict[str,
             if total > 2 * MAX_WEIGHTS:
                 raise unsupported(f"the model has more weights than the limit of {MAX_WEIGHTS:,}")
     inputs = [value for value in graph.input if value.name in needed and value.name not in values]
-    if len(inputs) != 1:
-        names = "".join(f" {quoted(value.name)}" for value in inputs[:8])
+    if not 0 < len(inputs) <= _MAX_INPUTS:
         raise NetworkError(
-            f"the output depends on {counted(len(inputs), 'input')}{names}",
-            remedy="Export a model that takes all its observations as one vector.",
+            f"the output depends on {counted(len(inputs), 'input')}",
+            remedy=f"Export a model that takes its observations as 1 to {_MAX_INPUTS} inputs.",
         )
-    with located(where=f"input {quoted(inputs[0].name)}"):
-        values[inputs[0].name] = _input_flow(inputs[0])
-    return values
+    shapes = {}
+    for value in inputs:
+        with located(where=f"input {quoted(value.name)}"):
+            shapes[value.name] = _input_shape(value, len(inputs) > 1)
+            check_width(math.prod(shapes[value.name]))
+    total, start = sum(map(math.prod, shapes.values())), 0
+    whole = Flow(Chain(total), (total,))
+    for name, shape in shapes.items():
+        values[name] = whole.select(start + np.arange(math.prod(shape)).reshape(shape))
+        start += math.prod(shape)
+    return values, _PRECISIONS.get(inputs[0].type.tensor_type.elem_type)
 
 
-def _input_flow(value: ValueInfoProto) -> Flow:
+def _input_shape(value: ValueInfoProto, among_several: bool) -> Shape:
     tensor = value.type.tensor_type
     if tensor.elem_type not in _REAL_TYPES:
         raise unsupported(f"its type is {type_name(tensor.elem_type)}, not floating point")
     sizes = [dimension.dim_value for dimension in tensor.shape.dim]
-    if max(sizes, default=0) < 1 or len(sizes) > 8:
+    if (max(sizes, default=0) < 1 and not among_several) or not tensor.HasField("shape") or len(sizes) > 8:
         raise NetworkError(
             "it has no fixed size, or more than 8 axes",
             remedy="Export the model with an input of (1, inputs).",
         )
-    shape = tuple(max(size, 1) for size in sizes)  # A symbolic size is the batch's.
-    return Flow(Chain(math.prod(shape)), shape)
+    return tuple(max(size, 1) for size in sizes)  # A symbolic size is the batch's.
 
 
-def _apply(node: NodeProto, opset: int, values: dict[str, Value], tensors: Tensors) -> Value:
-    if not onnx.defs.has(node.op_type, opset):
+def _node(
+    node: NodeProto, operator: Operator, opset: int, values: dict[str, Value], tensors: Tensors
+) -> Node:
+    version = (1, _LEARNING) if node.domain == _LEARNING else (opset, "")  # Those few have not changed.
+    if not onnx.defs.has(node.op_type, *version):
         raise NetworkError(f"the operator does not exist in opset {opset}", remedy=_AGAIN)
-    schema: Any = onnx.defs.get_schema(node.op_type, opset)
-    operator = OPERATORS[node.op_type]
+    schema: Any = onnx.defs.get_schema(node.op_type, *version)
     if not schema.min_input <= len(node.input) <= schema.max_input or len(node.output) > schema.max_output:
         raise NetworkError(f"its number of operands or results is wrong for opset {opset}", remedy=_AGAIN)
     attributes: dict[str, Any] = {}
@@ -170,11 +224,16 @@ def _apply(node: NodeProto, opset: int, values: dict[str, Value], tensors: Tenso
         if specified.required and key not in attributes:
             raise NetworkError(f"the attribute '{key}' is missing", remedy=_AGAIN)
     operands = tuple(_lookup(values, name) if name else None for name in node.input)
+    return Node(node.op_type, opset, operands, attributes, len(node.output))
+
+
+def _apply(operator: Operator, node: Node) -> list[Value]:
     try:
-        return operator.apply(Node(node.op_type, opset, operands, attributes))
-    except (ValueError, IndexError, TypeError, OverflowError):
+        result = operator.apply(node)
+        return result if isinstance(result, list) else [result]
+    except (ValueError, IndexError, TypeError, OverflowError, ZeroDivisionError):
         # NumPy follows ONNX's rules for shapes and axes, so what it refuses is wrong in the model.
-        shapes = ", ".join(str(value.shape) for value in operands[:5] if value is not None)
+        shapes = ", ".join(str(value.shape) for value in node.operands[:5] if value is not None)
         raise NetworkError(
             f"its attributes and the shapes of its operands, {shapes}, do not fit together", remedy=_AGAIN
         ) from None
@@ -188,17 +247,6 @@ def _lookup(values: dict[str, Value], name: str) -> Value:
     return values[name]
 
 
-def _unknown_operator(node: NodeProto, nodes: list[NodeProto]) -> NetworkError:
+def _unknown_operator(node: NodeProto) -> NetworkError:
     name = node.op_type if node.domain in _DOMAINS else f"{node.domain}.{node.op_type}"
-    message = f"the operator {quoted(name)} is not supported"
-    if name not in _CHOOSING or not node.input:
-        return NetworkError(message, remedy=_ADVICE.get(name, SIMPLIFY))
-    later = {each.op_type for each in nodes if each is not node}
-    if name not in ("ArgMax", "ArgMin") and "ArgMax" in later:
-        message += ", nor is the 'ArgMax' after it"
-    choice = "argmin" if "ArgMin" in {name, *later} else "argmax"
-    return NetworkError(
-        message,
-        remedy=f"If the model only picks an action from here on, take the scores instead: set 'output' to "
-        f'{quoted(node.input[0], 200)}, or export them alone, and use choose = "{choice}".',
-    )
+    return NetworkError(f"the operator {quoted(name)} is not supported", remedy=_ADVICE.get(name, SIMPLIFY))

@@ -13,11 +13,12 @@ from numpy.typing import NDArray
 from partition.arrays import Floats
 from reach.errors import NetworkError
 from reach.networks.chain import Chain
+from reach.networks.graph.operations import constant, selected
 from reach.networks.limits import check_size, check_width
 
 Array = NDArray[Any]
 Shape = tuple[int, ...]
-SIMPLIFY = "Export a plain feed-forward network. docs/networks.md lists what can be read."
+SIMPLIFY = "docs/networks.md lists the operators that can be read."
 
 
 @dataclass(frozen=True)
@@ -26,6 +27,10 @@ class Flow:
 
     chain: Chain
     shape: Shape
+    scores: Chain | None = None
+    """Values that are in the same order as these, and simpler: those before a Softmax."""
+    root_of: Chain | None = None
+    log_sum_of: Flow | None = None
 
     def positions(self) -> Array:
         return np.arange(self.chain.width).reshape(self.shape)
@@ -33,10 +38,9 @@ class Flow:
     def select(self, positions: Array) -> Flow:
         """A new flow of the values at these positions."""
         check_width(positions.size)
-        chain = self.chain.copy()
-        if not np.array_equal(positions.ravel(), np.arange(chain.width)):
-            chain.matmul(positions.reshape(-1, 1) == np.arange(chain.width))
-        return Flow(chain, positions.shape)
+        same = np.array_equal(positions.ravel(), np.arange(self.chain.width))
+        kept = (self.scores, self.root_of) if same else ()
+        return Flow(selected(self.chain, positions), positions.shape, *kept)
 
     def broadcast(self, shape: Shape) -> Flow:
         return self.select(np.broadcast_to(self.positions(), np.broadcast_shapes(self.shape, shape)))
@@ -51,6 +55,8 @@ class Opaque:
 
     shape: Shape
     error: NetworkError
+    choice: tuple[Chain, str] | None = None
+    """If it is the index of the best of some scores: those, and "argmax" or "argmin"."""
 
 
 Value = Flow | Opaque | Array
@@ -64,6 +70,9 @@ class Node:
     opset: int
     operands: tuple[Value | None, ...]
     attributes: dict[str, Any]
+    results: int = 1
+    precision: Any = None
+    """The type of the model's inputs, which stands for that of every flow."""
 
     def operand(self, index: int) -> Value:
         value = self.operands[index] if index < len(self.operands) else None
@@ -83,15 +92,19 @@ class Node:
             raise unsupported(f"operand {index + 1} does not depend on the input")
         return Flow(value.chain.copy(), value.shape)
 
+    def chain(self, index: int, shape: Shape) -> Chain:
+        """The operand, or a constant in its place, broadcast to a shape."""
+        if isinstance(self.operand(index), np.ndarray):
+            beside = next(value for value in self.operands if isinstance(value, Flow))
+            return constant(beside.chain, np.broadcast_to(self.floats(index), shape))
+        return self.flow(index).broadcast(shape).chain
+
     def constant(self, index: int) -> Array:
         value = self.operand(index)
         if isinstance(value, Opaque):
             raise value.error
         if isinstance(value, Flow):
-            raise unsupported(
-                f"operand {index + 1} must be a constant, but depends on the input, as in a skip connection "
-                "or a gate"
-            )
+            raise unsupported(f"operand {index + 1} depends on the input, and only a constant is supported")
         return value
 
     def floats(self, index: int) -> Floats:
@@ -124,7 +137,7 @@ class Node:
 
 @dataclass(frozen=True)
 class Operator:
-    apply: Callable[[Node], Value]
+    apply: Callable[[Node], Value | list[Value]]
     attributes: tuple[str, ...] = ()
     """Those that `apply` honours. Any other is refused, even if a later specification allows it."""
 

@@ -7,14 +7,12 @@ from typing import Any
 import numpy as np
 from onnx import NodeProto, TensorProto, helper, numpy_helper
 
-from partition.arrays import Floats
-from reach.errors import NetworkError
-from reach.networks.activations import ACTIVATIONS
-from reach.networks.layer import Layer, is_identity
+from reach.networks.activations import ACTIVATIONS, BY_CODE
+from reach.networks.layer import is_identity
 from reach.networks.network import Network
 
-_OPSET = 17
-_IR_VERSION = 8
+_OPSET, _IR_VERSION = 17, 8
+_OPSET_OF_GELU, _ITS_IR_VERSION = 20, 9
 
 
 class _Graph:
@@ -22,13 +20,19 @@ class _Graph:
         self.nodes: list[NodeProto] = []
         self.constants: list[TensorProto] = []
 
-    def add(self, operator: str, *constants: Floats, **attributes: Any) -> None:
-        """Apply an operator to the last result and these constants."""
-        name = f"{operator.lower()}_{len(self.nodes)}"
-        tensors = [numpy_helper.from_array(array, f"{name}_{index}") for index, array in enumerate(constants)]
-        operands = [self.nodes[-1].output[0] if self.nodes else "input", *(each.name for each in tensors)]
+    @property
+    def last(self) -> str:
+        return self.nodes[-1].output[0] if self.nodes else "input"
+
+    def add(self, operator: str, *others: Any, first: str | None = None, **attributes: Any) -> str:
+        """Apply an operator to the last result, or to `first`, and to these constants or results."""
+        name, operands = f"{operator.lower()}_{len(self.nodes)}", [first or self.last]
+        for index, other in enumerate(others):
+            operands.append(other if isinstance(other, str) else f"{name}_{index}")
+            if not isinstance(other, str):
+                self.constants.append(numpy_helper.from_array(np.asarray(other), operands[-1]))
         self.nodes.append(helper.make_node(operator, operands, [name], name, **attributes))
-        self.constants += tensors
+        return name
 
 
 def encode_onnx(network: Network) -> bytes:
@@ -40,34 +44,51 @@ def encode_onnx(network: Network) -> bytes:
             graph.add("Add", layer.bias)
         if layer.divisor is not None:
             graph.add("Div", layer.divisor)
-        _activate(graph, layer)
+        _activate(graph, layer.activation, layer.parameters)
     if not graph.nodes:
         graph.add("Identity")
     graph.nodes[-1].output[0] = "output"
     source = helper.make_tensor_value_info("input", TensorProto.DOUBLE, ["batch", network.input_size])
     result = helper.make_tensor_value_info("output", TensorProto.DOUBLE, ["batch", network.output_size])
+    newer = any(node.op_type in ("Gelu", "Mish") for node in graph.nodes)
     model = helper.make_model(
         helper.make_graph(graph.nodes, "network", [source], [result], graph.constants),
         producer_name="cellreach",
-        ir_version=_IR_VERSION,
-        opset_imports=[helper.make_opsetid("", _OPSET)],
+        ir_version=_ITS_IR_VERSION if newer else _IR_VERSION,
+        opset_imports=[helper.make_opsetid("", _OPSET_OF_GELU if newer else _OPSET)],
     )
     return bytes(model.SerializeToString())
 
 
-def _activate(graph: _Graph, layer: Layer) -> None:
-    # LeakyRelu has one float32 slope and Clip one pair of ends; these forms take a float64 for each neuron.
-    if layer.parameters is None:
-        if layer.activation != "linear":
-            graph.add(ACTIVATIONS[layer.activation].onnx)
-    elif layer.activation == "leaky_relu":
-        graph.add("PRelu", layer.parameters[0])
-    elif layer.activation == "clip":
-        for operator, ends in zip(("Max", "Min"), layer.parameters, strict=True):
+def _activate(graph: _Graph, name: str, parameters: Any) -> None:
+    """An attribute is one float32, so a parameter is written as a constant, a float64 for each neuron."""
+    x = graph.last
+    if name == "leaky_relu":
+        graph.add("PRelu", parameters[0])
+    elif name == "clip":
+        for operator, ends in zip(("Max", "Min"), parameters, strict=True):
             if np.isfinite(ends).any():
                 graph.add(operator, ends)
-    else:
-        raise NetworkError(
-            f"the parameters of '{layer.activation}' cannot be written as ONNX",
-            remedy="Use Network.to_plain.",
-        )
+    elif name == "elu" and (parameters[0] == float(np.float32(parameters[0, 0]))).all():
+        graph.add("Elu", alpha=float(parameters[0, 0]))
+    elif name == "elu":
+        graph.add("Elu")
+        graph.add("PRelu", parameters[0])
+    elif name in ("gelu", "gelu_tanh"):
+        graph.add("Gelu", approximate="none" if name == "gelu" else "tanh")
+    elif name in ("silu", "square"):
+        graph.add("Mul", graph.add("Sigmoid") if name == "silu" else x, first=x)
+    elif name == "rsqrt":
+        graph.add("Max", parameters[0])
+        graph.add("Sqrt")
+        graph.add("Reciprocal")
+    elif name == "mixed":
+        parts = []
+        for code in np.unique(parameters[0]):
+            graph.add("Gather", own := np.flatnonzero(parameters[0] == code), first=x, axis=1)
+            _activate(graph, BY_CODE[int(code)].name, parameters[1:, own])
+            parts.append(graph.last)
+        graph.add("Concat", *parts[1:], first=parts[0], axis=1)
+        graph.add("Gather", np.argsort(np.argsort(parameters[0], kind="stable")), axis=1)
+    elif name != "linear":
+        graph.add(str(ACTIVATIONS[name].onnx))

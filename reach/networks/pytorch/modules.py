@@ -11,12 +11,18 @@ from partition.arrays import Floats
 from reach.errors import NetworkError
 from reach.networks.activations import ACTIVATIONS
 from reach.networks.chain import Chain
+from reach.networks.graph import operations
 from reach.networks.layer import Layer, as_floats, as_matrix
 from reach.networks.messages import located, quoted
 
-_ACTIVATIONS = {name: activation for activation in ACTIVATIONS.values() for name in activation.torch}
+TORCH_ACTIVATIONS = {
+    name: activation.name for activation in ACTIVATIONS.values() for name in activation.torch
+}
+TORCH_ACTIVATIONS |= {"SELU": "selu", "Hardsigmoid": "hard_sigmoid"}
+_NORMALISING = ("BatchNorm1d", "LayerNorm")
 # In evaluation mode, these leave a vector as it is.
 _PASSIVE = ("Flatten", "Dropout", "AlphaDropout")
+_KNOWN = ("Linear", *TORCH_ACTIVATIONS, *_NORMALISING, *_PASSIVE)
 _EXPORT = "export the model with torch.onnx.export and read that file"
 
 
@@ -33,10 +39,32 @@ def layers_from_torch(sequential: Any) -> tuple[Layer, ...]:
                 weights = _numbers(module.weight)
                 bias = np.zeros(weights.shape[:1]) if module.bias is None else _numbers(module.bias)
                 chain.extend(Layer(weights, bias))
-            elif kind in _ACTIVATIONS:
-                activation = _ACTIVATIONS[kind]
-                chain.activate(activation.name, *(getattr(module, p.torch) for p in activation.parameters))
+            elif kind in TORCH_ACTIVATIONS:
+                _activate(chain, TORCH_ACTIVATIONS[kind], module)
+            elif kind in _NORMALISING:
+                affine = (None if each is None else _numbers(each) for each in (module.weight, module.bias))
+                chain = operations.scaled(_normalised(chain, module), *affine)
     return chain.layers()
+
+
+def _activate(chain: Chain, name: str, module: Any) -> None:
+    if name == "softplus" and (module.beta, module.threshold) != (1, 20):
+        raise NetworkError("a Softplus has a beta or a threshold of its own", remedy="Use the defaults.")
+    name = "gelu_tanh" if name == "gelu" and getattr(module, "approximate", "none") == "tanh" else name
+    wanted = ACTIVATIONS[name].parameters if name in ACTIVATIONS else ()
+    chain.activate(name, *(getattr(module, parameter.torch) for parameter in wanted))
+
+
+def _normalised(chain: Chain, module: Any) -> Chain:
+    if type(module).__name__ == "LayerNorm":
+        if tuple(module.normalized_shape) != (chain.width,):
+            raise NetworkError("a LayerNorm does not cover the whole layer", remedy=f"Then {_EXPORT}.")
+        return operations.layer_normalised(chain, chain.width, module.eps)
+    if module.running_mean is None:
+        raise NetworkError("a BatchNorm1d keeps no statistics", remedy="Train it with track_running_stats.")
+    return operations.batch_normalised(
+        chain, _numbers(module.running_mean), _numbers(module.running_var), module.eps
+    )
 
 
 def _leaves(module: Any, place: str) -> Iterator[tuple[str, Any]]:
@@ -51,14 +79,13 @@ def _leaves(module: Any, place: str) -> Iterator[tuple[str, Any]]:
     if kind in ("Sequential", "list", "tuple"):
         for index, child in enumerate(module):
             yield from _leaves(child, f"{place}[{index}]")
-    elif kind == "Linear" or kind in _ACTIVATIONS or kind in _PASSIVE:
+    elif kind in _KNOWN:
         yield place, module
     else:
-        known = ", ".join(["Linear", *_ACTIVATIONS, *_PASSIVE])
         raise NetworkError(
             f"the module {quoted(kind)} is not supported",
             where=place,
-            remedy=f"Give a Sequential of {known}; or {_EXPORT}.",
+            remedy=f"Give a Sequential of {', '.join(_KNOWN)}; or {_EXPORT}.",
         )
 
 

@@ -1,0 +1,1 @@
+"""Networks that are not chains: operations on several branches, and their lowering to one chain."""

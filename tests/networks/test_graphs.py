@@ -1,0 +1,156 @@
+"""Networks that are not chains: their values, their bounds, and a closed loop around one."""
+
+import json
+
+import numpy as np
+import pytest
+
+import reach
+from reach.checker.arithmetic.affine import Affine
+from reach.checker.arithmetic.network import propagate
+from reach.networks import Network, parse_network, read_network
+from reach.networks.onnx.operators import OPERATORS
+from reach.networks.onnx.writer import encode_onnx
+from tests.conftest import CASES
+from tests.networks.random_graphs import Graph
+from tests.networks.samples import model, node
+
+FOLDER = CASES / "networks"
+EXPECTED = json.loads((FOLDER / "expected.json").read_text())
+SEEDS = range(140)
+
+
+def parse(proto):
+    return parse_network(proto.SerializeToString(), "m.onnx")
+
+
+@pytest.mark.parametrize("name", EXPECTED)
+def test_each_case_gives_its_outputs(name):
+    outputs = read_network(FOLDER / name).evaluate(EXPECTED[name]["inputs"])
+    assert outputs == pytest.approx(np.array(EXPECTED[name]["outputs"]), abs=1e-5)
+
+
+def test_the_random_graphs_use_every_operator_that_computes():
+    used = {each.op_type for seed in SEEDS for each in Graph(seed).nodes}
+    elsewhere = """ArgMax ArgMin Constant ConstantOfShape Range ReduceProd Log Where Equal Greater
+        GreaterOrEqual Less LessOrEqual"""
+    assert set(OPERATORS) - used == set(elsewhere.split())
+
+
+def checkers_bounds(network, lower, upper):
+    terms = np.diag((upper - lower) / 2)[:, None]
+    with np.errstate(all="ignore"):
+        y = propagate(
+            network, Affine(None, (lower + upper)[None] / 2, terms, np.full((1, len(lower)), 1e-15))
+        )
+    return y.lo[0], y.hi[0]
+
+
+@pytest.mark.parametrize("part", range(7))
+def test_random_graphs_agree_with_onnxruntime_and_lie_within_their_bounds(part):
+    runtime = pytest.importorskip("onnxruntime")
+    runtime.set_default_logger_severity(3)
+    for seed in SEEDS[part::7]:
+        graph = Graph(seed)
+        data = graph.model().SerializeToString()
+        session, network = runtime.InferenceSession(data), parse_network(data, "m.onnx")
+        centre, radius = graph.normal(network.input_size), 10 ** graph.random.uniform(-3, 0)
+        points = np.float32(centre + radius * graph.random.uniform(-1, 1, (12, network.input_size)))
+        ours, ends = network.evaluate(points), np.cumsum(list(graph.inputs.values()))[:-1]
+        for point, outputs in zip(points[:4], ours, strict=False):
+            [theirs] = session.run(None, dict(zip(graph.inputs, np.split(point[None], ends, 1), strict=True)))
+            assert outputs == pytest.approx(theirs[0], rel=1e-4, abs=1e-4), seed
+
+        lower, upper = np.float64(points.min(axis=0)), np.float64(points.max(axis=0))
+        found = reach.network_bounds(network, lower, upper)
+        for low, high in ((found.lower, found.upper), checkers_bounds(network, lower, upper)):
+            assert (low <= ours + 1e-12).all() and (ours - 1e-12 <= high).all(), seed
+        tight = reach.network_bounds(network, points[0], points[0])
+        for end in (tight.lower, tight.upper):
+            assert end == pytest.approx(ours[0], rel=1e-9, abs=1e-9), seed
+
+        assert Network.from_plain(network.to_plain()).digest == network.digest
+        if seed % 3 == 0:
+            assert parse_network(encode_onnx(network), "m").evaluate(points) == pytest.approx(ours, abs=1e-10)
+
+
+def spelled(text, **constants):
+    """Steps such as "Mul x half", whose results are a, b, c and so on."""
+    steps = [step.split(" ", 1) for step in text.split(", ")]
+    nodes = [node(*step, chr(97 + k) if k < len(steps) - 1 else "y") for k, step in enumerate(steps)]
+    numbers = {"zero": 0.0, "half": 0.5, "one": 1.0, "three": 3.0, "six": 6.0, "root": 2**0.5, **constants}
+    return parse(model(nodes, **numbers))
+
+
+CUBIC = "Pow x three, Mul a cubic, Add x b, Mul c scale, Tanh d, Add e one, Mul x half, Mul g f"
+
+
+@pytest.mark.parametrize(
+    ("text", "constants", "name", "noted"),
+    [
+        ("Sigmoid x, Mul a x", {}, "silu", False),
+        ("Softplus x, Tanh a, Mul x b", {}, "mish", False),
+        ("Exp x, Add a one, Log b, Tanh c, Mul x d", {}, "mish", False),
+        ("Softplus x, Greater x top, Where b x a", {"top": 20.0}, "softplus", True),
+        ("Div x root, Erf a, Add b one, Mul x c, Mul d half", {}, "gelu", True),
+        ("Mul x scale, Erf a, Mul b half, Add half c, Mul d x", {"scale": 0.5**0.5}, "gelu", True),
+        (CUBIC, {"cubic": 0.044715, "scale": (2 / np.pi) ** 0.5}, "gelu_tanh", True),
+        ("Add x three, Clip a zero six, Mul x b, Div c six", {}, "hard_swish", False),
+        ("Add x three, Relu a, Min b six, Div c six, Mul d x", {}, "hard_swish", False),
+        ("Exp x, Sub a one, Mul b half, Less x zero, Where d c x", {}, "elu", False),
+        ("Mul x half, Greater x zero, Where b x a", {}, "leaky_relu", False),
+    ],
+)
+def test_an_activation_in_parts_is_one_layer(text, constants, name, noted):
+    network = spelled(text, **constants)
+    assert ([layer.activation for layer in network.layers], bool(network.notes)) == ([name], noted)
+
+
+def test_what_is_only_like_an_activation_keeps_its_own_values():
+    x = np.array([-1.5, 0.3, 2.0])
+    network = spelled(CUBIC, cubic=0.0625, scale=0.75)
+    assert network.evaluate(x) == pytest.approx(x / 2 * (1 + np.tanh(0.75 * (x + x**3 / 16))), abs=1e-14)
+    assert spelled("Mul x six, Sigmoid a, Mul b x").evaluate(x) == pytest.approx(x / (1 + np.exp(-6 * x)))
+    with pytest.raises(reach.NetworkError, match="jump"):  # It is zero at 1, and a SiLU elsewhere.
+        spelled("Sigmoid x, Mul a x, Greater x one, Less x one, Where c b zero, Where d b zero, Add e f")
+
+
+def test_a_layer_normalisation_is_bounded_on_any_box():
+    found = reach.network_bounds(read_network(FOLDER / "layer-norm.onnx"), [-1e3] * 3, [1e3] * 3)
+    assert np.abs([found.lower, found.upper]).max() < 100
+
+
+def residual_gelu():
+    """About -x1 - 1.5 x2, with a residual block that bends it."""
+    random = np.random.default_rng(0)
+    lift = np.vstack([np.eye(2), random.normal(size=(4, 2))])
+    weights = {"lift": lift, "inner": random.normal(size=(8, 6)), "outer": random.normal(size=(6, 8)) * 0.02}
+    nodes = [
+        node("Gemm", "x lift", "h", transB=1),
+        node("Gemm", "h inner", "z", transB=1),
+        node("Gelu", "z", "g"),
+    ]
+    nodes += [
+        node("Gemm", "g outer", "r", transB=1),
+        node("Add", "h r", "s"),
+        node("Gemm", "s gain", transB=1),
+    ]
+    return parse(model(nodes, (1, 2), 20, gain=[[-1, -1.5, 0, 0, 0, 0]], **weights))
+
+
+@pytest.mark.parametrize("method", ["cells"])
+def test_a_residual_gelu_controller_is_proved_and_checked(method):
+    document = {
+        "state": {"x": [-1.5, 1.5], "v": [-1.5, 1.5]},
+        "controller": {"inputs": ["x", "v"], "outputs": ["u"]},
+        "next": {"x": "x + 0.2 * v", "v": "v + 0.2 * (u + 0.2 * sin(x))"},
+        "initial": {"x": [0.6, 0.9], "v": [-0.1, 0.1]},
+        "property": {"reach": "abs(x) < 0.2 and abs(v) < 0.2", "within": 40},
+    }
+    problem = reach.build_problem(document, networks=residual_gelu())
+    assert "mixed" in [layer.activation for layer in problem.networks[0].layers]
+    run = reach.verify(problem, reach.Options(method=method))
+    assert run.verdict == "proved" and reach.check(run).valid
+    hurried = {**document, "property": {**document["property"], "within": 8}}
+    run = reach.verify(reach.build_problem(hurried, networks=residual_gelu()), reach.Options(method=method))
+    assert run.verdict == "refuted" and reach.check(run).valid
