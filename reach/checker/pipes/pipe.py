@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -15,8 +14,7 @@ from reach.checker.pipes.conditions import truth
 from reach.checker.pipes.loop import shares, step
 from reach.checker.step.modes import choice_count
 from reach.checker.step.system import System, negation
-from reach.model.expr import FALSE, TRUE, Expr, apply, const, var
-from reach.model.problem import Problem
+from reach.model.expr import FALSE, TRUE, Expr, apply
 
 FAULTS = (
     "",
@@ -72,7 +70,6 @@ class Pipes:
         self.effort, self.breaking, self.time = effort, breaking, 0
         fault, when = np.zeros((2, len(starts.deadline)), int)
         self.found = Findings(fault, when, np.zeros(starts.lo.shape))
-        self.inside = apply("or", self.problem.past or FALSE, _domain(self.problem))
         ranges = [(v.lower, v.upper) for v in self.problem.state + self.problem.discrete]
         self.floor, self.ceiling = np.array(ranges, float).T[:, :, None]
 
@@ -120,7 +117,7 @@ class Pipes:
             self._fail(now, ~short & ~self._truth(apply("le", system.goal, TRUE), now)[0], _UNDEFINED)
         now = now.only(~arrived)
         if not self._in_domain(now):
-            self._fail(now, ~self._truth(apply("or", system.goal, self.inside), now)[0], _OUTSIDE)
+            self._fail(now, ~self._truth(apply("or", system.goal, system.inside), now)[0], _OUTSIDE)
         ended, running = self._truth(system.end, now)
         self._fail(now, ~running & (~ended | (problem.reach is not None)), _ENDS)
         if self.time == problem.within:
@@ -132,7 +129,7 @@ class Pipes:
         """Keeps the branches of which a trajectory may not have broken the property yet."""
         system, problem = self.system, self.problem
         over = TRUE if self.time == problem.within else system.end
-        fails = apply("or", negation(self.inside), over if problem.reach else FALSE)
+        fails = apply("or", negation(system.inside), over if problem.reach else FALSE)
         broken = apply("or", system.bad, apply("and", negation(system.goal), fails))
         now = now.only(~self._truth(broken, now)[0])
         self._fail(
@@ -155,11 +152,3 @@ class Pipes:
 
     def _going(self, now: Branches) -> Branches:
         return now.only(self.found.fault[now.cell] == 0)
-
-
-def _domain(problem: Problem) -> Expr:
-    sides = [TRUE]
-    for v in problem.state + problem.discrete:
-        sides += [apply("le", const(v.lower), var(v.name))] if np.isfinite(v.lower) else []
-        sides += [apply("le", var(v.name), const(v.upper))] if np.isfinite(v.upper) else []
-    return reduce(lambda a, b: apply("and", a, b), sides)

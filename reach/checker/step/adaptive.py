@@ -24,6 +24,8 @@ Watcher = Callable[[Array, list[str], Stretch], Array]
 
 _MOST_STEPS = 1 << 14
 _PATIENT = 4
+_SINGULAR = ("sqrt", "log", "asin", "acos", "reciprocal")
+"""Atoms that may have no Taylor series where the derivative itself is defined."""
 _ENTRIES_AT_ONCE = 1 << 18
 
 
@@ -119,7 +121,7 @@ class _Mover:
         stopped = np.zeros(len(self.duration), bool)
         _, moved, blame = self._steps(rows, rough if self.plan.rough else smooth, stopped)
         again = ~moved.defined() & ~stopped[rows]
-        if again.any():
+        if again.any() and any(x.op in _SINGULAR for x in self.plan.place):
             kept = np.flatnonzero(~again)
             parts = [(rows[kept], moved.take(kept), blame[:, kept]), self._steps(rows[again], crude, stopped)]
             _, moved, blame = _gathered(parts)
@@ -148,8 +150,7 @@ class _Mover:
             # Steps that keep shrinking most often mean a pipe that is blowing up, which halving cures.
             longest[rows] = np.maximum(longest[rows], share)
             if count >= 4 and self.effort < _PATIENT:
-                stopped[rows] = ~lost & (left > 0) & (share * 4.0 ** (self.effort + 1) < longest[rows])
-                lost |= stopped[rows]
+                lost |= (left > 0) & (share * 4.0 ** (self.effort + 1) < longest[rows])
             if self.watcher and not lost.all():
                 going = np.flatnonzero(~lost)
                 shown = stretch.take(going) if lost.any() else stretch

@@ -174,7 +174,7 @@ def _strays(start: Start, lo: Array, hi: Array, lines: Lines, length: Array) -> 
     centre, spread, _ = slopes.sizes.reshape(3, count, -1, rows) * (length * _ROOM)
     growth, room = (centre + spread)[:, :count], 1 + doubt(count + signals)
     varying = spread[:, count:].sum(axis=1) * room
-    forced = (centre[:, count:].sum(axis=1) / 2 + varying) * room + FLOOR
+    forced = (centre[:, count:].sum(axis=1) / 2 + varying) * room + 2.0**-400
     bound = forced
     for _ in range(count + 6):
         bound = forced * 1.02 + (growth * bound).sum(axis=1) * 1.02

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import reduce
 
 import numpy as np
 
@@ -13,7 +14,7 @@ from reach.checker.arithmetic.intervals import Array, Interval
 from reach.checker.arithmetic.scope import Scope, variables
 from reach.checker.step.flow import integrate
 from reach.checker.step.modes import exact_modes, fork, mode_values
-from reach.model.expr import FALSE, Expr, apply, const, var
+from reach.model.expr import FALSE, TRUE, Expr, apply, const, var
 from reach.model.problem import Disturbance, Problem
 
 
@@ -33,6 +34,8 @@ class System:
         self.goal, self.bad, self.end = (
             part or FALSE for part in (problem.reach, problem.avoid, problem.end)
         )
+        self.inside = apply("or", problem.past or FALSE, _domain(problem))
+        """Where a state is in the domain, or need not be."""
         before: dict[str, float] = {}
         after: dict[str, float] = {}
         if self.controller and tolerant:
@@ -96,6 +99,14 @@ class System:
         state, clear = self.advance(scope, len(source), effort)
         modes = exact_modes([scope(value) for value in self.problem.next_discrete], len(source))
         return source, state, modes, defined[source], clear
+
+
+def _domain(problem: Problem) -> Expr:
+    sides = []
+    for v in problem.state + problem.discrete:
+        sides += [apply("le", const(v.lower), var(v.name))] if np.isfinite(v.lower) else []
+        sides += [apply("le", var(v.name), const(v.upper))] if np.isfinite(v.upper) else []
+    return reduce(lambda a, b: apply("and", a, b), sides) if sides else TRUE
 
 
 def _error(item: tuple[str, float]) -> Disturbance:

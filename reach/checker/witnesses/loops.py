@@ -17,10 +17,10 @@ from reach.checker.arithmetic.scope import COMPARISONS, Scope, variables
 from reach.checker.step.modes import exact_modes, in_range
 from reach.checker.step.periodic import turned
 from reach.checker.step.system import System, negation
-from reach.checker.witnesses.trajectory import CLOSENESS, near
+from reach.checker.witnesses.trajectory import CLOSENESS, near, scale_of
 from reach.checker.work import RejectedError, require
-from reach.model.expr import walk
-from reach.model.problem import OUTPUT
+from reach.model.expr import TRUE, walk
+from reach.model.problem import ELAPSED, OUTPUT
 from reach.runs.run import Witness
 
 _MOST_UNKNOWNS = 5000
@@ -29,6 +29,9 @@ _MOST_UNKNOWNS = 5000
 def confirm_loop(system: System, witness: Witness) -> None:
     problem, steps, start = system.problem, witness.steps, witness.loop_start
     require(start is not None and 0 <= start < steps, "the loop does not return to an earlier state")
+    require(not witness.signals, "the disturbances on a loop must be held for each period")
+    rates = problem.flow.derivatives if problem.flow else ()
+    require([ELAPSED not in rate.reads for rate in rates], "a flow that reads the time has no loop")
     lo, hi = _boxes(system, witness)
     after = np.array([*range(1, steps), start])
     modes = np.array([[state[v.name] for state in witness.states] for v in problem.discrete], float)
@@ -80,7 +83,7 @@ def _confirm_rows(system: System, witness: Witness, scope: Scope, lo: Array, hi:
         )
         rows, listed = np.array([0, *after]), np.array([state[v.name] for state in witness.states])
         error = np.maximum(listed - lo[axis, rows], hi[axis, rows] - listed)
-        require(error <= CLOSENESS * (v.upper - v.lower), f"on the loop, {v.name} is not as listed")
+        require(error <= CLOSENESS * scale_of(v, listed), f"on the loop, {v.name} is not as listed")
     for axis, item in enumerate(problem.disturbances, len(problem.state)):
         least, most = scope(item.lower).hi, scope(item.upper).lo
         require((least <= lo[axis]) & (hi[axis] <= most), f"on the loop, {item.name} leaves its range")
@@ -99,6 +102,8 @@ def _confirm_rows(system: System, witness: Witness, scope: Scope, lo: Array, hi:
                 near(row[name], low, high, max(abs(row[name]), 1)) for row, low, high in ends if name in row
             ]
             require(all(close), f"on the loop, {name} is not as listed")
+    starts = np.broadcast_to(scope.holds(problem.where or TRUE), steps)[0]
+    require(starts, "the loop does not start in the initial set")
     require(scope.holds(negation(system.goal)), "the loop may meet the goal")
     require(scope.holds(negation(system.end)), "the run ends on the loop")
     switches = [x for x in walk(problem.flow.derivatives if problem.flow else ()) if x.op in COMPARISONS]

@@ -15,7 +15,7 @@ from reach.checker.arithmetic import activations, network
 from reach.checker.arithmetic.intervals import Interval
 from reach.checker.arithmetic.scope import Evaluator, Scope
 from reach.checker.step.system import System
-from reach.checker.witnesses.replay import Replay, only_possible
+from reach.checker.witnesses.replay import Replay, Signals, only_possible
 from reach.model.expr import Expr, var
 from reach.networks.activations import BY_CODE
 from reach.networks.network import Layer
@@ -80,7 +80,7 @@ class PreciseReplay(Evaluator[Number]):
         leads = [scores[output] - other for i, other in enumerate(scores) if i != output]
         return False if any(x.b < 0 for x in leads) else True if all(x.a >= 0 for x in leads) else None
 
-    def following(self, share: float = 1.0) -> Sequence[Expr]:
+    def following(self, share: float = 1.0, signals: Signals = None) -> Sequence[Expr]:
         return self.system.problem.next
 
     def at(self, state: Mapping[str, Expr]) -> Replay:

@@ -2,19 +2,26 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
+from fractions import Fraction
+from itertools import count
 from typing import Any, Protocol
 
 import numpy as np
 
 from reach.checker.arithmetic import network
-from reach.checker.arithmetic.affine import Affine, form
+from reach.checker.arithmetic.affine import Affine, form, symbols_in
 from reach.checker.arithmetic.intervals import Interval
 from reach.checker.arithmetic.scope import Scope
-from reach.checker.step.flow import integrate
+from reach.checker.arithmetic.zonotopes import Zonotopes
+from reach.checker.step.adaptive import carry
 from reach.checker.step.system import System
 from reach.model.expr import Expr, var
+from reach.model.problem import ELAPSED
+
+Signals = Mapping[str, Sequence[float]] | None
+"""The values of some disturbances in equal parts of a period."""
 
 
 class Replay(Protocol):
@@ -29,7 +36,7 @@ class Replay(Protocol):
     def is_best(self, output: int) -> bool | None:
         """Whether an output has a best score; None if the bounds cannot tell."""
 
-    def following(self, share: float = 1.0) -> Sequence[Expr]:
+    def following(self, share: float = 1.0, signals: Signals = None) -> Sequence[Expr]:
         """Nodes that hold the continuous state after this share of the step, before wrapping."""
 
     def at(self, state: Mapping[str, Expr]) -> Replay:
@@ -61,22 +68,36 @@ class AffineReplay:
         assert self.system.controller is not None
         return only_possible(network.possible(self.system.controller, self.scope, 1)[:, 0], output)
 
-    def following(self, share: float = 1.0) -> Sequence[Expr]:
+    def following(self, share: float = 1.0, signals: Signals = None) -> Sequence[Expr]:
         problem, names = self.system.problem, self.system.state_names
         if not problem.flow:
             return problem.next
-        # The one row is taken as scalars, on which NumPy is several times quicker.
-        row = Scope({}, self.scope, 0)
-        row.symbols, unwatched = self.scope.symbols, replace(problem, flow=replace(problem.flow, avoid=None))
-        state, _ = integrate(unwatched, row, [row(var(name)) for name in names], 1, self.effort, share)
-        for name, x in zip(names, state, strict=True):
-            self.scope.bind(f"@{name} at {share}", x.take(np.newaxis))
+        assert self.scope.symbols is not None
+        parts = max(map(len, signals.values())) if signals else 1
+        kept, values = next(self.scope.symbols), {name: self.scope(var(name)) for name in self.scope.names}
+        for part in range(math.ceil(Fraction(share) * parts)):
+            begun = Interval(problem.flow.period) * Interval(part) / Interval(parts)
+            values |= {name: Interval(listed[part]) for name, listed in (signals or {}).items()}
+            length = min(Fraction(share) * parts - part, Fraction(1)) * Fraction(problem.flow.period) / parts
+            scope = Scope(values | {ELAPSED: begun}, symbols=max(kept, symbols_in(*values.values())))
+            state = carry(problem, scope, np.array([float(length)]), self.effort).state
+            values |= zip(names, state.named(kept).merged(kept, self._symbols).values(), strict=True)
+        # The flow's symbols are taken, so the scope may not give them out again.
+        self.scope.symbols = count(max(kept, symbols_in(*values.values())))
+        for name in names:
+            self.scope.bind(f"@{name} at {share}", values[name])
         return [var(f"@{name} at {share}") for name in names]
 
     def at(self, state: Mapping[str, Expr]) -> Replay:
-        values = {name: self.scope(node) for name, node in state.items()}
-        assert self.scope.symbols is not None
-        return AffineReplay(self.system, values, self.effort, next(self.scope.symbols))
+        values, names = {name: self.scope(node) for name, node in state.items()}, self.system.state_names
+        moved = Zonotopes.of([values[name] for name in names], 1).named().merged(0, self._symbols)
+        values |= zip(names, moved.values(), strict=True)
+        values |= {name: Interval(x.lo, x.hi) for name, x in values.items() if name not in names}
+        return AffineReplay(self.system, values, self.effort, moved.symbols)
+
+    @property
+    def _symbols(self) -> int:
+        return 32 + 8 * len(self.system.state_names)
 
 
 def only_possible(possible: Any, output: int) -> bool | None:

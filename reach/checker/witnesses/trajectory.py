@@ -4,17 +4,17 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator, Mapping, Sequence
-from functools import reduce
 
 import numpy as np
 
+from reach.checker.arithmetic.intervals import Array
 from reach.checker.step.periodic import wrapped
 from reach.checker.step.system import System, negation
 from reach.checker.witnesses.precise import PreciseReplay
-from reach.checker.witnesses.replay import AffineReplay, Replay
+from reach.checker.witnesses.replay import AffineReplay, Replay, Signals
 from reach.checker.work import OnCount, RejectedError, require
-from reach.model.expr import FALSE, TRUE, Expr, apply, const, var
-from reach.model.problem import OUTPUT, Problem
+from reach.model.expr import FALSE, TRUE, Expr, apply, const, substitute, var
+from reach.model.problem import ELAPSED, OUTPUT, Problem, Variable
 from reach.runs.run import Witness
 
 CLOSENESS = 1e-6
@@ -48,6 +48,14 @@ def confirm_listing(problem: Problem, witness: Witness) -> None:
     )
     allowed = [row[item.name] in item.values for row in witness.disturbances for item in problem.choices]
     require(allowed, "the witness makes a choice that the problem does not allow")
+    if witness.signals is not None:
+        always = {item.name for item in problem.disturbances if item.always}
+        require(len(witness.signals) == witness.steps, "the witness does not list signals for each step")
+        for signals, drawn_then in zip(witness.signals, witness.disturbances, strict=True):
+            fits = signals.keys() == always and len({*map(len, signals.values())}) == 1
+            require(fits, "the witness's signals are not the disturbances that vary, in equal parts")
+            listed = [x[:1] == [drawn_then[name]] and np.isfinite(x).all() for name, x in signals.items()]
+            require(listed, "a signal is not finite, or does not begin as listed")
 
 
 def confirm_run(system: System, witness: Witness, progress: OnCount) -> Replay:
@@ -67,7 +75,7 @@ def _replays(system: System, first: Mapping[str, float]) -> Iterator[Replay]:
     problem = system.problem
     state = {name: first[name] for name in [*system.state_names, *(v.name for v in problem.discrete)]}
     if problem.flow:
-        yield from (AffineReplay(system, state, effort) for effort in (1, 4, 16))
+        yield from (AffineReplay(system, state, effort) for effort in (2, 4, 7))
         return
     if problem.controller and not problem.controller.choose:
         yield AffineReplay(system, state, 1)  # Far quicker than a whole network in mpmath.
@@ -75,7 +83,8 @@ def _replays(system: System, first: Mapping[str, float]) -> Iterator[Replay]:
 
 
 def _follow(system: System, witness: Witness, replay: Replay, progress: OnCount) -> Replay:
-    problem, outside = system.problem, _outside(system.problem)
+    problem, outside = system.problem, negation(system.inside)
+    _certain(replay, problem.where or TRUE, "the witness starts in the initial set")
     for i, output in enumerate(witness.outputs):
         progress(i, witness.steps)
         _certain(replay, negation(system.goal), f"state {i} of the witness is short of the goal")
@@ -83,26 +92,28 @@ def _follow(system: System, witness: Witness, replay: Replay, progress: OnCount)
         # Where rounding leaves this open, the property is broken either way.
         least = replay.bounds(apply("or", system.bad, outside))[0]
         _decide(None if math.isnan(least) else least == 0, f"state {i} is in the domain and not bad")
-        drawn = witness.disturbances[i]
+        drawn, signals = witness.disturbances[i], witness.signals[i] if witness.signals else {}
         names = [item.name for item in problem.choices] + [item.name for item in problem.disturbances]
         replay.give({OUTPUT: output} | {name: drawn[name] for name in names})
         if problem.controller and problem.controller.choose:
             _decide(replay.is_best(output), f"output {output} has the best score at step {i}")
         for item in problem.disturbances:
-            _certain(
-                replay,
-                _between(item.lower, var(item.name), item.upper),
-                f"{item.name} is in its range at step {i}",
-            )
+            values = signals.get(item.name, [drawn[item.name]])
+            for value in {min(values), max(values)}:
+                allowed = _between(item.lower, const(value), item.upper)
+                _certain(replay, allowed, f"{item.name} is in its range at step {i}")
         for listed, nodes in ((witness.actions[i], problem.actions), (drawn, problem.reported)):
             for name in listed.keys() & nodes.keys():
                 scale = max(abs(listed[name]), 1)
                 _decide(
                     near(listed[name], *replay.bounds(nodes[name]), scale), f"{name} is as listed at step {i}"
                 )
-        if witness.outcome == "between" and i == witness.steps - 1:
-            _confirm_between(system, replay, witness.moment)
-        replay = _moved(system, replay, replay.following(), problem.next_discrete)
+        if broken := witness.outcome == "between" and i == witness.steps - 1:
+            _confirm_between(system, replay, witness.moment, signals)
+        following = replay.following(1.0, signals)
+        if broken and any(math.isnan(replay.bounds(node)[0]) for node in following):
+            break  # A flow may blow up after it has been bad.
+        replay = _moved(system, replay, following, problem.next_discrete)
         _confirm_state(problem, replay, witness.states[i + 1], i + 1)
     _certain(replay, _outcome(system, witness, outside), f"the witness has the outcome '{witness.outcome}'")
     progress(witness.steps, witness.steps)
@@ -122,12 +133,14 @@ def _outcome(system: System, witness: Witness, outside: Expr) -> Expr:
     }.get(witness.outcome, TRUE)
 
 
-def _confirm_between(system: System, replay: Replay, moment: float | None) -> None:
+def _confirm_between(system: System, replay: Replay, moment: float | None, signals: Signals) -> None:
     flow = system.problem.flow
     if flow is None or flow.avoid is None or moment is None or not 0 <= moment <= 1:
         raise RejectedError("the witness names no moment between samples at which a state can be bad")
-    inside = _moved(system, replay, replay.following(moment), [var(v.name) for v in system.problem.discrete])
-    _certain(inside, flow.avoid, f"the state is bad at {moment:g} of the last period")
+    mode = [var(v.name) for v in system.problem.discrete]
+    inside = _moved(system, replay, replay.following(moment, signals), mode)
+    bad = substitute([flow.avoid], {ELAPSED: apply("mul", const(moment), const(flow.period))})[0]
+    _certain(inside, bad, f"the state is bad at {moment:g} of the last period")
 
 
 def _moved(system: System, replay: Replay, state: Sequence[Expr], mode: Sequence[Expr]) -> Replay:
@@ -156,10 +169,10 @@ def _confirm_state(problem: Problem, replay: Replay, listed: Mapping[str, float]
         # A float at one end of a period may be the nearest to an exact value at the other.
         shifts = (0, v.upper - v.lower, v.lower - v.upper) if v.periodic else (0,)
         value = min((listed[v.name] + shift for shift in shifts), key=lambda x: abs(x - lo))
-        close = near(value, lo, hi, v.upper - v.lower)
+        close = near(value, lo, hi, scale_of(v, value))
         if close and not problem.flow:
             # Both ends must be close, or more digits are needed. A flow's remainder does not yield to digits.
-            close = near(value, hi, lo, v.upper - v.lower) or None
+            close = near(value, hi, lo, scale_of(v, value)) or None
         _decide(close, f"{v.name} is as listed in state {i}")
     for item in problem.discrete:
         _certain(
@@ -167,6 +180,12 @@ def _confirm_state(problem: Problem, replay: Replay, listed: Mapping[str, float]
             apply("eq", var(item.name), const(listed[item.name])),
             f"{item.name} is as listed in state {i}",
         )
+
+
+def scale_of(variable: Variable, value: Array) -> Array:
+    """The width of a variable's range; if that is infinite, the size of this value, or 1."""
+    width = variable.upper - variable.lower
+    return width if math.isfinite(width) else np.maximum(np.abs(value), 1)
 
 
 def near(listed: float, lo: float, hi: float, scale: float) -> bool | None:
@@ -177,13 +196,6 @@ def near(listed: float, lo: float, hi: float, scale: float) -> bool | None:
 
 def _between(lower: Expr, x: Expr, upper: Expr) -> Expr:
     return apply("and", apply("le", lower, x), apply("le", x, upper))
-
-
-def _outside(problem: Problem) -> Expr:
-    ranges = [(v.name, v.lower, v.upper) for v in problem.state]
-    ranges += [(v.name, v.lower, v.upper) for v in problem.discrete]
-    sides = [_between(const(lower), var(name), const(upper)) for name, lower, upper in ranges]
-    return negation(reduce(lambda a, b: apply("and", a, b), sides))
 
 
 def _certain(replay: Replay, condition: Expr, statement: str) -> None:
