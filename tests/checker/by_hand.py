@@ -8,6 +8,7 @@ from reach.checker import check
 from reach.model.reader import build_problem
 from reach.networks.network import Network
 from reach.runs.format import decode_run, encode_run
+from reach.runs.pipes import Pipes
 from reach.runs.run import Grid, Run, Verdict, Witness
 
 
@@ -50,6 +51,14 @@ def grid(trees):
         labels=np.array(labels, np.int32),
         blocking=np.zeros(len(rows), bool),
     )
+
+
+def pipes(trees, broken=None):
+    """As `grid`. `broken` has the same shape, with other labels."""
+    made = grid(trees)
+    shape = (made.modes, made.roots, made.child, made.axis, made.cut)
+    lost = np.full_like(made.labels, -1) if broken is None else grid(broken).labels
+    return Pipes(*shape, made.labels, lost, made.actions, made.blocking)
 
 
 def proof(problem, trees, steps=None, witness=None):

@@ -2,24 +2,14 @@
 
 from dataclasses import replace
 
-import numpy as np
 import pytest
 
 from reach.checker import check
 from reach.model.reader import load_problem
 from reach.runs.format import decode_run, encode_run
-from reach.runs.pipes import Pipes
 from reach.runs.run import Run, Share, Verdict
-from tests.checker.by_hand import accepted, grid, linear, problem, rejected, strip, with_result, witness
+from tests.checker.by_hand import accepted, linear, pipes, problem, rejected, strip, with_result, witness
 from tests.conftest import CASES
-
-
-def pipes(trees, broken=None):
-    """As `grid`. `broken` has the same shape, with other labels."""
-    made = grid(trees)
-    shape = (made.modes, made.roots, made.child, made.axis, made.cut)
-    lost = np.full_like(made.labels, -1) if broken is None else grid(broken).labels
-    return Pipes(*shape, made.labels, lost, made.actions, made.blocking)
 
 
 def proof(system, trees, steps=None):

@@ -16,6 +16,7 @@ from reach.checker.arithmetic.intervals import Interval
 from reach.checker.arithmetic.scope import Evaluator, Scope
 from reach.checker.step.system import System
 from reach.checker.witnesses.replay import Replay, Signals, only_possible
+from reach.checker.witnesses.sums import weighted_sums
 from reach.model.expr import Expr, var
 from reach.networks.activations import BY_CODE
 from reach.networks.network import Layer
@@ -202,17 +203,13 @@ class PreciseReplay(Evaluator[Number]):
         if any(x is None for x in values) or select != last or select not in range(len(controller.networks)):
             return [None] * controller.networks[0].output_size
         for layer in controller.networks[int(select)].layers:
-            values = [self._neuron(layer, i, values) for i in range(layer.output_size)]
+            values = [self._neuron(layer, i, x) for i, x in enumerate(weighted_sums(layer, values, self.iv))]
             if any(x is None or not abs(x).b < 2.0**1023 for x in values):
                 return [None] * controller.networks[0].output_size
         return values
 
-    def _neuron(self, layer: Layer, i: int, inputs: Sequence[Number]) -> Number:
+    def _neuron(self, layer: Layer, i: int, x: Number) -> Number:
         iv = self.iv
-        x = sum(
-            (x * w for x, w in zip(inputs, layer.weights[i].tolist(), strict=True) if w),
-            iv.mpf(float(layer.bias[i])),
-        )
         x = x if layer.divisor is None else x / float(layer.divisor[i])
         first, second = (
             (iv.zero, iv.zero) if layer.parameters is None else map(iv.mpf, layer.parameters[:, i].tolist())
