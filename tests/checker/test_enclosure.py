@@ -55,7 +55,7 @@ def extreme(z, direction):
 def test_merging_and_joining_lose_no_point(values):
     rng = np.random.default_rng(values)
     a, b = (random_zonotopes(rng, values, 40) for _ in range(2))
-    merged, joined = a.merged(2, 2 * values), a.joined(b, 3)
+    merged, joined = a.merged(2, 2 * values), a.joined(b)
     assert merged.symbols == 2 + 2 * values
     for direction in rng.normal(size=(15, values)):
         point, symbols = extreme(a, direction)

@@ -194,6 +194,8 @@ class Expansion:
             else:
                 y = (sign if name == "sign" else floor)(Interval(lo[part], hi[part]))
                 ends = y.lo, y.hi
+                if name == "sign":  # Across zero, a steep line lets friction draw a set together.
+                    slope[part] = (y.lo < y.hi) * 1.99 / (np.maximum(hi[part], -lo[part]) + 2.0**-100)
             offset[part], gap[part] = ball(*ends)
         pad = gap + (slope * np.maximum(hi, -lo) + np.abs(offset) + gap) * (8 * UNIT) + FLOOR
         return slope, offset, gap, slope * lo + offset - pad, slope * hi + offset + pad

@@ -10,6 +10,8 @@ import numpy as np
 from reach.checker.arithmetic.affine import FLOOR, Affine, symbols_in
 from reach.checker.arithmetic.intervals import UNIT, Array, Interval
 
+_WORTH_A_CUT = 0.7
+
 
 def doubt(count: int) -> float:
     """More than twice the relative error of a sum of `count` products, and of a few further roundings."""
@@ -62,9 +64,9 @@ class Zonotopes(NamedTuple):
                 body[i, 0], body[i, 1 : 1 + len(x.terms)], slack[i] = x.centre, x.terms, x.slack
             else:
                 body[i, 0], slack[i] = x.ball()
-        # A form says little when its interval is far narrower, and nothing when it is undefined.
+        # A form says next to nothing when it is undefined, or when its interval is narrower by far.
         centre, half = ball(lo, hi)
-        kept = radius(body, slack) <= 4 * half + np.abs(centre) * 2.0**-30 + 2.0**-400
+        kept = radius(body, slack) <= 1000 * half + np.abs(centre) * 2.0**-30 + 2.0**-400
         if not kept.all():
             body = np.where(kept[:, None], body, 0)
             body[:, 0], slack = np.where(kept, body[:, 0], centre), np.where(kept, slack, half)
@@ -146,18 +148,36 @@ class Zonotopes(NamedTuple):
         body = np.concatenate([self.body[:, : 1 + kept], new.transpose(1, 2, 0)], axis=1)
         return self._replace(body=body, slack=(self.slack + left[:, :, 0].T + FLOOR) * (1 + doubt(count)))
 
-    def joined(self, other: Zonotopes, shared: int) -> Zonotopes:
-        """Holds both, and the segments between them: their mean, give or take half their difference.
-
-        That difference is slack for each symbol from `shared` on, and else a new generator.
-        """
+    def joined(self, other: Zonotopes) -> Zonotopes:
+        """Holds both, and the segments between them: their mean, give or take half their difference."""
         a, b = self.padded(other.symbols), other.padded(self.symbols)
-        mean, apart = (a.body + b.body) / 2, (a.body - b.body) / 2
         size = (np.abs(a.body) + np.abs(b.body)).sum(axis=1)
-        slack = np.maximum(a.slack, b.slack) + np.abs(apart[:, 1 + shared :]).sum(axis=1)
-        slack = (slack + size * (4 * UNIT) + FLOOR) * (1 + doubt(a.symbols))
-        body = np.concatenate([mean, apart[:, : 1 + shared]], axis=1)
+        slack = (np.maximum(a.slack, b.slack) + size * (4 * UNIT) + FLOOR) * (1 + 8 * UNIT)
+        body = np.concatenate([a.body + b.body, a.body - b.body], axis=1) / 2
         return Zonotopes(body, slack, np.minimum(a.lo, b.lo), np.maximum(a.hi, b.hi))
+
+    def restricted(self, count: int) -> Zonotopes:
+        """The same points, in forms that know of the intervals of the first few values.
+
+        Such a value's form, less a new symbol over its interval, is zero. So any multiple of that may be
+        taken from any form. The least-squares multiple is, where the interval is much the narrower.
+        """
+        for i in range(count):
+            body, slack, (middle, half) = self.body[i], self.slack[i], ball(self.lo[i], self.hi[i])
+            worth = half < _WORTH_A_CUT * (np.abs(body[1:]).sum(axis=0) + slack) - np.abs(middle) * 2.0**-40
+            if worth.any():
+                zero = np.where(worth, np.vstack([body[0] - middle, body[1:], slack, -half]), 0)
+                along = (self.body[:, 1:] * body[1:]).sum(axis=1) / (np.square(zero[1:-1]).sum(axis=0))
+                along = np.where(worth & np.isfinite(along), along, 0)
+                size = np.abs(self.body).sum(axis=1) + np.abs(along) * np.abs(zero).sum(axis=0)
+                loose = self.slack + (along != 0) * ((size + self.slack) * (8 * UNIT) + FLOOR)
+                moved = self.padded(self.symbols + 2).body - along[:, None] * zero
+                own = Zonotopes.around(moved, loose)
+                self = Zonotopes(moved, loose, self.lo, self.hi).cut(own.lo, own.hi)
+        return self
+
+    def empty(self) -> Array:
+        return (self.lo > self.hi).any(axis=0)
 
 
 def _basis(generators: Array) -> Array:

@@ -12,6 +12,8 @@ from reach.checker.arithmetic.intervals import Array
 from reach.checker.arithmetic.zonotopes import Zonotopes
 from reach.checker.work import distinct
 
+_BLOCK = 64
+
 
 class Branches(NamedTuple):
     state: Zonotopes
@@ -34,35 +36,50 @@ class Branches(NamedTuple):
         return self if kept.all() else self.take(np.flatnonzero(kept))
 
     def tidied(self, symbols: int, most: int) -> Branches:
-        """A superset with at most `symbols` error symbols, and `most` rows for each cell and mode."""
+        """A superset with about `symbols` error symbols, and at most `most` rows for each cell and mode."""
         sides = len(self.state.body)
-        self = self._replace(state=self.state.named().merged(sides, symbols))
-        while len(self.cell) > most:
-            _, group = distinct([self.cell, *self.modes], len(self.cell))
-            if (counts := np.bincount(group)).max() <= most:
+        state = self.state.named().restricted(sides)
+        self = self._replace(state=state.merged(sides, symbols)).only(~state.empty())
+        while len(self.cell) > 1 and np.bincount(self.cell).max() > 1:
+            a, b = _pairs(self.state, distinct([self.cell, *self.modes], len(self.cell))[1], most)
+            if not len(a):
                 break
-            a, b = _pairs(self.state, group, counts - most)
-            joined = self.state.take(a).joined(self.state.take(b), sides).named().merged(sides, symbols)
-            others = np.setdiff1d(np.arange(len(group)), [a, b])
+            joined = self.state.take(a).joined(self.state.take(b)).named().merged(sides, symbols)
+            others = np.setdiff1d(np.arange(len(self.cell)), [a, b])
             self = Branches.together([self.take(others), Branches(joined, self.modes[:, a], self.cell[a])])
         return self
 
 
-def _pairs(state: Zonotopes, group: Array, surplus: Array) -> tuple[Array, Array]:
-    """Rows to join, none twice: in each group, up to its surplus of pairs whose boxes are most alike."""
-    ends = np.vstack([state.lo, state.hi]).T
-    pairs: list[tuple[int, int]] = []
-    for number in np.flatnonzero(surplus > 0):
-        rows = np.flatnonzero(group == number)
-        extent = state.hi[:, rows].max(axis=1) - state.lo[:, rows].min(axis=1) + FLOOR
-        points = (ends[rows] - ends[rows[0]]) / np.tile(extent, 2)
-        lengths = (points * points).sum(axis=1)
-        apart = np.nan_to_num(lengths + lengths[:, None] - 2 * points @ points.T)
-        np.fill_diagonal(apart, np.inf)
-        nearest, free, wanted = apart.argmin(axis=1), np.ones(len(rows), bool), len(pairs) + surplus[number]
-        for i in np.argsort(apart.min(axis=1), kind="stable"):
-            if free[i] and free[nearest[i]] and len(pairs) < wanted:
-                free[i] = free[nearest[i]] = False
-                pairs.append((rows[i], rows[nearest[i]]))
-    first, second = np.array(pairs).T
-    return first, second
+def _pairs(state: Zonotopes, group: Array, most: int) -> tuple[Array, Array]:
+    """Rows of one group to join, none twice: those whose boxes are nearly the same, and while a group has too
+    many rows, those that are most alike. Rows are compared in blocks, along the group's most spread side."""
+    counts = np.bincount(group)
+    firsts, order = np.cumsum(counts) - counts, np.argsort(group, kind="stable")
+    lo, hi = (
+        pick.reduceat(x[:, order], firsts, 1) for pick, x in ((np.minimum, state.lo), (np.maximum, state.hi))
+    )
+    extent = hi - lo + np.abs(lo) * 2.0**-30 + FLOOR
+    ends = np.nan_to_num((np.stack([state.lo, state.hi]) - lo[:, group]) / extent[:, group])
+    side = np.maximum.reduceat(ends[0][:, order], firsts, 1).argmax(axis=0)
+    order = np.lexsort([ends.sum(axis=0)[side[group], np.arange(len(group))], group])
+    rank, size = np.arange(len(group)) - firsts[group[order]], min(int(counts.max()), _BLOCK)
+    block = np.cumsum(rank % size == 0) - 1
+    rows = np.full((block[-1] + 1, size), -1)
+    rows[block, rank % size] = order
+    rows, each = rows[rows[:, :2].min(axis=1) >= 0], np.arange(size)
+    points = ends.reshape(-1, len(group)).T[rows]
+    lengths = (points * points).sum(axis=2)
+    # The last term pairs off rows that are all alike.
+    apart = (
+        np.abs(lengths[:, None] + lengths[:, :, None] - 2 * points @ points.mT)
+        + (each ^ each[:, None]) * 1e-12
+    )
+    apart[(rows[:, None] < 0) | (rows[:, :, None] < 0) | (each == each[:, None])] = np.inf
+    gap, nearest = np.minimum(apart, apart.mT).min(axis=2), np.minimum(apart, apart.mT).argmin(axis=2)
+    mutual = (np.take_along_axis(nearest, nearest, 1) == each) & (each < nearest) & np.isfinite(gap)
+    a, b, gap = rows[mutual], np.take_along_axis(rows, nearest, 1)[mutual], gap[mutual]
+    order = np.lexsort([gap, group[a]])
+    a, b, gap = a[order], b[order], gap[order]
+    place = np.arange(len(a)) - np.searchsorted(group[a], group[a])
+    wanted = (place < counts[group[a]] - most) | (gap < (0.1 / most) ** 2)
+    return a[wanted], b[wanted]

@@ -10,30 +10,51 @@ from reach.checker.arithmetic.intervals import Array, Interval
 from reach.checker.arithmetic.scope import Scope
 from reach.checker.arithmetic.zonotopes import Zonotopes
 from reach.checker.pipes.branches import Branches
+from reach.checker.pipes.cases import Cases
 from reach.checker.step.modes import mode_values
 from reach.checker.step.periodic import wrapped_copies
 from reach.checker.step.stretch import Stretch
-from reach.model.expr import Expr
+from reach.model.expr import Expr, var
 from reach.model.problem import ELAPSED, Problem
 
 
-def truth(problem: Problem, condition: Expr, state: Zonotopes, modes: Array) -> tuple[Array, Array]:
+def truth(
+    problem: Problem, condition: Expr, state: Zonotopes, modes: Array, thorough: bool = False
+) -> tuple[Array, Array]:
     """The rows in which a condition is certainly true, and those in which it is certainly false.
 
-    A value after the state's is ELAPSED. Intervals are tried first, as they cost far less.
+    A value after the state's is ELAPSED. Intervals are tried first, then forms, and if `thorough` cases.
     """
     if condition.op == "const":
         return np.full(state.rows, condition.value == 1), np.full(state.rows, condition.value == 0)
-    names = [*(variable.name for variable in problem.state), ELAPSED]
-
-    def ends(values: Sequence[Interval], modes: Array, symbols: int | None) -> Array:
-        scope = Scope(dict(zip(names, values, strict=False)) | mode_values(problem, modes), symbols=symbols)
-        return np.array([scope(condition).lo == 1, scope(condition).hi == 0]).reshape(2, -1)
-
-    found = ends(state.intervals(), modes, None) | np.zeros(state.rows, bool)
+    x = Scope(_named(problem, state.intervals(), modes))(condition)
+    found = np.array([x.lo == 1, x.hi == 0]).reshape(2, -1) | np.zeros(state.rows, bool)
     if state.symbols and len(rows := np.flatnonzero(~found.any(axis=0))):
-        found[:, rows] = ends(state.take(rows).values(), modes[:, rows], state.symbols)
+        cases = Cases(_named(problem, state.take(rows).values(), modes[:, rows]), rows)
+        cases = cases.split([condition]) if thorough else cases
+        x, found[:, rows] = cases(condition), True
+        for side, holds in zip(found, (x.lo == 1, x.hi == 0), strict=True):
+            side[cases.source[~np.broadcast_to(holds, len(cases.source))]] = False
     return found[0], found[1]
+
+
+def _named(problem: Problem, values: Sequence[Interval], modes: Array) -> dict[str, Interval]:
+    names = [*(variable.name for variable in problem.state), ELAPSED]
+    return dict(zip(names, values, strict=False)) | mode_values(problem, modes)
+
+
+def without(problem: Problem, condition: Expr, now: Branches, most: int) -> Branches:
+    """Branches that hold the states in which a condition may be false. One is left whole, unless `most` parts
+    of it or fewer will do."""
+    true, false = truth(problem, condition, now.state, now.modes)
+    if not len(rows := np.flatnonzero(~true & ~false)):
+        return now.only(~true)
+    cases = Cases(_named(problem, now.state.take(rows).values(), now.modes[:, rows]), rows).split([condition])
+    left = np.broadcast_to(cases(condition).lo != 1, len(cases.source))
+    whole = false | (np.bincount(cases.source[left], minlength=len(now.cell)) > most)
+    state = Zonotopes.of([cases(var(variable.name)) for variable in problem.state], len(cases.source))
+    parts = Branches(state, now.modes[:, cases.source], now.cell[cases.source])
+    return Branches.together([now.only(whole), parts.only(left & ~whole[cases.source])])
 
 
 class Between:
@@ -88,10 +109,10 @@ class Between:
             places = [moving.index(x) if x in moving else len(moving) + i for i, x in enumerate(names)]
             path = Zonotopes.together([path, still], 0).pick(places)
         if not any(variable.periodic for variable in problem.state):
-            return truth(problem, problem.flow.avoid, path, modes)
+            return truth(problem, problem.flow.avoid, path, modes, self.effort > 0)
         found = np.ones((2, len(rows)), bool)
         for part, copy in wrapped_copies(problem, path.values(), len(rows)):
             found[:, part] &= truth(
-                problem, problem.flow.avoid, Zonotopes.of(copy, len(part)), modes[:, part]
+                problem, problem.flow.avoid, Zonotopes.of(copy, len(part)), modes[:, part], self.effort > 0
             )
         return found[0], found[1]

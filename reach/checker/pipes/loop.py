@@ -2,23 +2,27 @@
 
 from __future__ import annotations
 
+import math
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
 
-from reach.checker.arithmetic import network, slopes
-from reach.checker.arithmetic.affine import FLOOR, Affine, add, form
-from reach.checker.arithmetic.intervals import Array, Interval
+from reach.checker.arithmetic import slopes
+from reach.checker.arithmetic.affine import FLOOR, Affine, add, form, subtract
+from reach.checker.arithmetic.intervals import UNIT, Array, Interval
 from reach.checker.arithmetic.scope import Scope
 from reach.checker.arithmetic.zonotopes import Zonotopes
 from reach.checker.pipes.branches import Branches
+from reach.checker.pipes.cases import Cases
 from reach.checker.pipes.conditions import Between, truth
-from reach.checker.step.adaptive import carry
-from reach.checker.step.modes import case_scope, choice_count, exact_modes, fork
+from reach.checker.step.adaptive import carry, switches
+from reach.checker.step.modes import choice_count, exact_modes, mode_values
 from reach.checker.step.periodic import wrapped_copies
 from reach.checker.step.system import System
 from reach.model.expr import var
-from reach.model.problem import ELAPSED, OUTPUT, Disturbance
+from reach.model.problem import ELAPSED, OUTPUT, Controller, Disturbance
+from reach.networks.network import Layer, Network
 
 
 class Step(NamedTuple):
@@ -33,25 +37,34 @@ class Step(NamedTuple):
 
 def step(system: System, now: Branches, effort: int, breaking: bool) -> Step:
     problem, sides = system.problem, len(now.state.body)
-    scope = system.scope(now.state.values(), now.modes, symbols=now.state.symbols)
+    named = dict(zip(system.state_names, now.state.values(), strict=True)) | mode_values(problem, now.modes)
+    scope = Cases(named, np.arange(len(now.cell)))
     errors, others = system.extras[: len(system.input_errors)], system.extras[len(system.input_errors) :]
     for item in errors:
-        _draw(scope, item, len(now.cell))
-    scope, source, undefined = _cases(system, scope, now)
+        _draw(scope, item)
+    outputs, causes = _network(system, scope, effort)
+    scope, errors_at, defined = _decide(system, scope, outputs)
+    undefined = now.cell[~defined]
     for item in others:
-        _draw(scope, item, len(source))
-    causes, defined = _act(system, scope, len(source), effort)
-    scope, forked = fork(problem, scope, len(source))
-    before, causes, defined = (
-        now.take(source[forked]),
-        [(j, x[:, forked]) for j, x in causes],
-        defined[forked],
+        _draw(scope, item)
+    for name in system.controller.outputs if system.controller else ():
+        if f"@error {name}" in system.axes:
+            scope.bind(name, add(scope(var(name)), scope(var(f"@error {name}"))))
+    signals = frozenset(item.name for item in problem.disturbances if item.always)
+    held = (
+        switches(problem.flow.derivatives, signals.union(system.state_names, [ELAPSED]))
+        if problem.flow
+        else []
     )
-    rows, stopped = len(forked), np.zeros(len(forked), bool)
+    scope = scope.split([*problem.next_discrete, *problem.next, *held])
+    rows, stopped = len(scope.source), np.zeros(len(scope.source), bool)
+    if not rows:
+        return Step(now.take(scope.source), undefined, undefined[:0], causes[:, :0])
+    state = Zonotopes.of([scope(var(name)) for name in system.state_names], rows, sides)
+    before = Branches(state, now.modes[:, scope.source], now.cell[scope.source])
     modes = exact_modes([scope(value) for value in problem.next_discrete], rows)
     if problem.flow:
         watcher = Between(problem, before, effort, breaking)
-        signals = frozenset(item.name for item in problem.disturbances if item.always)
         scope.bind(ELAPSED, Interval(0.0))
         duration = _duration(system, scope, before, modes)
         state, blame = carry(
@@ -63,9 +76,10 @@ def step(system: System, now: Branches, effort: int, breaking: bool) -> Step:
         first = next(scope.symbols)
         state = Zonotopes.of([scope(value) for value in problem.next], rows, first)
         blame = shares(before.state) * _weight(state, slice(first, None))
-    for symbols, share in causes:
-        blame = blame + share * _weight(state, symbols)
-    defined &= (state.defined() | stopped) & ~np.isnan(modes).any(axis=0)
+    blame = blame + causes[:, scope.source] * _weight(state, errors_at)
+    forked = np.bincount(scope.source)[scope.source] > choice_count(problem)
+    blame = blame + forked * (causes[:, scope.source] + shares(now.state)[:, scope.source] / 4) / 8
+    defined = (state.defined() | stopped) & ~np.isnan(modes).any(axis=0)
     kept = np.flatnonzero(defined & ~stopped)
     after, blame = Branches(state.padded(sides), modes, before.cell).only(defined & ~stopped), blame[:, kept]
     if any(variable.periodic for variable in problem.state) and len(kept):
@@ -87,57 +101,92 @@ def _weight(state: Zonotopes, symbols: slice) -> Array:
     return (terms[:, symbols].sum(axis=1) / (terms.sum(axis=1) + state.slack + FLOOR)).sum(axis=0)
 
 
-def _draw(scope: Scope, item: Disturbance, rows: int) -> None:
+def _draw(scope: Cases, item: Disturbance) -> None:
     """Gives an uncertain value a symbol, unless it varies within the step."""
-    x = Interval(scope(item.lower).lo + np.zeros(rows), scope(item.upper).hi)
-    scope.bind(item.name, x if item.always else scope.named(Affine(x, *form(x, 0, (rows,))), 0))
+    x = Interval(scope(item.lower).lo + np.zeros(len(scope.source)), scope(item.upper).hi)
+    scope.bind(item.name, x if item.always else scope.named(Affine(x, *form(x, 0, x.lo.shape)), 0))
 
 
-def _cases(system: System, scope: Scope, now: Branches) -> tuple[Scope, Array, Array]:
-    """A row for each action that may be best and each choice, the branch that it is from, and the cells in
-    which a score may be undefined."""
-    problem, controller, rows = system.problem, system.controller, len(now.cell)
-    source, output, undefined = np.arange(rows), np.zeros(rows, int), now.cell[:0]
-    if controller and controller.choose:
-        possible = network.possible(controller, scope, rows)
-        source, output = np.nonzero(possible[:-1].T)
-        undefined = now.cell[possible[-1]]
-    count = choice_count(problem)
-    source, choice = source.repeat(count), np.tile(np.arange(count), len(source))
-    scope = scope if np.array_equal(source, np.arange(rows)) else scope.take(source)
-    case = case_scope(problem, now.modes[:, source], output.repeat(count), choice)
-    for name in (OUTPUT, *(item.name for item in problem.choices)):
-        scope.bind(name, case(var(name)))
-    return scope, source, undefined
+@lru_cache(maxsize=64)
+def _leads(net: Network) -> Network:
+    """With one output for each pair i < j: score i less score j."""
+    first, second = np.eye(net.output_size)[np.array(np.triu_indices(net.output_size, 1))]
+    return Network((*net.layers, Layer(first - second, np.zeros(len(first))))) if len(first) else net
 
 
-def _act(system: System, scope: Scope, rows: int, effort: int) -> tuple[list[tuple[slice, Array]], Array]:
-    """Adds a continuous controller's outputs to the scope. Returns their errors' symbols with the sides'
-    shares of the blame, and the rows in which they are defined."""
-    controller, sides = system.controller, len(system.state_names)
-    if not controller or controller.choose:
-        return [], np.ones(rows, bool)
-    assert scope.symbols is not None
+def _network(system: System, scope: Cases, effort: int) -> tuple[Zonotopes, Array]:
+    """The outputs, or for scores `_leads`; and the sides' shares of the blame for their errors."""
+    controller, sides, rows = system.controller, len(system.state_names), len(scope.source)
+    blame = np.zeros((sides, rows))
+    if not controller:
+        return Zonotopes.of([], rows), blame
     inputs, select = (
         Zonotopes.of([scope(x) for x in controller.inputs], rows, sides),
         scope(controller.select),
     )
-    count = len(controller.outputs)
+    count = len(controller.outputs) or max(math.comb(system.problem.action_count, 2), 1)
     y = Zonotopes(np.full((count, 1 + inputs.symbols, rows), np.nan), *np.full((3, count, rows), np.nan))
-    blame, chosen = np.zeros((sides, rows)), np.where(select.lo == select.hi, select.lo, -1) + np.zeros(rows)
+    chosen = np.where(select.lo == select.hi, select.lo, -1) + np.zeros(rows)
     for index in np.intersect1d(chosen, np.arange(len(controller.networks))):
-        part = np.flatnonzero(chosen == index)
+        part, net = np.flatnonzero(chosen == index), controller.networks[int(index)]
         found, blame[:, part] = slopes.outputs(
-            controller.networks[int(index)], inputs.take(part), effort > 0, sides
+            _leads(net) if controller.choose else net, inputs.take(part), effort > 0, sides
         )
         for array, new in zip(y, found, strict=True):
             array[..., part] = new
-    symbols = [next(scope.symbols) for _ in range(count)]
-    for name, value in zip(controller.outputs, y.named(symbols[0]).values(), strict=True):
-        scope.bind(
-            name, add(value, scope(var(f"@error {name}"))) if f"@error {name}" in system.axes else value
-        )
-    return [(slice(symbols[0], symbols[-1] + 1), blame)], y.defined()
+    return y, blame
+
+
+def _decide(system: System, scope: Cases, outputs: Zonotopes) -> tuple[Cases, slice, Array]:
+    """A scope with the controller's decision and the choices, the symbols of its outputs' errors, and the
+    rows of `outputs` in which all that is defined."""
+    problem, controller, errors = system.problem, system.controller, slice(0)
+    defined = outputs.defined()
+    scope.bind(OUTPUT, Interval(0.0))
+    if controller and controller.choose and problem.action_count > 1:
+        scope, defined = _best(controller, scope, outputs)
+    elif controller and controller.outputs:
+        assert scope.symbols is not None
+        symbols = [next(scope.symbols) for _ in controller.outputs]
+        errors = slice(symbols[0], symbols[-1] + 1)
+        for name, value in zip(controller.outputs, outputs.named(symbols[0]).values(), strict=True):
+            scope.bind(name, value)
+    for choice in problem.choices:
+        rows = len(scope.source)
+        scope = scope.take(np.arange(rows).repeat(len(choice.values)))
+        scope.bind(choice.name, Interval(np.tile(choice.values, rows)))
+    return scope, errors, defined
+
+
+def _best(controller: Controller, scope: Cases, leads: Zonotopes) -> tuple[Cases, Array]:
+    """For each output, the parts in which it may have a best score. Also, the rows with defined scores."""
+    count, rows = controller.networks[0].output_size, len(scope.source)
+    first, second = np.triu_indices(count, 1)
+    if controller.costs:
+        costs = [
+            subtract(scope(controller.costs[i]), scope(controller.costs[j]))
+            for i, j in zip(first, second, strict=True)
+        ]
+        leads = Zonotopes.of(list(map(add, leads.values(), costs)), rows)
+    # For each output and each other one: their pair, and whether its lead is to be at least or at most zero.
+    own, other = (index.reshape(count, -1) for index in np.nonzero(~np.eye(count, dtype=bool)))
+    pair = np.zeros((count, count), int)
+    pair[first, second] = pair[second, first] = np.arange(len(first))
+    pair, rising = pair[own, other], ((own < other) == (controller.choose == "argmax"))[:, :, None]
+    tolerance = np.zeros(count) + (controller.tolerance or 0)
+    margin = ((tolerance[own] + tolerance[other]) * (1 + 4 * UNIT))[:, :, None]
+    beaten = np.where(rising, leads.hi[pair] < -margin, leads.lo[pair] > margin).any(axis=1)
+    source, output = np.nonzero(~beaten.T)
+    cases = scope.take(source)
+    cases.bind(OUTPUT, Interval(output))
+    if len(source) <= rows:
+        return cases, leads.defined()
+    at, up, room = pair[output].T, rising[output, :, 0].T, margin[output, :, 0].T
+    cuts = Zonotopes(
+        leads.body[at, :, source].transpose(0, 2, 1), *(array[at, source] for array in leads[1:])
+    )
+    cuts = cuts.cut(np.where(up, -room, np.nan), np.where(up, np.nan, room))
+    return cases.within(cuts, np.arange(len(source))), leads.defined()
 
 
 def _duration(system: System, scope: Scope, before: Branches, modes: Array) -> Array:

@@ -10,7 +10,7 @@ import numpy as np
 from reach.checker.arithmetic.intervals import Array
 from reach.checker.arithmetic.zonotopes import Zonotopes
 from reach.checker.pipes.branches import Branches
-from reach.checker.pipes.conditions import truth
+from reach.checker.pipes.conditions import truth, without
 from reach.checker.pipes.loop import shares, step
 from reach.checker.step.modes import choice_count
 from reach.checker.step.system import System, negation
@@ -78,8 +78,9 @@ class Pipes:
         now = Branches(
             Zonotopes.boxes(starts.lo, starts.hi).named(), starts.modes, np.arange(len(starts.deadline))
         )
-        now = now.only(~self._truth(problem.where or TRUE, now)[1])
+        now = without(problem, negation(problem.where), now, 8) if problem.where else now
         symbols = max(min(48, 6 * sides), 3 * sides) * (2 + self.effort)
+        most = 8 << min(self.effort, 2) + self.effort
         while len(now.cell):
             yield now
             now = self._going(self._unbroken(now) if self.breaking else self._unfinished(now))
@@ -93,9 +94,9 @@ class Pipes:
                 part = (
                     now if size >= len(now.cell) else now.take(np.arange(at, min(at + size, len(now.cell))))
                 )
-                parts.append(self._stepped(part).tidied(symbols, 4 << 2 * min(self.effort, 3)))
+                parts.append(self._stepped(part).tidied(symbols, most))
             now = Branches.together(parts)
-            now = now.tidied(symbols, 4 << 2 * min(self.effort, 3)) if len(parts) > 1 else now
+            now = now.tidied(symbols, most) if len(parts) > 1 else now
             self._fail(now, np.bincount(now.cell)[now.cell] > _MOST_BRANCHES, _BRANCHES)
             self._fail(now, ~now.state.defined(), _UNDEFINED)
             now = self._going(now)
@@ -112,10 +113,10 @@ class Pipes:
         """Tests a sample in the problem's order, and keeps the branches of which a trajectory may go on."""
         system, problem = self.system, self.problem
         self._fail(now, ~self._truth(system.bad, now)[1], _BAD)
-        arrived, short = self._truth(system.goal, now)
+        short = self._truth(system.goal, now)[1]
         if not short.all():  # A truth value is at most TRUE wherever it is defined.
             self._fail(now, ~short & ~self._truth(apply("le", system.goal, TRUE), now)[0], _UNDEFINED)
-        now = now.only(~arrived)
+            now = without(problem, system.goal, now, 1)
         if not self._in_domain(now):
             self._fail(now, ~self._truth(apply("or", system.goal, system.inside), now)[0], _OUTSIDE)
         ended, running = self._truth(system.end, now)
@@ -131,18 +132,19 @@ class Pipes:
         over = TRUE if self.time == problem.within else system.end
         fails = apply("or", negation(system.inside), over if problem.reach else FALSE)
         broken = apply("or", system.bad, apply("and", negation(system.goal), fails))
-        now = now.only(~self._truth(broken, now)[0])
         self._fail(
             now, ~self._truth(apply("or", broken, negation(apply("or", system.goal, over))), now)[0], _KEEPS
         )
-        return now
+        return without(problem, broken, now, 1)
 
     def _in_domain(self, now: Branches) -> bool:
         lo, hi = np.vstack([now.state.lo, now.modes]), np.vstack([now.state.hi, now.modes])
         return bool(((self.floor <= lo) & (hi <= self.ceiling)).all())
 
     def _truth(self, condition: Expr, now: Branches) -> tuple[Array, Array]:
-        return truth(self.problem, condition if len(now.cell) else FALSE, now.state, now.modes)
+        return truth(
+            self.problem, condition if len(now.cell) else FALSE, now.state, now.modes, self.effort > 0
+        )
 
     def _fail(self, now: Branches, failing: Array, fault: int) -> None:
         if failing.any():

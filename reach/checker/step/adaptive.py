@@ -44,8 +44,10 @@ def _plan(
 
 
 @lru_cache(maxsize=16)
-def _switches(derivatives: tuple[Expr, ...]) -> list[Expr]:
-    return list(dict.fromkeys(node.args[0] for node in walk(derivatives) if node.op == "if"))
+def switches(derivatives: tuple[Expr, ...], varying: frozenset[str]) -> list[Expr]:
+    """The conditions in the derivatives that keep their value for a whole period."""
+    tests = dict.fromkeys(node.args[0] for node in walk(derivatives) if node.op == "if")
+    return [x for x in tests if x.reads.isdisjoint(varying) and all(y.op != "sign" for y in walk([x]))]
 
 
 def carry(
@@ -67,12 +69,12 @@ def carry(
     rates = dict(zip(names, flow.derivatives, strict=True))
     if any(ELAPSED in node.reads for node in (*flow.derivatives, flow.avoid or TRUE)):
         rates[ELAPSED] = TRUE
-    switches = [x for x in _switches(flow.derivatives) if x.reads.isdisjoint({*signals, *rates})]
-    truths = [np.broadcast_to(np.nan_to_num(scope(x).lo + scope(x).hi, nan=1), rows) for x in switches]
+    fixed = switches(flow.derivatives, signals.union(rates))
+    truths = [np.broadcast_to(np.nan_to_num(scope(x).lo + scope(x).hi, nan=1), rows) for x in fixed]
     first, place = distinct(truths, rows)
     parts = []
     for group, row in enumerate(first):
-        known = tuple((x, bool(t[row])) for x, t in zip(switches, truths, strict=True) if t[row] != 1)
+        known = tuple((x, bool(t[row])) for x, t in zip(fixed, truths, strict=True) if t[row] != 1)
         plan = _plan(tuple(rates.items()), signals, known)
         mover = _Mover(plan, rates, scope, duration, effort, watcher)
         chosen = np.flatnonzero(place == group)
@@ -148,7 +150,7 @@ class _Mover:
                 stretch, x = _monotone(start, stretch, x, share)
             lost = ~x.defined() | ~(share > 0) | ((left > 0) & (count == _MOST_STEPS - 1))
             # Steps that keep shrinking most often mean a pipe that is blowing up, which halving cures.
-            longest[rows] = np.maximum(longest[rows], share)
+            longest[rows] = np.maximum(longest[rows] * ~stretch.stray.any(axis=0), share)
             if count >= 4 and self.effort < _PATIENT:
                 lost |= (left > 0) & (share * 4.0 ** (self.effort + 1) < longest[rows])
             if self.watcher and not lost.all():

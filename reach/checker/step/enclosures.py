@@ -146,6 +146,8 @@ def rough(start: Start, share: Array) -> tuple[Stretch, Array, Array]:
         valid &= np.isfinite(strays).all(axis=(0, 1))
         # Even without feedback, a signal's timing within a step matters, so such steps are kept short.
         pace = np.maximum(pace, share / 2 * (along.lines.gap > 0).any(axis=0)) / wanted
+        if any(node.op == "sign" for node in start.plan.rough):  # Its line gets steeper as the steps shrink.
+            pace = np.minimum(pace, share * min(16 * 3**start.effort, 4096))
         if not (short := ~(valid & (excess <= 1) & (pace <= 1.01)) & (share > 0)).any() or tries == 23:
             break
         factor = np.where(
