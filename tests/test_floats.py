@@ -225,9 +225,10 @@ def test_the_checker_refuses_a_poor_numpy(name, forged, monkeypatch):
         (1, lambda y: math.nextafter(y, 0), r"the C library .* cos\(0\)=1"),
         (3, lambda y: float(np.float32(min(y, 1e30))), "the C library .* exp"),
         (10, lambda y: y * (1 + 2.0**-48), "the C library .* sinh"),
-        (-3, lambda y: 0.0, "fused multiply-add"),
-        (-2, lambda y: 2.0**-60, "order of operations"),
-        (-1, lambda y: 1.0, "order of operations"),
+        (13, lambda y: y * (1 + 2.0**-48), "the C library .* erfc"),
+        (14, lambda y: 0.0, "fused multiply-add"),
+        (15, lambda y: 2.0**-60, "order of operations"),
+        (16, lambda y: 1.0, "order of operations"),
     ],
 )
 def test_the_engine_refuses_poor_kernels(place, spoil, words, false, monkeypatch):

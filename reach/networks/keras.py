@@ -76,6 +76,10 @@ def parse_keras(data: bytes, output: str | None) -> Network:
     for layer, given in zip(layers, arrays, strict=True):
         if (name := layer["config"]["name"]) not in results:
             with located(where=_place(layer)):
+                if not results.keys() >= set(reads[name]):
+                    raise damaged(
+                        "the model", "this layer reads one that is absent or comes later, as in a cycle"
+                    )
                 config = {**layer["config"], "version": str(version)}
                 results[name] = _step(
                     layer["class_name"], config, given, [results[each] for each in reads[name]]

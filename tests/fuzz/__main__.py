@@ -1,4 +1,4 @@
-"""Fuzzes one reader: python -m tests.fuzz {nnet,problem,run} FOLDER [libFuzzer's flags, or inputs to replay]
+"""Fuzzes one reader: python -m tests.fuzz TARGET FOLDER [libFuzzer's flags, or inputs to replay]
 
 FOLDER keeps the corpus between runs, and each input that fails.
 """
@@ -11,6 +11,8 @@ from pathlib import Path
 import atheris
 
 with atheris.instrument_imports(include=["reach"]):
+    import reach.networks.agents.saved
+    import reach.networks.onnx.reader  # noqa: F401
     from tests.fuzz import targets
 
 WORDS = """

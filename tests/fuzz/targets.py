@@ -1,5 +1,7 @@
 """What the fuzzer feeds, and with what. A reader may raise a `reach.errors` type, and nothing else."""
 
+import base64
+import json
 import math
 import random
 import tomllib
@@ -7,10 +9,15 @@ from pathlib import Path
 
 import msgpack
 
-from reach.errors import InputError
+from reach.errors import InputError, NetworkError
 from reach.model.reader import build_problem, parse_problem, problem_warnings
 from reach.networks import Network, parse_network, read_network
+from reach.networks.agents.statistics import parse_statistics
+from reach.networks.formats import Format
+from reach.networks.isolated import parse_here
 from reach.runs.format import decode_run, encode_run, seal, unseal
+from tests.networks import saved_agents, saved_models
+from tests.networks.random_graphs import Graph
 
 ROOT = Path(__file__).parents[2]
 THERMOSTAT = ROOT / "examples" / "thermostat.toml"
@@ -46,10 +53,53 @@ _ODD_VALUES = [
     *(0.5, -0.0, 5e-324, 1e308, -1e308, math.inf, math.nan),
 ]
 _NETWORK = read_network(NETWORK)
+_SMALL_AGENT = saved_agents.agent(
+    {"policy.pth": saved_agents.state_dict({"action_net.weight": [[1, 2]] * 3})}
+)
 
 
 def _read_nnet(data):
     return parse_network(data, "fuzz.nnet")
+
+
+def _read_unnamed(data):
+    """With activations, if the file turns out to need them."""
+    try:
+        return parse_network(data, "fuzz")
+    except NetworkError:
+        return parse_network(data, "fuzz", activations="relu,linear")
+
+
+def _members(data):
+    """After a zero byte, a zip's members as msgpack: their checksums would stop every mutation."""
+    tree = _unpacked(data[1:])
+    if not (isinstance(tree, dict) and all(isinstance(name, str) and name for name in tree)):
+        raise NetworkError("no members")
+    return tree
+
+
+def _json(tree):
+    """Bytes in it are pickles."""
+    try:
+        return json.dumps(tree, default=lambda value: base64.b64encode(value).decode())
+    except TypeError:
+        raise NetworkError("no JSON") from None
+
+
+def _read_zip(data):
+    if data.startswith(b"\0"):
+        members = _members(data).items()
+        data = saved_agents.zipped({name: x if isinstance(x, bytes) else _json(x) for name, x in members})
+    return _read_unnamed(data)
+
+
+def _read_statistics(data):
+    return parse_network(_SMALL_AGENT, "fuzz", vecnormalize=parse_statistics(data) or False)
+
+
+def _read_keras(data):
+    model = json.loads(_json(_members(data)))
+    return parse_here(Format.KERAS, saved_models.keras(model), None, None)
 
 
 def _confirm_network(network):
@@ -81,6 +131,10 @@ def _confirm_run(run):
 
 TARGETS = {
     "nnet": (_read_nnet, _confirm_network),
+    **dict.fromkeys(("text", "onnx", "matlab"), (_read_unnamed, _confirm_network)),
+    **dict.fromkeys(("agent", "torch"), (_read_zip, _confirm_network)),
+    "statistics": (_read_statistics, _confirm_network),
+    "keras": (_read_keras, _confirm_network),
     "problem": (_read_problem, _confirm_problem),
     "run": (_read_run, _confirm_run),
 }
@@ -97,7 +151,46 @@ def feed(target, data):
     return True
 
 
+def _agent_seeds():
+    members = saved_agents.unzipped(_SMALL_AGENT)
+    wanted = ("policy_class", "policy_kwargs", "observation_space", "action_space", "use_sde")
+    data = {key: value for key, value in json.loads(members["data"]).items() if key in wanted}
+    for key, value in data.items():
+        if isinstance(value, dict) and ":serialized:" in value:
+            data[key] = {":serialized:": base64.b64decode(value[":serialized:"])}
+    return [_packed({**members, "data": data}), saved_agents.zipped({**members, "data": _json(data)})]
+
+
+def _torch_seeds():
+    zipped = saved_agents.state_dict(saved_models.TENSORS)
+    return [zipped, _packed(saved_agents.unzipped(zipped)), saved_agents.safetensors(saved_models.TENSORS)]
+
+
+def _keras_seeds():
+    layer = saved_models.layer
+    more = [layer("Multiply", "c", "a", "b"), layer("Concatenate", "d", "c", "x", axis=-1)]
+    more += [layer("LayerNormalization", "e", "d", epsilon=1e-3, scale=False, center=False)]
+    more += [layer("ReLU", "f", "e", max_value=6), layer("Rescaling", "g", "f", scale=2, offset=1)]
+    return [_packed(saved_models.description(*more, layer("Softmax", "h", "g")))]
+
+
+_NETWORK_SEEDS = {
+    "text": lambda: [saved_models.SHERLOCK.encode(), saved_models.POLAR.encode()],
+    "onnx": lambda: (
+        [Graph(seed).model().SerializeToString() for seed in range(40)]
+        + [path.read_bytes() for path in sorted((ROOT / "tests/cases/networks").glob("*.onnx"))]
+    ),
+    "matlab": lambda: [saved_models.matlab(), saved_models.matlab_73()],
+    "statistics": lambda: [saved_agents.STATISTICS.read_bytes()],
+    "agent": _agent_seeds,
+    "torch": _torch_seeds,
+    "keras": _keras_seeds,
+}
+
+
 def seeds(target):
+    if target in _NETWORK_SEEDS:
+        return _NETWORK_SEEDS[target]()
     if target == "nnet":
         return [NETWORK.read_bytes(), NETWORK.read_text("utf-8").encode("utf-16")]
     if target == "problem":

@@ -31,6 +31,7 @@ _MAX_WORK = 8 * MAX_WEIGHTS
 _MAX_INPUTS = 64
 _AGAIN = "Export the model again."
 _LEARNING = "ai.onnx.ml"
+_CLASSIFIERS = (["output_label", "output_probability"], ["label", "probabilities"])
 _PRECISIONS = {TensorProto.FLOAT: np.float32, TensorProto.DOUBLE: np.float64}
 _ADVICE = {
     **dict.fromkeys(
@@ -114,6 +115,9 @@ def _opset(model: ModelProto) -> int:
 
 def _target(graph: GraphProto, output: str | None) -> str:
     names = [value.name for value in graph.output]
+    # A scikit-learn classifier gives its label, and then the probabilities of which that is the largest.
+    if output is None and names in _CLASSIFIERS and any(node.domain == _LEARNING for node in graph.node):
+        return names[1]
     if output is None and len(names) > 1:
         raise NetworkError(
             f"the model has {len(names)} outputs: {', '.join(map(quoted, names[:8]))}",
