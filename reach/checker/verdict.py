@@ -12,6 +12,7 @@ from threadpoolctl import threadpool_limits
 
 from reach.checker.arithmetic.intervals import Array, require_accurate_numpy
 from reach.checker.cells.proof import Cells
+from reach.checker.frames.proof import Frames
 from reach.checker.pipes.proof import Flowpipes
 from reach.checker.spread import using
 from reach.checker.step.system import System
@@ -28,6 +29,7 @@ _BREACHES = {
     "bad": "reaches the bad set",
     "between": "reaches the bad set between two samples",
     "domain": "leaves the domain",
+    "left": "is outside the set of 'stay'",
 }
 _SHORTFALLS = {"ended": "ends short of the goal", "horizon": "is short of the goal at the horizon"}
 
@@ -50,7 +52,11 @@ class Shares(Protocol):
         """Returns what the shares say, or raises RejectedError."""
 
 
-CHECKERS: dict[str, Callable[[System, Any], Evidence]] = {"cells": Cells, "flowpipes": Flowpipes}
+CHECKERS: dict[str, Callable[[System, Any], Evidence]] = {
+    "cells": Cells,
+    "flowpipes": Flowpipes,
+    "frames": Frames,
+}
 
 
 @dataclass(frozen=True)
@@ -130,13 +136,15 @@ def _confirm_refutation(run: Run, evidence: Evidence, progress: OnCount) -> str:
         require(witness.outcome in breaks, f"a run with the outcome '{witness.outcome}' breaks nothing")
         confirm_run(system, witness, progress)
         return f"the witness replays, and {breaks[witness.outcome]} after {witness.steps:,} steps"
-    require(problem.reach is not None and witness.outcome == "never", f"this {witness.kind} breaks nothing")
+    lasting = problem.reach is not None or problem.stay is not None
+    require(lasting and witness.outcome == "never", f"this {witness.kind} breaks nothing")
+    aim = "reaches the goal" if problem.stay is None else "remains in the set of 'stay'"
     if witness.kind == "loop":
         confirm_loop(system, witness)
         period = witness.steps - (witness.loop_start or 0)
-        return f"an exact run near the witness repeats with period {period:,} and never reaches the goal"
+        return f"an exact run near the witness repeats with period {period:,} and never {aim}"
     last = confirm_run(system, witness, progress)
     lo, hi = np.array([last.bounds(var(name)) for name in system.state_names]).T[:, :, None]
     mode = np.array([witness.states[-1][variable.name] for variable in problem.discrete], float)[:, None]
     cells = evidence.confirm_trap((lo, hi, mode), progress)
-    return f"the witness replays into a trap of {cells:,} cells, from which no run reaches the goal"
+    return f"the witness replays into a trap of {cells:,} cells, from which no run {aim}"

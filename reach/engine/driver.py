@@ -168,11 +168,11 @@ class Driver:
             reason = wording.refuted(problem, counterexample)
             verdict = Verdict("refuted", reason, now.cells, witness=counterexample)
         elif self._proves(now) and now.sound:
-            met = None
-            if options.gap is not None and now.steps is not None:
-                met = now.steps <= allowed_steps(best, options.gap)
+            met, steps = None, now.steps if problem.reach is not None else None
+            if options.gap is not None and steps is not None:
+                met = steps <= allowed_steps(best, options.gap)
             reason = wording.proved(problem, now.steps, best, stop)
-            verdict = Verdict("proved", reason, now.cells, now.steps, met, best)
+            verdict = Verdict("proved", reason, now.cells, steps, met, best)
         elif counterexample or self._proves(now):
             verdict = Verdict("unknown", wording.unsound(options.verifier), now.cells, witness=best)
         else:

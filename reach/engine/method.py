@@ -40,7 +40,7 @@ class Standing:
     holds: bool = False
     """Whether the certificate proves the property, any horizon of `reach` aside."""
     steps: int | None = None
-    """If `reach` holds, the proved bound on the steps to the goal."""
+    """If `reach` holds, the proved bound on the steps to the goal; for `stay`, until it is kept."""
     sound: bool = True
     """False if its sets rest on sampling. They then prove nothing."""
     cycles: bool = False

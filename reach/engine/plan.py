@@ -29,18 +29,31 @@ _LEAD, _SECOND_SHARE = 3_000_000, 1 / 32
 """For the method that suits a problem less. It costs the other a thirtieth, and nothing on an easy
 problem."""
 _PATIENCE = 3_000_000
+_LONG_HORIZON = 100
 
 
 def auto(problem: Problem) -> list[Turn]:
     """Cells lead in few dimensions, and flowpipes in more. A method that does not apply drops out at once."""
     if len(problem.state) > _MOST_CELL_DIMS or obstacle(problem):
-        later = [
-            replace(t, head_start=t.head_start / _SECOND_SHARE - _LEAD, share=t.share * _SECOND_SHARE)
-            for t in _cells(problem)
-        ]
-        return [Turn(_PIPES), *later]
+        return _with_frames(problem, [Turn(_PIPES), *map(_second, _cells(problem))])
     ends = problem.reach is not None or problem.within is not None or problem.end is not None
-    return [*_cells(problem), *[Turn(partial(_PIPES, _PATIENCE), -_LEAD, _SECOND_SHARE)] * ends]
+    return _with_frames(problem, [*_cells(problem), *[_second(Turn(partial(_PIPES, _PATIENCE)))] * ends])
+
+
+def _with_frames(problem: Problem, turns: list[Turn]) -> list[Turn]:
+    """Frames lead where pipes would have no end, or would branch at every step of a long horizon."""
+    dims = len(problem.state)
+    if problem.reach is not None or (dims < _MOST_CELL_DIMS and not obstacle(problem)):
+        return turns
+    endless = problem.within is None and problem.end is None
+    branching = problem.action_count > 1 and (problem.within or 0) > _LONG_HORIZON
+    if (dims > _MOST_CELL_DIMS or obstacle(problem)) and (endless or branching):
+        return [Turn(_FRAMES), *map(_second, turns)]
+    return [*turns, _second(Turn(_FRAMES))] if problem.end is None else turns
+
+
+def _second(turn: Turn) -> Turn:
+    return replace(turn, head_start=turn.head_start / _SECOND_SHARE - _LEAD, share=turn.share * _SECOND_SHARE)
 
 
 def _cells(problem: Problem) -> list[Turn]:
@@ -57,12 +70,14 @@ def _lazily(name: str) -> Callable[..., Method]:
 
 _GRAPH, _BACKWARD = _lazily("cells.method:Cells"), _lazily("backward.method:Backward")
 _PIPES = _lazily("flowpipes.method:Flowpipes")
+_FRAMES = _lazily("frames.method:Frames")
 
 METHODS: dict[str, Callable[[Problem], list[Turn]]] = {
     "auto": auto,
     "cells": _cells,
     "backward": lambda _: [Turn(_BACKWARD)],
     "flowpipes": lambda _: [Turn(_PIPES)],
+    "frames": lambda _: [Turn(_FRAMES)],
 }
 
 

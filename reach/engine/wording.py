@@ -12,12 +12,15 @@ _FINISH = {
     "domain": "leaves the domain after {steps}",
     "ended": "ends short of the goal after {steps}",
     "horizon": "has not reached the goal after {steps}",
+    "left": "is outside the set of 'stay' after {steps}",
 }
 
 
 def proved(problem: Problem, steps: int | None, slowest: Witness | None, stop: Stopped | None) -> str:
     sentences = [problem.claim]
-    if steps is not None:
+    if problem.stay is not None and steps != problem.stay_from:
+        sentences.append(f"It is inside for good after at most {_steps(steps or 0)}.")
+    elif problem.stay is None and steps is not None:
         found = (
             f"; the slowest run found takes {slowest.steps}" if slowest and slowest.outcome == "goal" else ""
         )
@@ -28,18 +31,18 @@ def proved(problem: Problem, steps: int | None, slowest: Witness | None, stop: S
 
 
 def refuted(problem: Problem, witness: Witness) -> str:
+    never = "never arrives" if problem.stay is None else "is outside the set of 'stay' again and again"
     if witness.kind == "trap":
+        misses = " and misses the goal" * (problem.stay is None)
         finish = (
-            f"is, after {_steps(witness.steps)}, in a set of cells that is closed under successors and "
-            "misses the goal, so it never arrives"
+            f"is, after {_steps(witness.steps)}, in a set of cells that is closed under successors"
+            f"{misses}, so it {never}"
         )
     elif witness.loop_start is not None:
         period = witness.steps - witness.loop_start
         loop = "a rest point" if period == 1 else f"a periodic orbit of {period} steps"
         when = f"after {_steps(witness.loop_start)} " if witness.loop_start else ""
-        finish = (
-            f"{when}stays for ever on {loop}, certified by an interval existence test, so it never arrives"
-        )
+        finish = f"{when}stays for ever on {loop}, certified by an interval existence test, so it {never}"
     else:
         finish = _FINISH[witness.outcome].format(steps=_steps(witness.steps))
     start = ", ".join(f"{name} = {_value(problem, name, x)}" for name, x in witness.states[0].items())

@@ -8,6 +8,7 @@ from typing import Any, ClassVar, Literal, Protocol, TypeVar, cast
 from reach.errors import InputError
 from reach.model.problem import Problem
 from reach.runs.cells import Grid
+from reach.runs.frames import Framed
 from reach.runs.pipes import Pipes
 from reach.runs.records import field
 
@@ -37,7 +38,7 @@ class Stored(Certificate, Protocol):
         """Raises MalformedError unless every type, shape and index is right."""
 
 
-KINDS: dict[str, type[Stored]] = {Grid.kind: Grid, Pipes.kind: Pipes}
+KINDS: dict[str, type[Stored]] = {Grid.kind: Grid, Pipes.kind: Pipes, Framed.kind: Framed}
 
 
 def by_kind(table: Mapping[str, T], certificate: Certificate, done: str) -> T:

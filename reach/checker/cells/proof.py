@@ -56,9 +56,16 @@ class Cells:
         return f"the ranks of {labelled.sum():,} cells bring every run to the goal within {steps:,} steps"
 
     def _invariant(self, steps: int | None, progress: OnCount) -> str:
-        """The state at step t is in a cell whose time is at most t, and no step from such a cell is bad."""
-        system, labels, labelled = self.system, self.labels, self.labelled
         require(steps is None, "the proof states a bound on the steps, but the problem has no goal")
+        count = self.confirm_closed(lambda cover: _confirm_start(cover, 0, "a cell of time 0"), progress)
+        return f"an invariant of {count:,} cells holds every run and no run is bad"
+
+    def confirm_closed(self, confirm_start: Callable[[Cover], None], progress: OnCount) -> int:
+        """The state at step t is in a cell whose time is at most t, and no step from such a cell is bad.
+
+        `confirm_start` shows that for step 0. Returns the number of cells that have a time.
+        """
+        system, labels, labelled = self.system, self.labels, self.labelled
         within = system.problem.within
         moving = labelled & ~self._in_mode(system.end)
         if within is None:
@@ -67,10 +74,10 @@ class Cells:
         else:
             moving &= labels < min(within, FORBIDDEN)
         cover = Cover(system, LabelIndex(self.tiling, labels), negation(system.bad), FALSE, FALSE)
-        _confirm_start(cover, 0, "a cell of time 0")
+        confirm_start(cover)
         explain = self._about("is in the invariant, but a step is bad or leaves it")
         Closure(cover, np.minimum(labels, FORBIDDEN - 2) + 1, FALSE, True).confirm(moving, explain, progress)
-        return f"an invariant of {labelled.sum():,} cells holds every run and no run is bad"
+        return int(labelled.sum())
 
     def confirm_trap(self, state: tuple[Array, Array, Array], progress: OnCount) -> int:
         """From the box `state` (lo, hi, mode), no run gets to the goal. Returns the cells in the trap."""
@@ -104,7 +111,7 @@ class Cells:
 
         cells = np.flatnonzero(marked)
         pieces = Pieces.of(cells, self.tiling.lo[:, cells], self.tiling.hi[:, cells])
-        confirm(self.system, pieces, _chunked(holds), self._about(complaint))
+        confirm(self.system, pieces, chunked(holds), self._about(complaint))
 
     def _about(self, complaint: str) -> Callable[[int, str], str]:
         def explain(cell: int, place: str) -> str:
@@ -144,10 +151,10 @@ def _confirm_start(cover: Cover, limit: int, where: str) -> None:
         mode = _mode(system, modes[:, owner])
         return f"an initial state is bad or undefined, or is not in {where}, {place}{mode}"
 
-    confirm(system, Pieces.of(np.arange(modes.shape[1]), lo, hi), _chunked(covered), explain)
+    confirm(system, Pieces.of(np.arange(modes.shape[1]), lo, hi), chunked(covered), explain)
 
 
-def _chunked(test: Callable[[Pieces], Array]) -> Callable[[Pieces, int], Array]:
+def chunked(test: Callable[[Pieces], Array]) -> Callable[[Pieces, int], Array]:
     return lambda pieces, _: np.hstack(in_chunks(lambda at: test(pieces.take(at)), len(pieces.owner), _CHUNK))
 
 

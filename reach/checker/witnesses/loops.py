@@ -106,6 +106,9 @@ def _confirm_rows(system: System, witness: Witness, scope: Scope, lo: Array, hi:
     require(starts, "the loop does not start in the initial set")
     require(scope.holds(negation(system.goal)), "the loop may meet the goal")
     require(scope.holds(negation(system.end)), "the run ends on the loop")
+    if problem.stay is not None:
+        outside = np.broadcast_to(scope.holds(negation(problem.stay)), steps)[witness.loop_start :]
+        require(outside.any(), "the loop may remain in the set of 'stay'")
     switches = [x for x in walk(problem.flow.derivatives if problem.flow else ()) if x.op in COMPARISONS]
     require([np.all(x.lo == x.hi) for x in map(scope, switches)], "the flow may switch on the loop")
     if system.controller and system.controller.choose:

@@ -122,8 +122,9 @@ def _follow(system: System, witness: Witness, replay: Replay, progress: OnCount)
 
 def _outcome(system: System, witness: Witness, outside: Expr) -> Expr:
     """What must hold of the last state. A bad state breaks the property whatever else is true of it."""
-    short = negation(system.goal)
+    short, stay, since = negation(system.goal), system.problem.stay, system.problem.stay_from
     return {
+        "left": negation(stay) if stay and since is not None and witness.steps >= since else FALSE,
         "goal": apply("and", negation(system.bad), system.goal),
         "bad": system.bad,
         "between": TRUE if witness.steps else FALSE,

@@ -119,13 +119,9 @@ class Searches:
 
     def _recurring(self, run: Trajectory) -> Witness | None:
         """Close a long run where it comes back nearest to itself."""
-        dims, count = self._space.partition.dims, loops.MAX_STEPS
+        count = loops.MAX_STEPS
         for part in (run.part(max(run.steps - count, 0), run.steps), run.part(0, min(count, run.steps))):
-            apart = np.abs(part.states[:, None] - part.states[None])
-            apart = (apart[..., :dims] / self._spans).max(axis=2) + 1e9 * apart[..., dims:].any(axis=2)
-            length = np.arange(len(apart))[None] - np.arange(len(apart))[:, None]
-            cost = np.where(length > 0, (apart + 1e-9) * length, np.inf)
-            first, last = divmod(int(cost.argmin()), len(cost))
+            first, last = loops.nearest_return(self._problem, part)
             if self._is_initial(part.states[first]):
                 witness = self._loop([part.part(first, last)], 0, 1.0)
             else:

@@ -23,7 +23,7 @@ def obstacle(problem: Problem) -> ProblemError | None:
         return ProblemError(message, problem.name, key, remedy)
 
     if problem.stay is not None:
-        return error("property.stay", "the cell method cannot prove 'stay'", "State 'reach' or 'avoid'.")
+        return error("property.stay", "the cell method cannot prove 'stay'", "Use --method frames.")
     if problem.flow and problem.flow.watch:
         message = "the cell method cannot take a window that begins or ends between two samples"
         return error("property.during", message, "Use --method flowpipes, or whole periods.")

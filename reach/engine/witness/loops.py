@@ -17,6 +17,7 @@ from partition.arrays import Bools, Floats
 from reach.bounds.affine import FORM_CENTRE, FORM_ERROR, FORM_SYMBOLS
 from reach.bounds.rounding import TINY, UNIT
 from reach.engine.witness.replay import Replayer
+from reach.model.problem import Problem
 from reach.model.simulator import Status
 from reach.model.trajectory import Trajectory
 from reach.runs.run import Enclosure, Witness
@@ -145,6 +146,16 @@ def find_loop(
     return None
 
 
+def nearest_return(problem: Problem, run: Trajectory) -> tuple[int, int]:
+    """The two steps between which the run comes back nearest to itself, for their distance in time."""
+    dims, spans = len(problem.state), np.array([v.upper - v.lower or 1.0 for v in problem.state])
+    apart = np.abs(run.states[:, None] - run.states[None])
+    apart = (apart[..., :dims] / spans).max(axis=2) + 1e9 * apart[..., dims:].any(axis=2)
+    length = np.arange(len(apart))[None] - np.arange(len(apart))[:, None]
+    cost = np.where(length > 0, (apart + 1e-9) * length, np.inf)
+    return divmod(int(cost.argmin()), len(cost))
+
+
 @cache
 def _blas() -> ThreadpoolController:
     return ThreadpoolController()
@@ -156,6 +167,9 @@ def _closes(replayer: Replayer, run: Trajectory) -> bool:
     after, crossed = simulator.step(states[:-1], run.controls, run.choices, run.disturbances)
     after[:, : replayer.dims] -= replayer.turns(after[:, : replayer.dims], states[1:, : replayer.dims])
     running = (simulator.status(states) == Status.RUNNING).all() and not crossed.any()
+    if replayer.problem.stay is not None:
+        points, modes = np.hsplit(states[:-1], [replayer.dims])
+        running &= replayer.astray(points, points, modes).any()
     return bool(running and np.allclose(after, states[1:], rtol=1e-10, atol=1e-10))
 
 
@@ -225,6 +239,10 @@ def _holds_a_loop(
         replayer.is_initial(low[0], high[0], modes[0])
         and ((least <= lower[:, dims:]) & (upper[:, dims:] <= most)).all()
         and (replayer.statuses(low, high, modes[:-1]) == Status.RUNNING).all()
+        and (
+            replayer.problem.stay is None
+            or replayer.astray(low, high, modes[:-1])[shooting.loop_start :].any()
+        )
         and replayer.within_periods(low[shooting.following], high[shooting.following])
         and replayer.outputs_are_certain(low, high, run)
         and replayer.is_continuous(lower, upper, fixed)

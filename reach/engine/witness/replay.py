@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import NDArray
 
-from partition.arrays import Floats
+from partition.arrays import Bools, Floats
 from reach.bounds.affine import FORM_CENTRE, Bounds, Boxes, BoxFunction
 from reach.bounds.control import ControlBounds
 from reach.engine.step.stepper import must_be_defined, where_function
@@ -91,6 +91,10 @@ class Replayer:
         known = (status.lower == status.upper)[:, 0] & np.isfinite(upper - lower).all(axis=1)
         return np.where(known, status.lower[:, 0], Status.UNDEFINED).astype(np.int8)
 
+    def astray(self, lower: Floats, upper: Floats, modes: Floats) -> Bools:
+        """Whether each box is certainly outside the set of `stay`."""
+        return self._stay(Boxes.of(lower, upper), Boxes.of(modes)).upper[:, 0] == 0
+
     def outputs_are_certain(self, lower: Floats, upper: Floats, run: Trajectory) -> bool:
         """Whether the run's outputs have the best score throughout the boxes."""
         if self._control is None or self._continuous:
@@ -126,6 +130,8 @@ class Replayer:
         if moment is None and status[-1] == Status.UNDEFINED:
             return None
         unfinished: Outcome = "horizon" if run.steps == self.problem.within else "open"
+        if self.problem.stay_from is not None and run.steps >= self.problem.stay_from:
+            unfinished = "left" if self.astray(lower, upper, run.states[:, dims:])[-1] else unfinished
         outcome = "between" if moment is not None else _OUTCOMES.get(Status(status[-1]), unfinished)
         states = np.hstack([np.clip(run.states[:, :dims], lower, upper), run.states[:, dims:]])
         witness = replace(self.witness(replace(run, states=states), outcome), moment=moment)
@@ -210,6 +216,10 @@ class Replayer:
     @cached_property
     def _where(self) -> BoxFunction:
         return where_function(self.problem)
+
+    @cached_property
+    def _stay(self) -> BoxFunction:
+        return BoxFunction([self.problem.stay or TRUE], state_names(self.problem), self._drawn[: self.dims])
 
     @cached_property
     def _periods(self) -> Floats:

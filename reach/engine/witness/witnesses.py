@@ -56,7 +56,7 @@ class Witnesses:
 
     def breaks(self, witness: Witness) -> bool:
         late = self._problem.reach is not None and witness.outcome in ("ended", "horizon")
-        return late or witness.outcome in ("bad", "between", "domain", "never")
+        return late or witness.outcome in ("bad", "between", "domain", "never", "left")
 
     def first_breaking(self, runs: Iterable[Trajectory]) -> Witness | None:
         """The first of these that is confirmed, with outward rounding, to break the property."""

@@ -1,0 +1,1 @@
+"""Checks a closed set of cells in the coordinates of a frame."""
