@@ -17,9 +17,10 @@ from reach.checker.pipes.pipe import Pipes, Starts
 from reach.checker.step.adaptive import carry
 from reach.checker.step.system import System
 from reach.model.problem import ELAPSED
-from reach.model.reader import load_problem
+from reach.model.reader import build_problem, load_problem
 from reach.networks.network import Layer, Network
 from tests.checker.by_hand import problem
+from tests.engine.random_systems import random_system
 
 
 @pytest.fixture(autouse=True)
@@ -241,3 +242,27 @@ def test_a_pipe_holds_the_closed_loop(shared, name, slope):
             u = system.networks[0].evaluate(state[None])[0]
             rate, span = lambda _, s, u=u: slope(s, u), (0, system.flow.period)
             state = solve_ivp(rate, span, state, "DOP853", rtol=1e-12, atol=1e-12).y[:, -1]
+
+
+def confirm_branches_hold_traces(seed, effort=0):
+    """Returns how many states were tested: a pipe ends where it may leave the domain."""
+    plain, traces = random_system(seed)
+    document = plain.document | {"property": {"avoid": "x > 1000", "within": 5}}
+    system, count = build_problem(document, networks=plain.networks or None), 0
+    modes = np.array(list(product(*(v.initial for v in system.discrete))), float).T
+    lo, hi = np.array([v.initial for v in system.state]).T[:, :, None].repeat(modes.shape[1], 2)
+    starts = Starts(lo, hi, modes, np.full(modes.shape[1], 5))
+    pipes = [list(Pipes(System(system, True), starts.take([i]), effort, False)) for i in range(modes.shape[1])]
+    for trace in traces[:4]:
+        first = [[trace.states[0][v.name]] for v in system.discrete]
+        own = np.flatnonzero((modes == np.reshape(first, (-1, 1))).all(axis=0))
+        for state, now in zip(trace.states, pipes[own[0]], strict=False):
+            point, mode = (np.array([state[v.name] for v in part]) for part in (system.state, system.discrete))
+            rows = np.flatnonzero((now.modes == mode[:, None]).all(axis=0))
+            assert any(holds(now.state.take([row]), point, give=1e-5 if system.flow else 1e-10) for row in rows)
+            count += 1
+    return count
+
+
+def test_branches_hold_the_trajectories_of_random_systems():
+    assert sum(map(confirm_branches_hold_traces, range(25))) > 400
