@@ -13,13 +13,14 @@ import numpy as np
 from reach.checker.arithmetic import network
 from reach.checker.arithmetic.affine import Affine, form, symbols_in
 from reach.checker.arithmetic.intervals import Interval
-from reach.checker.arithmetic.scope import Scope
+from reach.checker.arithmetic.scope import COMPARISONS, Scope
 from reach.checker.arithmetic.zonotopes import Zonotopes
 from reach.checker.step.adaptive import carry
 from reach.checker.step.system import System
 from reach.model.expr import Expr, var
 from reach.model.problem import ELAPSED
 
+_CONDITIONS = (*COMPARISONS, "and", "or", "not")
 Signals = Mapping[str, Sequence[float]] | None
 """The values of some disturbances in equal parts of a period."""
 
@@ -50,13 +51,16 @@ class AffineReplay:
         self.system, self.effort = system, effort
         values = {name: x if isinstance(x, Interval) else Interval([x]) for name, x in state.items()}
         self.scope = Scope(values, symbols=symbols)
+        self.box = Scope({name: Interval(x.lo.item(), x.hi.item()) for name, x in values.items()})
+        """Settles most conditions, for far less."""
         for name in system.state_names:
             x = values[name]
             x = x if isinstance(x, Affine) else Affine(x, *form(x, 0, (1,)))
             self.scope.bind(name, self.scope.named(x, 0))
 
     def bounds(self, node: Expr) -> tuple[float, float]:
-        x = self.scope(node)
+        x = self.box(node) if node.op in _CONDITIONS and node.reads <= self.box.names else None
+        x = x if x is not None and x.lo == x.hi else self.scope(node)
         return x.lo.item(), x.hi.item()
 
     def give(self, values: Mapping[str, float]) -> None:

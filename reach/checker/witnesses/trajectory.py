@@ -75,7 +75,7 @@ def _replays(system: System, first: Mapping[str, float]) -> Iterator[Replay]:
     problem = system.problem
     state = {name: first[name] for name in [*system.state_names, *(v.name for v in problem.discrete)]}
     if problem.flow:
-        yield from (AffineReplay(system, state, effort) for effort in (2, 4, 7))
+        yield from (AffineReplay(system, state, effort) for effort in (0, 3, 7))
         return
     if problem.controller and not problem.controller.choose:
         yield AffineReplay(system, state, 1)  # Far quicker than a whole network in mpmath.
