@@ -252,14 +252,20 @@ def confirm_branches_hold_traces(seed, effort=0):
     modes = np.array(list(product(*(v.initial for v in system.discrete))), float).T
     lo, hi = np.array([v.initial for v in system.state]).T[:, :, None].repeat(modes.shape[1], 2)
     starts = Starts(lo, hi, modes, np.full(modes.shape[1], 5))
-    pipes = [list(Pipes(System(system, True), starts.take([i]), effort, False)) for i in range(modes.shape[1])]
+    pipes = [
+        list(Pipes(System(system, True), starts.take([i]), effort, False)) for i in range(modes.shape[1])
+    ]
     for trace in traces[:4]:
         first = [[trace.states[0][v.name]] for v in system.discrete]
         own = np.flatnonzero((modes == np.reshape(first, (-1, 1))).all(axis=0))
         for state, now in zip(trace.states, pipes[own[0]], strict=False):
-            point, mode = (np.array([state[v.name] for v in part]) for part in (system.state, system.discrete))
+            point, mode = (
+                np.array([state[v.name] for v in part]) for part in (system.state, system.discrete)
+            )
             rows = np.flatnonzero((now.modes == mode[:, None]).all(axis=0))
-            assert any(holds(now.state.take([row]), point, give=1e-5 if system.flow else 1e-10) for row in rows)
+            assert any(
+                holds(now.state.take([row]), point, give=1e-5 if system.flow else 1e-10) for row in rows
+            )
             count += 1
     return count
 

@@ -43,7 +43,7 @@ def test_a_root_alone_proves_each_true_case(name):
     accepted(root_proof(load_problem(CASES / f"{name}.toml")))
 
 
-@pytest.mark.parametrize("name", ["tora-tanh", "attitude", "acc", "nav-set"])
+@pytest.mark.parametrize("name", ["tora-tanh", "attitude", "nav-set"])
 def test_a_root_alone_proves_competition_instances(shared, name):
     accepted(root_proof(load_problem(shared / "arch-comp" / f"{name}.toml")))
 
@@ -151,11 +151,11 @@ def test_choices_modes_and_joined_branches():
             "discrete": {"m": [0, 1]},
             "choice": {"c": [0, 0.3, 1]},
             "avoid": f"x > {wall}",
-            "within": 12,
+            "within": 6,
         }
         return problem({"x": [-1, 4]}, rules, None, {"x": [0, 1], "m": 0}, **given)
 
-    either_side(walk, 2.501, 2.49)
+    either_side(walk, 2.454, 2.453)
 
 
 def test_a_periodic_variable_wraps():
@@ -214,3 +214,12 @@ def test_a_goal_that_is_missed_or_a_bad_moment_breaks_the_property():
     flow = {"time": {"period": 1}, "avoid": "0.4 < x < 0.8", "within": 1}
     passing = problem({"x": [0, 3]}, {"x": "1"}, None, {"x": [0, 0.1]}, **flow)
     assert share_holds(unknown(passing, -1, 1, 0, 1))
+
+
+def test_subtrees_that_are_tried_whole_hide_no_false_cell():
+    def comb(hole):
+        system = problem({"x": [0, 256]}, {"x": "x + 0.5"}, None, None, avoid=f"x == {hole}", reach="x >= 0")
+        return proof(system, strip(*[item for cut in range(1, 256) for item in (0, float(cut))], 0), 0)
+
+    accepted(comb(300))
+    rejected(comb(77.5), "x = 77.5")

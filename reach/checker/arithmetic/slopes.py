@@ -7,6 +7,8 @@ is found by going back.
 
 from __future__ import annotations
 
+from functools import lru_cache
+
 import numpy as np
 
 from reach.checker.arithmetic import network
@@ -16,6 +18,7 @@ from reach.checker.arithmetic.zonotopes import Zonotopes, ball, doubt, outward, 
 from reach.networks.network import Layer, Network
 
 _ENTRIES_AT_ONCE = 1 << 20
+_CACHED = 1 << 15
 _WIDEST_WEIGHED = 128
 """Unless asked to be thorough, a wider hidden layer takes its errors as intervals from the layer before."""
 
@@ -24,7 +27,10 @@ def outputs(net: Network, x: Zonotopes, thorough: bool, sides: int) -> tuple[Zon
     """The outputs, with the network's errors as slack, and how far each of the first `sides` symbols is to
     blame for those errors."""
     widest = max(layer.output_size for layer in net.layers)
-    size = max(_ENTRIES_AT_ONCE // (widest * max(x.symbols, min(widest, _WIDEST_WEIGHED))), 1)
+    hidden = sum(layer.activation != "linear" for layer in net.layers[:-1])
+    size = max(
+        _ENTRIES_AT_ONCE // (widest * max(len(x.body), min(widest, _WIDEST_WEIGHED) if hidden > 2 else 32)), 1
+    )
     known = all(layer.activation in (*_LINES, "linear", "clip") for layer in net.layers)
     parts = [x.take(np.arange(at, min(at + size, x.rows))) for at in range(0, x.rows, size)]
     found = [_through(net, part, thorough, sides) if known else _plainly(net, part, sides) for part in parts]
@@ -52,8 +58,7 @@ def _through(net: Network, x: Zonotopes, thorough: bool, sides: int) -> tuple[Zo
     trail: list[tuple[Array, Array, Array]] = []  # Each layer's weights, lines and own errors.
     shares, unit = [], doubt(sum(layer.input_size + 4 for layer in net.layers))
     for layer in net.layers:
-        weights, bias, rounding = _divided(layer)
-        sizes = np.abs(weights).T
+        weights, sizes, bias, rounding = _divided(layer)
         size, loose = size @ sizes + np.abs(bias), loose @ sizes
         own = rounding * (size + loose) + FLOOR
         centre = centre @ weights.T + bias
@@ -67,9 +72,8 @@ def _through(net: Network, x: Zonotopes, thorough: bool, sides: int) -> tuple[Zo
         error = loose
         if len(trail) > 1 and (thorough or layer.output_size <= _WIDEST_WEIGHED or layer is net.layers[-1]):
             error = _weighed(weights, trail)[0] + own + unit * loose
-        terms = np.abs(generators @ slopes)
-        spread = terms.sum(axis=1)
-        shares.append((len(trail), terms[:, :sides] / (spread[:, None] + FLOOR)))
+        spread = _spread(generators, slopes)
+        shares.append((len(trail), np.abs(generators[:, :sides] @ slopes), spread + FLOOR))
         spread = (spread + error + near * size) * (1 + near + unit)
         lo, hi = outward(
             np.maximum(centre - spread, middle - half), np.minimum(centre + spread, middle + half)
@@ -85,18 +89,31 @@ def _through(net: Network, x: Zonotopes, thorough: bool, sides: int) -> tuple[Zo
     body = np.concatenate([centre.T[:, None], terms[:, : x.symbols]], axis=1)
     y = Zonotopes.around(body, slack * (1 + near + unit) + FLOOR).cut(lo.T, hi.T)
     blame = np.zeros((rows, sides))
-    for at, share in shares:
-        blame += (share @ (weighed[at] * trail[at][2])[:, :, None])[:, :, 0]
+    for at, share, spread in shares:
+        blame += (share @ (weighed[at] * trail[at][2] / spread)[:, :, None])[:, :, 0]
     return y, blame.T / ((y.hi - y.lo).sum(axis=0) / 2 + FLOOR)
 
 
-def _divided(layer: Layer) -> tuple[Array, Array, float]:
-    """Weights and a bias without the divisor, and a relative error that covers them and a sum over them."""
-    if layer.divisor is None:
-        return layer.weights, layer.bias, doubt(layer.input_size)
-    weights = layer.weights / layer.divisor[:, None]
-    lost = (layer.weights != 0) & (np.abs(weights) < 2.0**-1000)
-    return np.where(lost, np.nan, weights), layer.bias / layer.divisor, doubt(layer.input_size)
+def _spread(generators: Array, slopes: Array) -> Array:
+    """(rows, neurons): the sum of |generators @ slopes| over the symbols, in parts that stay in the cache."""
+    (rows, symbols, _), neurons = generators.shape, slopes.shape[2]
+    size, spread, ones = max(_CACHED // (symbols * neurons), 1), np.empty((rows, neurons)), np.ones(symbols)
+    room = np.empty((min(size, rows), symbols, neurons))
+    for at in range(0, rows, size):
+        terms = np.matmul(generators[at : at + size], slopes[at : at + size], out=room[: rows - at])
+        np.matmul(ones, np.abs(terms, out=terms), out=spread[at : at + size])
+    return spread
+
+
+@lru_cache(maxsize=256)
+def _divided(layer: Layer) -> tuple[Array, Array, Array, float]:
+    """Without the divisor: the weights, their sizes transposed, the bias, and a relative error that covers
+    them and a sum over them."""
+    weights, bias = layer.weights, layer.bias
+    if layer.divisor is not None:
+        weights, bias = weights / layer.divisor[:, None], bias / layer.divisor
+        weights[(layer.weights != 0) & (np.abs(weights) < 2.0**-1000)] = np.nan
+    return weights, np.abs(weights).T, bias, doubt(layer.input_size)
 
 
 def _weighed(first: Array, trail: list[tuple[Array, Array, Array]]) -> tuple[Array, list[Array]]:

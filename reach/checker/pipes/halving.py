@@ -12,7 +12,7 @@ from reach.checker.work import OnCount, RejectedError
 
 TOP_EFFORT = 5
 _CHUNK = 128
-_WAVE = 64 * _CHUNK
+WAVE = 64 * _CHUNK
 _SPARE_PIECES, _PIECES_PER_CELL = 1 << 13, 64
 _MOST_ROUNDS = 48
 
@@ -22,7 +22,7 @@ def confirm(
 ) -> None:
     """`cells` has the id of each row. Any cover of a cell will do, so nothing rests on how it is halved."""
     spare = _SPARE_PIECES
-    for wave in chunks(len(cells), _WAVE):
+    for wave in chunks(len(cells), WAVE):
         progress(wave.start, len(cells))
         spare += _PIECES_PER_CELL * len(cells[wave])
         spare = _settle(system, cells[wave], starts.take(wave), efforts[wave].astype(int), breaking, spare)
@@ -32,7 +32,7 @@ def confirm(
 def _settle(system: System, cells: Array, starts: Starts, efforts: Array, breaking: bool, spare: int) -> int:
     """Returns how many pieces may still be tried."""
     for round_ in range(_MOST_ROUNDS):
-        found = _follow(system, starts, efforts, breaking)
+        found = findings(system, starts, efforts, breaking)
         if not len(failed := np.flatnonzero(found.fault)):
             return spare
         cells, starts, efforts = cells[failed], starts.take(failed), efforts[failed]
@@ -59,7 +59,7 @@ def _raised(system: System, cells: Array, points: Starts, efforts: Array, breaki
     while len(rows):
         # A few rows go ahead of the rest, so that a false claim is rejected early.
         some = rows[:4] if efforts[rows[0]] > 1 else rows
-        found = _follow(system, points.take(some), efforts[some], breaking)
+        found = findings(system, points.take(some), efforts[some], breaking)
         for at in np.flatnonzero((found.fault > 0) & (efforts[some] >= TOP_EFFORT)):
             row = some[at]
             raise RejectedError(
@@ -70,7 +70,7 @@ def _raised(system: System, cells: Array, points: Starts, efforts: Array, breaki
     return efforts
 
 
-def _follow(system: System, starts: Starts, efforts: Array, breaking: bool) -> Findings:
+def findings(system: System, starts: Starts, efforts: Array, breaking: bool) -> Findings:
     groups = [np.flatnonzero(efforts == effort) for effort in np.unique(efforts)]
     parts = [part for rows in groups for part in np.array_split(rows, -(-len(rows) // _CHUNK))]
     found = in_pieces(

@@ -8,13 +8,17 @@ import numpy as np
 
 from reach.checker.arithmetic.intervals import Array
 from reach.checker.cells.tiling import Tiling
-from reach.checker.pipes.halving import TOP_EFFORT, confirm
+from reach.checker.pipes.halving import TOP_EFFORT, WAVE, confirm, findings
 from reach.checker.pipes.pipe import Starts
 from reach.checker.pipes.share import LEEWAY, share_of
+from reach.checker.spread import chunks
 from reach.checker.step.system import System
 from reach.checker.work import OnCount, RejectedError, require
 from reach.runs.pipes import Pipes
 from reach.runs.verdict import Share
+
+_FEW_CELLS = 128
+_SUBTREES = (8, 3)
 
 
 class Flowpipes:
@@ -28,15 +32,11 @@ class Flowpipes:
         initial = set(product(*(variable.initial for variable in problem.discrete)))
         require(initial <= tiling.trees.keys(), "an initial mode has no tree")
         require(initial >= tiling.trees.keys(), "a tree is for a mode that is not initial")
-        self.cells = cells = pipes.cells
-        self.labels, self.broken = pipes.labels[cells], pipes.broken[cells]
-        self.efforts = np.minimum(pipes.efforts[cells], TOP_EFFORT)
-        modes = pipes.modes[tiling.tree[cells]].T.astype(float)
-        self.starts = Starts(tiling.lo[:, cells], tiling.hi[:, cells], modes, self.labels)
+        self.pipes, self.cells, self.tiling = pipes, pipes.cells, tiling
 
     def confirm_proof(self, steps: int | None, progress: OnCount) -> str:
-        problem = self.problem
-        for cell in self.cells[self.labels < 0]:
+        problem, labels = self.problem, self.pipes.labels[self.cells]
+        for cell in self.cells[labels < 0]:
             raise RejectedError(f"cell {cell} has no label")
         if problem.reach is None:
             require(steps is None, "the proof states a bound on the steps, but the problem has no goal")
@@ -45,8 +45,8 @@ class Flowpipes:
             assert steps is not None
             in_time = problem.within is None or steps <= problem.within
             require(in_time, f"the bound of {steps} steps is past the horizon of {problem.within}")
-            require(self.labels <= steps, f"a cell has a label above the bound of {steps} steps")
-        self._confirm(self.labels, False, progress)
+            require(labels <= steps, f"a cell has a label above the bound of {steps} steps")
+        self._confirm(self.pipes.labels, False, progress)
         pipes = f"the pipes of {len(self.cells):,} cells"
         if steps is None:
             return f"{pipes} hold every run and no run is bad"
@@ -58,11 +58,13 @@ class Flowpipes:
     def confirm_share(self, share: Share, progress: OnCount) -> str:
         """The labelled cells hold the proved share of the starts, and the broken ones the refuted share."""
         for stated, labels, name in (
-            (share.proved, self.labels, "proved"),
-            (share.refuted, self.broken, "refuted"),
+            (share.proved, self.pipes.labels, "proved"),
+            (share.refuted, self.pipes.broken, "refuted"),
         ):
             if stated != 0:
-                found = share_of(self.problem, self.starts, labels >= 0, stated)
+                found = share_of(
+                    self.problem, self._starts(self.cells, labels), labels[self.cells] >= 0, stated
+                )
                 complaint = f"the {name} share of the starts is stated as {stated:.9g}, but the cells show"
                 require(0 < stated <= min(found * (1 + LEEWAY), 1), f"{complaint} {found:.9g}")
                 self._confirm(labels, name == "refuted", progress)
@@ -70,11 +72,42 @@ class Flowpipes:
         return f"{kept} of the starts keep the property, and {lost} break it"
 
     def _confirm(self, labels: Array, breaking: bool, progress: OnCount) -> None:
-        rows = np.flatnonzero(labels >= 0)
-        starts = self.starts._replace(deadline=labels).take(rows)
+        """`labels` has one for each node. Our pipes may be the tighter, so where there are many cells, small
+        subtrees whose cells have one label are first tried whole."""
         # The controller's tolerances count against a proof, and never toward a failure.
-        system = System(self.problem, tolerant=not breaking)
-        confirm(system, self.cells[rows], starts, self.efforts[rows], breaking, progress)
+        system, tiling, child = System(self.problem, tolerant=not breaking), self.tiling, self.pipes.child
+        waiting = (child < 0) & (labels >= 0)
+        labels, highest = tiling.fold(labels, np.minimum), tiling.fold(labels, np.maximum)
+        efforts = np.minimum(tiling.fold(self.pipes.efforts, np.maximum), TOP_EFFORT).astype(int)
+        sizes, total = tiling.fold(np.ones(len(child), int), np.add), int(waiting.sum())
+        for size in _SUBTREES if total > _FEW_CELLS else ():
+            even = (sizes > 1) & (sizes <= size) & (labels == highest) & tiling.fold(waiting, np.logical_and)
+            nodes = np.flatnonzero(even & ~self._below(even))
+            passed = np.zeros(len(child), bool)
+            for wave in chunks(len(nodes), WAVE):
+                part = nodes[wave]
+                passed[part] = (
+                    findings(system, self._starts(part, labels), efforts[part], breaking).fault == 0
+                )
+                progress(total - int(waiting.sum()), total)
+            waiting &= ~self._below(passed)
+        cells = np.flatnonzero(waiting)
+        starts, before = self._starts(cells, labels), total - len(cells)
+        confirm(
+            system, cells, starts, efforts[cells], breaking, lambda done, _: progress(before + done, total)
+        )
+
+    def _starts(self, nodes: Array, labels: Array) -> Starts:
+        modes = self.pipes.modes[self.tiling.tree[nodes]].T.astype(float)
+        return Starts(self.tiling.lo[:, nodes], self.tiling.hi[:, nodes], modes, labels[nodes])
+
+    def _below(self, marked: Array) -> Array:
+        """The nodes that have a marked node above them."""
+        below = np.zeros(len(marked), bool)
+        for parents in self.tiling.levels:
+            lower = self.pipes.child[parents]
+            below[lower] = below[lower + 1] = below[parents] | marked[parents]
+        return below
 
 
 def _percent(share: float) -> str:
