@@ -58,6 +58,8 @@ def pack(networks: Sequence[Network]) -> Packed:
             block[: inputs + 1, :outputs] = scaled
             if layer.parameters is not None:
                 block[inputs + 1 :, :outputs] = layer.parameters
+            if layer.activation == "rsqrt":  # So that it has a value on the padding, which vectors take in.
+                block[inputs + 1, outputs:] = 1.0
             terms = np.count_nonzero(layer.weights, axis=1).max()
             code = ACTIVATIONS[layer.activation].code
             rows.append((inputs, outputs, padded, code, terms, offset, offset + inputs * padded))

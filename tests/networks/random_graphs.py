@@ -4,7 +4,7 @@ import numpy as np
 import onnx
 from onnx import TensorProto, helper, numpy_helper
 
-OPSETS = (9, 11, 13, 17, 18, 20, 23)
+OPSETS = tuple(min(each, onnx.defs.onnx_opset_version()) for each in (9, 11, 13, 17, 18, 20, 23))
 _PLAIN = """Relu LeakyRelu Tanh Sigmoid Elu Selu Gelu Softplus Softsign Mish HardSigmoid HardSwish Sin Cos Erf
     Abs Neg Identity Dropout Softmax LogSoftmax Flatten""".split()  # noqa: SIM905
 _BINARY = ["Add", "Sub", "Mul", "Max", "Min", "Sum", "Mean"]

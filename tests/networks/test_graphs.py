@@ -3,6 +3,7 @@
 import json
 
 import numpy as np
+import onnx
 import pytest
 
 import reach
@@ -11,6 +12,7 @@ from reach.checker.arithmetic.network import propagate
 from reach.networks import Network, parse_network, read_network
 from reach.networks.onnx.operators import OPERATORS
 from reach.networks.onnx.writer import encode_onnx
+from tests.bounds.exact import FORMULAS
 from tests.conftest import CASES
 from tests.networks.random_graphs import Graph
 from tests.networks.samples import model, node
@@ -34,7 +36,7 @@ def test_the_random_graphs_use_every_operator_that_computes():
     used = {each.op_type for seed in SEEDS for each in Graph(seed).nodes}
     elsewhere = """ArgMax ArgMin Constant ConstantOfShape Range ReduceProd Log Where Equal Greater
         GreaterOrEqual Less LessOrEqual"""
-    assert set(OPERATORS) - used == set(elsewhere.split())
+    assert set(filter(onnx.defs.has, OPERATORS)) - used == set(elsewhere.split())
 
 
 def checkers_bounds(network, lower, upper):
@@ -120,6 +122,32 @@ def test_a_layer_normalisation_is_bounded_on_any_box():
     assert np.abs([found.lower, found.upper]).max() < 100
 
 
+def with_activation(name):
+    """Wide enough that flowpipes carry its hidden layer as vectors."""
+    random = np.random.default_rng(1)
+    weights = [random.normal(size=(21, 3)) / 2, random.normal(size=(2, 21)) / 4]
+    spec = (name, 0.3) if name == "rsqrt" else name
+    return Network.from_arrays(weights, [random.normal(size=21), [0, 0]], [spec, "linear"])
+
+
+@pytest.mark.parametrize("name", [*FORMULAS, *(name for name in EXPECTED if name.endswith(".onnx"))])
+def test_flowpipes_bracket_the_largest_output(name):
+    network = with_activation(name) if name in FORMULAS else read_network(FOLDER / name)
+    grid = np.stack(np.meshgrid(*[np.linspace(0.2, 0.8, 13)] * 3), -1).reshape(-1, 3)
+    outputs = network.evaluate(grid)[:, 0]
+    for margin, verdict in ((0.05, "proved"), (-0.01, "refuted")):
+        document = {
+            "state": {"a": [-99, 99], "b": [-1, 1], "c": [-1, 1]},
+            "controller": {"inputs": list("abc"), "outputs": ["u", "other"]},
+            "next": {"a": "u - 50", "b": 0, "c": 0},
+            "initial": {key: [0.2, 0.8] for key in "abc"},
+            "property": {"avoid": f"{outputs.max() + margin * np.ptp(outputs) - 50} < a < -20", "within": 1},
+        }
+        problem = reach.build_problem(document, networks=network)
+        run = reach.verify(problem, reach.Options(method="flowpipes", time_limit=20))
+        assert run.verdict == verdict and reach.check(run).valid
+
+
 def residual_gelu():
     """About -x1 - 1.5 x2, with a residual block that bends it."""
     random = np.random.default_rng(0)
@@ -138,7 +166,7 @@ def residual_gelu():
     return parse(model(nodes, (1, 2), 20, gain=[[-1, -1.5, 0, 0, 0, 0]], **weights))
 
 
-@pytest.mark.parametrize("method", ["cells"])
+@pytest.mark.parametrize("method", ["cells", "flowpipes"])
 def test_a_residual_gelu_controller_is_proved_and_checked(method):
     document = {
         "state": {"x": [-1.5, 1.5], "v": [-1.5, 1.5]},
@@ -150,7 +178,7 @@ def test_a_residual_gelu_controller_is_proved_and_checked(method):
     problem = reach.build_problem(document, networks=residual_gelu())
     assert "mixed" in [layer.activation for layer in problem.networks[0].layers]
     run = reach.verify(problem, reach.Options(method=method))
-    assert run.verdict == "proved" and reach.check(run).valid
+    assert (run.verdict, run.result.method) == ("proved", method) and reach.check(run).valid
     hurried = {**document, "property": {**document["property"], "within": 8}}
     run = reach.verify(reach.build_problem(hurried, networks=residual_gelu()), reach.Options(method=method))
     assert run.verdict == "refuted" and reach.check(run).valid

@@ -103,7 +103,7 @@ def test_a_cast_that_has_no_defined_result_is_refused(value):
         read(INDEX, c=[value])
 
 
-@pytest.mark.parametrize(("operator", "a", "b"), [("Div", 7, 2), ("Div", 1, 0), ("Mul", 2**40, 2**40)])
+@pytest.mark.parametrize(("operator", "a", "b"), [("Div", -7, 2), ("Div", 1, 0), ("Mul", 2**40, 2**40)])
 def test_integer_arithmetic_that_would_round_or_overflow_is_refused(operator, a, b):
     with pytest.raises(NetworkError, match="would round"):
         read([node(operator, "a b", "c"), *INDEX], a=[a], b=[b])

@@ -101,6 +101,12 @@ def test_a_nnet_that_has_been_through_a_spreadsheet(change):
     assert parse_network(change(NNET).encode(), "a").digest == parse_network(NNET.encode(), "a").digest
 
 
+@pytest.mark.parametrize("word", ["NaN", "n/a", "about 2"])
+def test_a_word_among_commas_is_not_blamed_on_a_decimal_comma(word):
+    with pytest.raises(NetworkError, match=rf"line 2: '{word}' is (NaN|not a)"):
+        parse_network(NNET.replace("2,2,1,2,", f"2,{word},1,2,").encode(), "a")
+
+
 def test_a_state_dict_that_is_no_plain_chain():
     for tensors, message in (
         ({**TENSORS, "1.running_mean": [0.0]}, "'1.running_mean' is not the weight or the bias"),

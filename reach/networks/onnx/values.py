@@ -80,6 +80,19 @@ class Node:
             raise NetworkError(f"operand {index + 1} is missing", remedy="Export the model again.")
         return value
 
+    @property
+    def side(self) -> int:
+        """Which of the first two operands depends on the input."""
+        return 1 if isinstance(self.operand(0), np.ndarray) else 0
+
+    @property
+    def both_flow(self) -> bool:
+        return isinstance(self.operand(0), Flow) and isinstance(self.operand(1), Flow)
+
+    @property
+    def common_shape(self) -> Shape:
+        return bounded(np.broadcast_shapes(*(self.operand(k).shape for k in range(len(self.operands)))))
+
     def has(self, index: int) -> bool:
         return index < len(self.operands) and self.operands[index] is not None
 
@@ -140,6 +153,10 @@ class Operator:
     apply: Callable[[Node], Value | list[Value]]
     attributes: tuple[str, ...] = ()
     """Those that `apply` honours. Any other is refused, even if a later specification allows it."""
+
+
+def spread(values: Floats, shape: Shape) -> Floats:
+    return np.broadcast_to(values, shape).ravel()
 
 
 def bounded(shape: Shape) -> Shape:

@@ -59,7 +59,9 @@ class _Lines:
         try:
             values = [parse_number(word, finite=finite) for word in words]
         except NetworkError as error:
-            raise self._decimal_comma() or self.error(f"{error.message}, in {what}", error.remedy) from None
+            # Where commas alone part the numbers, a decimal one would not stop any from being read.
+            comma = self._decimal_comma() if re.search(r'[;"]|\d\s+[-+]?\d', line) else None
+            raise comma or self.error(f"{error.message}, in {what}", error.remedy) from None
         if count is not None and len(values) != count:
             raise self.miscounted(what, len(values), count)
         return values
