@@ -85,7 +85,8 @@ def _accuse(s: State, out: Form, x: Form, weight: float) -> None:
 @lean_routine
 def accuse(s: State, out: Form, x: Form, error: float, cause: int) -> None:
     """Note that the spread of x put this error into a form."""
-    if spread(x) > 0:
+    if x.used and spread(x) > 0:
+        extend(s, out, 0)  # Only a form with terms passes its blame on.
         _accuse(s, out, x, error / spread(x))
     blame(s, out)[s.lanes - cause] += error
 
