@@ -9,7 +9,7 @@ import time
 import traceback
 from collections.abc import Callable
 
-from benchmarks import comparisons, speed, verdicts
+from benchmarks import comparisons, competition, speed, verdicts
 from benchmarks.harness import NETWORKS, ROOT, Bench, OutOfTimeError
 from benchmarks.tables import Table, cpu_seconds, provenance, rewrite
 
@@ -18,6 +18,8 @@ Section = Callable[[Bench], list[Table]]
 # Those whose time is known come first, so that a slow proof cannot crowd them out.
 DEFAULT: dict[str, Section] = {
     "speed": speed.against_yardstick,
+    "competition": competition.instances,
+    "pipes-scaling": competition.scaling,
     "proofs": verdicts.proofs,
     "refutations": verdicts.refutations,
     "peers": comparisons.peers,
@@ -32,7 +34,7 @@ DEFAULT: dict[str, Section] = {
     "gaps": verdicts.gaps,
     "margins": verdicts.margins,
 }
-SECTIONS = DEFAULT | {"horizontal-cas": verdicts.horizontal_cas}
+SECTIONS = DEFAULT | {"pipes-margins": competition.margins, "immrax": competition.beside_immrax, "horizontal-cas": verdicts.horizontal_cas}
 DOCS = ROOT / "docs"
 _DEFAULT_MINUTES = 20
 
@@ -40,7 +42,7 @@ _DEFAULT_MINUTES = 20
 def main(arguments: list[str] | None = None) -> int:
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
     parser.add_argument(
-        "sections", nargs="*", help=f"any of: {', '.join(SECTIONS)}; by default all but the last"
+        "sections", nargs="*", help=f"any of: {', '.join(SECTIONS)}; by default all but the last three"
     )
     parser.add_argument("--quick", action="store_true", help="a small part of each section; writes nothing")
     parser.add_argument(

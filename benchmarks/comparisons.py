@@ -155,13 +155,13 @@ def verifiers(bench: Bench) -> list[Table]:
 
 
 def _run_peer(bench: Bench, package: str, job: str, folder: Path) -> dict[str, Any]:
-    python, version = _install(bench, package)
+    python, version = install(bench, package)
     bench.run([python, "-m", "benchmarks.peers", job, folder, CAR_NETWORK], threads=1)
     found = json.loads((folder / f"{job}.json").read_text())
     return found | {"name": f"{package} {version}", "answer": np.load(folder / f"{job}.npy")}
 
 
-def _install(bench: Bench, package: str) -> tuple[Path, str]:
+def install(bench: Bench, package: str) -> tuple[Path, str]:
     """The Python of the peers' own environment, and the package's version. What is missing is installed."""
     home = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "cellreach-benchmarks" / "peers"
     python, pip = home / "bin" / "python", home / "bin" / "pip"

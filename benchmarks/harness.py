@@ -18,6 +18,7 @@ from typing import Any
 ROOT = Path(__file__).resolve().parents[1]
 NETWORKS = ROOT.parent / "shared" / "networks"
 REFERENCE = ROOT.parent / "shared" / "reference"
+COMPETITION = ROOT.parent / "shared" / "arch-comp"
 CAR_NETWORK = NETWORKS / "mountain-car" / "MountainCar.nnet"
 
 _BLAS_THREADS = ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS")

@@ -28,6 +28,8 @@ _MOST_CELL_DIMS = 3
 _LEAD, _SECOND_SHARE = 3_000_000, 1 / 32
 """For the method that suits a problem less. It costs the other a thirtieth, and nothing on an easy
 problem."""
+_SHORT_LEAD = 200_000
+"""With a horizon and no choice of actions, a few pipes are often enough."""
 _PATIENCE = 3_000_000
 _LONG_HORIZON = 100
 
@@ -37,7 +39,9 @@ def auto(problem: Problem) -> list[Turn]:
     if len(problem.state) > _MOST_CELL_DIMS or obstacle(problem):
         return _with_frames(problem, [Turn(_PIPES), *map(_second, _cells(problem))])
     ends = problem.reach is not None or problem.within is not None or problem.end is not None
-    return _with_frames(problem, [*_cells(problem), *[_second(Turn(partial(_PIPES, _PATIENCE)))] * ends])
+    smooth = problem.action_count == 1 and (problem.within is not None or problem.clock is not None)
+    second = Turn(partial(_PIPES, _PATIENCE), -(_SHORT_LEAD if smooth else _LEAD), _SECOND_SHARE)
+    return _with_frames(problem, [*_cells(problem), *[second] * ends])
 
 
 def _with_frames(problem: Problem, turns: list[Turn]) -> list[Turn]:

@@ -149,7 +149,7 @@ def _advance(s: State, tape: Tape) -> None:
             s.stop = Stop.CROWDED if is_defined(wanted) else Stop.UNDEFINED
             return
         logged = 1 + s.dims + s.modes
-        for i in range(logged, tape.count if s.log and s.phase == STEPPING else 0):
+        for i in range(logged, s.log_width + 1 if s.log and s.phase == STEPPING else 0):
             floats(s.log)[s.step * s.log_width + i - 1] = output(tape, i).centre
         _take_case(s, tape, 1, s.moving)
         if s.phase != STEPPING or not s.rates or flow(s):

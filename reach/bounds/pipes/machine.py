@@ -21,6 +21,7 @@ from reach.bounds.pipes.program import Program
 MOST_BRANCHES = 256
 _MOST_NAMED = 160
 """In one step. The errors of further operations stay unnamed."""
+_MOST_DOUBLINGS = 2
 _LINEAR = (Code.COPY, Code.ADD, Code.SUB)
 _FAILURES = (Fate.BAD, Fate.DOMAIN, Fate.BETWEEN)
 _SHORTFALLS = (Fate.ENDED, Fate.HORIZON, Fate.PAST)
@@ -42,7 +43,8 @@ class Machine:
         stretches = [[layer.outputs for layer in layers if layer.ends] for layers in program.networks]
         named = sum(row[0] not in _LINEAR for tape in program.tapes.values() for row in tape.rows)
         named = min(named + max(map(sum, stretches), default=0), _MOST_NAMED)
-        limit = max(min(48, 8 * dims), 3 * dims)
+        self._limit = max(min(48, 8 * dims), 3 * dims)
+        limit = self._limit << _MOST_DOUBLINGS
         capacity, lanes = _padded(2 * (dims + limit + named) + 3 * dims), _padded(dims + 3)
         self.set(
             dims=dims, modes=modes, limit=limit, capacity=capacity, lanes=lanes, most_branches=MOST_BRANCHES
@@ -63,8 +65,9 @@ class Machine:
         self.set(
             fatal=sum(1 << fate for fate in fatal), horizon=-1 if problem.within is None else problem.within
         )
-        self.set(scripted=program.scripted, script_width=program.script_width, set_width=2 + dims + limit)
+        self.set(scripted=program.scripted, script_width=program.script_width)
         self.set(log_width=dims + modes + len(program.logged), budget=sys.maxsize, top_order=MAX_ORDER)
+        self.set_effort(0)
         if flow := problem.flow:
             ticks = PARTS << 26
             self.set(period=flow.period, longest=ticks, fixed=flow.substeps_given and not program.scripted)
@@ -74,6 +77,10 @@ class Machine:
     def set(self, **fields: float) -> None:
         for name, value in fields.items():
             self.state[name] = value
+
+    def set_effort(self, effort: int) -> None:
+        """Each level shortens the time steps and keeps more branches apart. The first few keep more symbols."""
+        self.set(effort=effort, limit=self._limit << min(effort, _MOST_DOUBLINGS))
 
     def point(self, **arrays: Floats | None) -> None:
         """Give the kernel arrays that the caller keeps alive, or take them away."""

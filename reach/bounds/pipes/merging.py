@@ -18,7 +18,7 @@ from reach.bounds.pipes.forms import (
     shift,
     spread,
 )
-from reach.bounds.pipes.memory import Form, Pointer, State, blame, floats, form, nth, terms
+from reach.bounds.pipes.memory import STEPS, Form, Pointer, State, blame, floats, form, nth, terms
 from reach.bounds.rounding import TINY, greatest
 
 _WORTH_A_CUT = 0.7
@@ -117,6 +117,7 @@ def reduce(s: State, block: int, first: int, keep: int) -> None:
             x.error = (x.error + sum_of(left) + (n + 2) * 2.0**-51 * (before + x.radius)) * SLACK + TINY
             seal(x)
             narrow(s, x, low, high)
+            blame(s, x)[s.lanes - STEPS] += max(x.radius - before, 0.0)
     s.work += count * (count + 4 * n * n)
 
 

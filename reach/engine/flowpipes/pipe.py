@@ -148,7 +148,8 @@ class Carrier:
         """It stops at the first sign of failure, or with `both`, once it may both keep and break the
         property."""
         machine = self.machine()
-        machine.set(effort=effort, last_step=last_step, both=both)
+        machine.set_effort(effort)
+        machine.set(last_step=last_step, both=both)
         return self.run(machine, lower, upper, mode)
 
     def run(self, machine: Machine, lower: Floats, upper: Floats, mode: ArrayLike) -> Pipe:
@@ -177,17 +178,19 @@ class Carrier:
         1,000."""
         machine, flow, steps = self.machine(), self.problem.flow, horizon(self.problem)
         last = min(MAX_STEPS, next(each for each in (last_step, steps, _OPEN_STEPS) if each is not None))
-        dims, modes, width = (int(machine.state[name]) for name in ("dims", "modes", "set_width"))
+        machine.set_effort(effort)
+        dims, modes, limit = (int(machine.state[name]) for name in ("dims", "modes", "limit"))
+        machine.set(set_width=(width := 2 + dims + limit))
         slices, cell = (
             -(-_TUBE_PIECES // max(last, 1)),
             (np.asarray(lower, float), np.asarray(upper, float), mode),
         )
         room, pipe = 2 * (last + 1) * (slices + 1), None
         try:
-            while pipe is None or pipe.stop == Stop.FULL:
+            while pipe is None or machine.state["box_count"] == machine.state["room"]:
                 boxes, sets = np.empty((room, 3 + modes + 2 * dims)), np.empty((room, dims, width))
                 machine.point(boxes=boxes, sets=sets)
-                machine.set(effort=effort, last_step=last, both=True, slices=slices, room=room)
+                machine.set(last_step=last, both=True, slices=slices, room=room)
                 pipe, room = self.run(machine, *cell), 4 * room
         finally:
             machine.set(boxes=0, sets=0, slices=0)

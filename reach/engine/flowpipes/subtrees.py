@@ -15,7 +15,7 @@ from reach.bounds.pipes.memory import Stop
 from reach.engine.flowpipes.pipe import Carrier, Pipe
 from reach.runs.pipes import MAX_EFFORT
 
-_OF_TIME_STEPS = 0.25
+_OF_TIME_STEPS = 0.5
 """If the time steps are to blame for this share of a failure, they are shortened before the cell is
 halved."""
 _NO_BLAME = 1e-4
