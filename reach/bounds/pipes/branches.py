@@ -64,7 +64,7 @@ def keep(s: State, tape: Tape) -> None:
             set_range(s, x, min(max(x.centre, x.low), x.high), min(max(x.centre, x.low), x.high))
         name_if_large(s, x)
     for i in range(s.dims):
-        restrict(s, new, nth(s, new, i))
+        restrict(s, new, nth(s, new, i), True)
     reduce(s, new, s.dims, s.limit)
     settle_blame(s, new)
     other, distance = _nearest(s, new)

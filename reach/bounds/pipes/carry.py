@@ -48,7 +48,7 @@ def _cut(s: State, tape: Tape, block: int) -> None:
         step = instruction(at)
         if step.cut:
             note_fork(s, form(step.cut), step.op)
-            restrict(s, block, form(step.cut))
+            restrict(s, block, form(step.cut), False)
 
 
 @section
@@ -65,17 +65,19 @@ def _judge(s: State) -> int:
             s.stop = Stop.UNDEFINED
             return 0
         found = _bit(int(given.high) + 1) - _bit(int(given.low))
-        if found & s.fatal:
+        first = not (s.fates | fates) & s.fatal  # The first failure is the one to cure.
+        if found & s.fatal and first:
             suspect_cuts(s, tape)
         for i in range(s.dims if found & (_bit(Fate.RUNNING.value) | _bit(Fate.ENDED.value)) else 0):
             x, lower, upper = output(tape, _NOTED + i), domain[2 * i], domain[2 * i + 1]
             if x.low < lower or x.high > upper:
-                suspect(s, x, 1.0 if x.high > upper else -1.0)
+                if first:
+                    suspect(s, x, 1.0 if x.high > upper else -1.0)
                 whole = (x.high < lower or x.low > upper) and given.low == given.high
                 found = _bit(Fate.DOMAIN.value) | (0 if whole else found)
         if found & _bit(Fate.RUNNING.value) and s.step == s.horizon:
             found ^= _bit(Fate.RUNNING.value) | _bit(Fate.HORIZON.value)
-            if s.fatal & _bit(Fate.HORIZON.value):
+            if s.fatal & _bit(Fate.HORIZON.value) and first:
                 suspect_cuts(s, tape)
         if found & _bit(Fate.RUNNING.value):
             running += 1

@@ -15,9 +15,10 @@ from reach.bounds.pipes.taylor import duration, place, take_step
 from reach.bounds.rounding import UNIT
 
 _MAY_HOLD, _MAY_FAIL = 1, 2
-_DEPTH = 7
+_BETWEEN = 1 << Fate.BETWEEN
+_DEPTH, _ROUGH_DEPTH = 7, 3
 _MOST_SLICES = 300
-_MOST_STEPS = 2**20
+_MOST_STEPS = 2**17
 """In one period."""
 
 
@@ -29,12 +30,10 @@ def _slice(s: State, done: int, first: int, last: int) -> None:
 
 
 @section
-def _test(s: State, done: int, first: int, last: int) -> int:
+def _test(s: State, done: int, first: int, last: int, final: bool) -> int:
     """Whether the states of the slice may be bad, and whether they may not be."""
-    s.time_low, s.time_high = (
-        duration(s, done + first) * (1 - 4 * UNIT),
-        duration(s, done + last) * (1 + 4 * UNIT),
-    )
+    s.time_low = duration(s, done + first) * (1 - 4 * UNIT)
+    s.time_high = duration(s, done + last) * (1 + 4 * UNIT)
     tape, symbols, found, runs = tape_at(s.between), s.symbols, 0, 0
     while found != _MAY_HOLD | _MAY_FAIL:
         runs = next_case(s, tape, runs, symbols + 1)
@@ -43,7 +42,8 @@ def _test(s: State, done: int, first: int, last: int) -> int:
         bad = output(tape, 0)
         if bad.size != 0:
             found |= _MAY_HOLD
-            suspect_cuts(s, tape)
+            if final:
+                suspect_cuts(s, tape)
         if not bad.low > 0:
             found |= _MAY_FAIL
     s.symbols = symbols
@@ -52,33 +52,37 @@ def _test(s: State, done: int, first: int, last: int) -> int:
 
 @section
 def _watch(s: State, done: int, ticks: int) -> bool:
-    """Halve a step until each slice is clear of the bad set. False if all of the set is bad at some
-    moment."""
+    """Halve a step until each slice is clear of the bad set. False if all of the set is bad at some moment.
+
+    A script looks only for such a moment. So does a pipe that may have been bad already, and less closely.
+    """
     for i in range(s.dims):
         copy(s, nth(s, s.slice, i), variable(s, i, REST))
-    depth, index, deepest = 0, 0, _DEPTH + 2 * s.effort + 3 * s.scripted
+    depth = index = 0
     for tried in range(_MOST_SLICES << s.effort):
         first, last = ticks * index >> depth, ticks * (index + 1) >> depth
         if tried:
             _slice(s, done, first, last)
-        found = _test(s, done, first, last)
+        known = s.fates & _BETWEEN != 0
+        final = depth >= (_ROUGH_DEPTH if known else _DEPTH + 3 * s.scripted) + 2 * s.effort
+        found = _test(s, done, first, last, final and not s.fates & s.fatal)
         if found == _MAY_HOLD:
-            s.moment = (done + 0.5 * (first + last)) / s.period_ticks
-            s.fates |= 1 << Fate.BETWEEN.value
+            s.moment, s.fates = (done + 0.5 * (first + last)) / s.period_ticks, s.fates | _BETWEEN
             return False
-        if found & _MAY_HOLD and depth < deepest:
+        if found & _MAY_HOLD and not final:
             depth, index = depth + (tried > 0), index * 2
             continue
         if found & _MAY_HOLD and not s.scripted:
-            break
+            s.moment, s.fates = (done + first) / s.period_ticks, s.fates | _BETWEEN
+            if not s.both:
+                return True
         index += 1
         while depth and index % 2 == 0:
             depth, index = depth - 1, index // 2
         if not depth:
             return True
     if not s.scripted:
-        s.fates |= 1 << Fate.BETWEEN.value
-        s.moment = (done + first) / s.period_ticks
+        s.moment, s.fates = done / s.period_ticks, s.fates | _BETWEEN
     return True
 
 

@@ -9,6 +9,7 @@ from partition.vectors import WIDTH, load, multiply_add, store, sum_of, where, z
 from reach.bounds.elementary import SLACK
 from reach.bounds.pipes.forms import (
     ROUNDING,
+    accuse,
     add,
     extend,
     name,
@@ -18,7 +19,7 @@ from reach.bounds.pipes.forms import (
     shift,
     spread,
 )
-from reach.bounds.pipes.memory import STEPS, Form, Pointer, State, blame, floats, form, nth, terms
+from reach.bounds.pipes.memory import DYNAMICS, STEPS, Form, Pointer, State, blame, floats, form, nth, terms
 from reach.bounds.rounding import TINY, greatest
 
 _WORTH_A_CUT = 0.7
@@ -122,29 +123,34 @@ def reduce(s: State, block: int, first: int, keep: int) -> None:
 
 
 @lean_routine
-def restrict(s: State, block: int, cut: Form) -> None:
+def restrict(s: State, block: int, cut: Form, cautious: bool) -> None:
     """Use that a form is in a range much narrower than its terms allow.
 
     The form less a new symbol over that range is zero, so any multiple of it may be taken from a variable.
+    If it is `cautious`, no variable's own range grows.
     """
     if not 0.5 * (cut.high - cut.low) < _WORTH_A_CUT * spread(cut):
         return
     nothing = form(s.spare)
     set_range(s, nothing, -cut.high, -cut.low)
+    accuse(s, nothing, cut, nothing.error, DYNAMICS)
     name(s, nothing)
     add(s, nothing, cut, 1.0)
     seal(nothing)
     square = cut.error * cut.error + TINY
     for j in range(cut.used):
         square += terms(cut)[j] * terms(cut)[j]
-    used = cut.used
+    used, kept_low, kept_high = cut.used, cut.low, cut.high
     for j in range(used):  # The cut may be one of the variables.
         floats(s.scratch)[j] = terms(cut)[j]
     for i in range(s.dims):
         x, along = nth(s, block, i), 0.0
         for j in range(min(used, x.used)):
             along += terms(x)[j] * floats(s.scratch)[j]
-        if along:
+        radius = abs(along / square) * (0.5 * (kept_high - kept_low) + nothing.error)
+        for j in range(max(used, x.used) if cautious else 0):
+            radius += abs((terms(x)[j] if j < x.used else 0.0) - (along / square * floats(s.scratch)[j] if j < used else 0.0))
+        if along and (radius < x.radius or not cautious):
             low, high = x.low, x.high
             add(s, x, nothing, -along / square)
             seal(x)

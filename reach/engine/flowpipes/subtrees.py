@@ -20,6 +20,8 @@ _OF_TIME_STEPS = 0.5
 halved."""
 _NO_BLAME = 1e-4
 """If the sides have less blame than this, halving them is of no use."""
+_FAIRNESS = 2.0**-10
+"""Blame is an estimate, so a side that is a thousand times as wide as the one blamed is halved first."""
 
 
 class Aim(NamedTuple):
@@ -84,7 +86,9 @@ def _scores(pipe: Pipe, aim: Aim, lower: Floats, upper: Floats) -> Floats:
     can = (width >= 2 * aim.narrowest) & (width > 4 * np.spacing(np.maximum(-lower, upper)))
     if not pipe.suspects.any() and not pipe.causes.any() and can.any():
         return np.divide(width, aim.narrowest, out=np.zeros_like(width), where=can)
-    return np.where(can, pipe.suspects, 0.0)
+    scores = np.where(can, pipe.suspects, 0.0)
+    shares = np.divide(width, aim.narrowest, out=np.zeros_like(width), where=can)
+    return scores + _FAIRNESS * scores.max() * shares / max(shares[scores.argmax()], 1.0)
 
 
 def _needs_effort(pipe: Pipe, scores: Floats) -> bool:

@@ -120,10 +120,10 @@ def test_the_vector_activations_hold_in_many_digits(activation):
     random, count = np.random.default_rng(1), 48
     scales = random.choice([-1, 1], count) * 10 ** random.uniform(-6, 1.6, count)
     shifts = random.normal(size=count) * random.choice([0, 0.1, 2, 15], count)
-    weights, biases = [scales[:, None], np.eye(count)], [shifts, np.zeros(count)]
+    weights, biases = [scales[:, None], np.eye(count)[::-1]], [shifts, np.zeros(count)]
     tube = network_tube(reach.Network.from_arrays(weights, biases, activation), [-1.0], [1.0])
     with mpmath.workprec(120):
-        for j, (scale, shift) in enumerate(zip(scales.tolist(), shifts.tolist(), strict=True), 1):
+        for j, (scale, shift) in enumerate(zip(scales[::-1].tolist(), shifts[::-1].tolist(), strict=True), 1):
             points = np.clip([*np.linspace(-1, 1, 81), *(np.linspace(-4, 4, 81) - shift) / scale], -1, 1)
             terms, centre = tube.generators[1, j].tolist(), mpmath.mpf(tube.centres[1, j])
             allowed = sum(map(abs, terms[1:])) + tube.errors[1, j]
