@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -88,6 +89,8 @@ def confirm(carrier: Carrier, trial: Trial, last_step: int) -> Witness | None:
         return [{name: row[k] for name, k in columns} for row in rows[:-1]]
 
     drawn, signals = listed("disturbances", "reported"), None
+    for values, choice in itertools.product(drawn, problem.choices):
+        values[choice.name] = choice.values[choice.values.index(values[choice.name])]  # It may be an int.
     if program.signals:
         first = {item.name: program.slots[item.name] + PARTS for item in program.signals}
         signals = [
