@@ -34,7 +34,11 @@ DEFAULT: dict[str, Section] = {
     "gaps": verdicts.gaps,
     "margins": verdicts.margins,
 }
-SECTIONS = DEFAULT | {"pipes-margins": competition.margins, "immrax": competition.beside_immrax, "horizontal-cas": verdicts.horizontal_cas}
+SECTIONS = DEFAULT | {
+    "pipes-margins": competition.margins,
+    "immrax": competition.beside_immrax,
+    "horizontal-cas": verdicts.horizontal_cas,
+}
 DOCS = ROOT / "docs"
 _DEFAULT_MINUTES = 20
 

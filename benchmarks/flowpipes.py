@@ -51,7 +51,9 @@ def yardstick(name: str) -> float:
     """The time to simulate 10,000 trajectories in NumPy, with four Runge-Kutta steps a period and no test."""
     loop = _loop(instance(name))
     inputs, rate = equations(loop, np)
-    starts = np.random.default_rng(0).uniform(loop["lower"], loop["upper"], (TRAJECTORIES, len(loop["lower"])))
+    starts = np.random.default_rng(0).uniform(
+        loop["lower"], loop["upper"], (TRAJECTORIES, len(loop["lower"]))
+    )
 
     def stacked(rows: list[Any]) -> np.ndarray:
         return np.array([np.broadcast_to(row, TRAJECTORIES) for row in rows])
@@ -106,10 +108,17 @@ def scaling(name: str, repeats: int = 5) -> Result:
     problem, times, digests = instance(name), {"one": [], "two": [], "cluster": []}, set()
     http = {"dashboard": False, "dashboard_address": "127.0.0.1:0"}
     settings = {"threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None, "memory_limit": 0}
-    with LocalCluster(n_workers=2, scheduler_kwargs=http, **settings) as cluster, cluster.get_client() as client:
+    with (
+        LocalCluster(n_workers=2, scheduler_kwargs=http, **settings) as cluster,
+        cluster.get_client() as client,
+    ):
         client.run(_warm)
         _warm()
-        ways = {"one": {"threads": 1}, "two": {"threads": 2}, "cluster": {"scheduler": cluster.scheduler_address}}
+        ways = {
+            "one": {"threads": 1},
+            "two": {"threads": 2},
+            "cluster": {"scheduler": cluster.scheduler_address},
+        }
         for _ in range(repeats):
             for key, options in ways.items():
                 seconds, run = best_of(functools.partial(reach.verify, problem, **options), 1)
@@ -118,7 +127,10 @@ def scaling(name: str, repeats: int = 5) -> Result:
         victim = psutil.Process(next(iter(cluster.workers.values())).pid)
         threading.Timer(min(times["cluster"]) / 2, victim.kill).start()
         survives = {_digest(reach.verify(problem, **ways["cluster"]))} == digests and not victim.is_running()
-    return {key: statistics.median(each) for key, each in times.items()} | {"same": len(digests) == 1, "survives": survives}
+    return {key: statistics.median(each) for key, each in times.items()} | {
+        "same": len(digests) == 1,
+        "survives": survives,
+    }
 
 
 def margin(name: str, parameter: str, low: float, high: float, tolerance: float) -> Result:
@@ -133,4 +145,10 @@ def with_horizon(name: str, times: int) -> Result:
     problem = reach.build_problem({**given.document, "property": claim}, networks=given.networks)
     _warm()
     seconds, run = best_of(lambda: reach.verify(problem, threads=1), 7, 2.0)
-    return {"verdict": run.verdict, "cells": run.cells, "steps": problem.within, "seconds": seconds, "peak": peak_bytes()}
+    return {
+        "verdict": run.verdict,
+        "cells": run.cells,
+        "steps": problem.within,
+        "seconds": seconds,
+        "peak": peak_bytes(),
+    }

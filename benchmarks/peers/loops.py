@@ -16,7 +16,11 @@ def equations(loop: Loop, maths: Any) -> tuple[Callable[..., list[Any]], Callabl
     """The controller's inputs from the state, and the rates from the state and the outputs. `maths` is NumPy
     or its like. The texts are this benchmark's own, so Python may read them."""
     document, known = loop["document"], {name: getattr(maths, name) for name in ("sin", "cos", "tan", "pi")}
-    names, outputs, known = list(document["state"]), document["controller"]["outputs"], known | loop["parameters"]
+    names, outputs, known = (
+        list(document["state"]),
+        document["controller"]["outputs"],
+        known | loop["parameters"],
+    )
     lets = {name: compile(text, name, "eval") for name, text in document.get("let", {}).items()}
     inputs = [compile(text, "input", "eval") for text in document["controller"]["inputs"]]
     rates = [compile(document["derivative"][name], name, "eval") for name in names]
@@ -53,7 +57,11 @@ def _bounds(loop: Loop, nodes: list[Any], lower: np.ndarray, upper: np.ndarray) 
         (a, b), (c, d) = [*(found[k] for k in arguments), (0.0, 0.0), (0.0, 0.0)][:2]
         size = np.maximum(np.maximum(a, -1.0 * b), 0), np.maximum(-1.0 * a, b)
         if op == "var":
-            found.append((lower[..., names.index(value)], upper[..., names.index(value)]) if value in names else (steps, steps))
+            found.append(
+                (lower[..., names.index(value)], upper[..., names.index(value)])
+                if value in names
+                else (steps, steps)
+            )
         elif op == "mul":
             corners = np.broadcast_arrays(a * c, a * d, b * c, b * d)
             found.append((np.min(corners, axis=0), np.max(corners, axis=0)))

@@ -1,4 +1,5 @@
-"""`python -m benchmarks.peers.pipes FILE`: immrax on the loop in a JSON file. docs/benchmarks.md has the settings."""
+"""`python -m benchmarks.peers.pipes FILE`: immrax on the loop in a JSON file. docs/benchmarks.md has the
+settings."""
 
 from __future__ import annotations
 
@@ -19,7 +20,8 @@ _LONGEST_STEP = 0.125
 
 
 def pipe_of(loop: Loop) -> Any:
-    """From a box of starts to a box at each sample. The set is centre + frame @ offsets, with offsets in a box."""
+    """From a box of starts to a box at each sample. The set is centre + frame @ offsets, with offsets in a
+    box."""
     import jax
 
     jax.config.update("jax_enable_x64", True)
@@ -92,11 +94,19 @@ def main(file: str) -> None:
         boxes = [np.asarray(part) for part in compiled[size](lower[rows], upper[rows])]
         seconds += time.perf_counter() - started
         proved = is_proved(loop, *boxes)[: len(lower)]
-        low, high, cells = lower[: len(proved)][~proved], upper[: len(proved)][~proved], cells + int(proved.sum())
+        low, high, cells = (
+            lower[: len(proved)][~proved],
+            upper[: len(proved)][~proved],
+            cells + int(proved.sum()),
+        )
         halved = np.arange(low.shape[1]) == ((high - low) / widths).argmax(axis=1)[:, None]
         lower = np.vstack([lower[len(proved) :], low, np.where(halved, (low + high) / 2, low)])
         upper = np.vstack([upper[len(proved) :], np.where(halved, (low + high) / 2, high), high])
-    print(json.dumps({"proved": not len(lower), "cells": cells + len(lower), "setup": setup, "seconds": seconds}))
+    print(
+        json.dumps(
+            {"proved": not len(lower), "cells": cells + len(lower), "setup": setup, "seconds": seconds}
+        )
+    )
 
 
 if __name__ == "__main__":

@@ -25,6 +25,11 @@ class Stopped(Exception):
         self.reason, self.remedy = reason, remedy
 
 
+class Hopeless(Stopped):
+    """Simulation shows that the equations themselves break down, so no other method would prove them
+    either."""
+
+
 class Budget:
     def __init__(self, options: Options, max_work: float = math.inf) -> None:
         self._options = options

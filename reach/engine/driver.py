@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 from reach.engine import wording
-from reach.engine.budget import Stopped
+from reach.engine.budget import Hopeless, Stopped
 from reach.engine.method import Method, Standing, Task, Turn
 from reach.engine.options import OnProgress, Progress, allowed_steps
 from reach.engine.plan import plan
@@ -89,6 +89,8 @@ class Driver:
             return entry.method.advance()
         except Stopped as stop:
             entry.retire(stop)
+            if isinstance(stop, Hopeless) and entry is self._entries[0]:
+                self._retire_all(stop)
         except MemoryError:
             entry.retire(Stopped("memory ran out", "Set --max-memory, or use a larger machine."))
         return False

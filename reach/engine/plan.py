@@ -28,8 +28,7 @@ _MOST_CELL_DIMS = 3
 _LEAD, _SECOND_SHARE = 3_000_000, 1 / 32
 """For the method that suits a problem less. It costs the other a thirtieth, and nothing on an easy
 problem."""
-_SHORT_LEAD = 200_000
-"""With a horizon and no choice of actions, a few pipes are often enough."""
+_SHORT_LEAD, _LONG_LEAD = 200_000, 10_000_000
 _PATIENCE = 3_000_000
 _LONG_HORIZON = 100
 
@@ -37,10 +36,16 @@ _LONG_HORIZON = 100
 def auto(problem: Problem) -> list[Turn]:
     """Cells lead in few dimensions, and flowpipes in more. A method that does not apply drops out at once."""
     if len(problem.state) > _MOST_CELL_DIMS or obstacle(problem):
-        return _with_frames(problem, [Turn(_PIPES), *map(_second, _cells(problem))])
+        # Cells still do well in four dimensions, and pipes badly where a choice of actions chatters.
+        share = max(0.25 ** (len(problem.state) - _MOST_CELL_DIMS - 0.5), _SECOND_SHARE)
+        lead = _SHORT_LEAD if problem.action_count > 1 else _LONG_LEAD
+        return _with_frames(
+            problem, [Turn(_PIPES), *(_second(turn, lead, min(share, 1)) for turn in _cells(problem))]
+        )
     ends = problem.reach is not None or problem.within is not None or problem.end is not None
+    # With a horizon and no choice of actions, a few pipes are often enough.
     smooth = problem.action_count == 1 and (problem.within is not None or problem.clock is not None)
-    second = Turn(partial(_PIPES, _PATIENCE), -(_SHORT_LEAD if smooth else _LEAD), _SECOND_SHARE)
+    second = _second(Turn(partial(_PIPES, _PATIENCE)), _SHORT_LEAD if smooth else _LEAD)
     return _with_frames(problem, [*_cells(problem), *[second] * ends])
 
 
@@ -56,8 +61,8 @@ def _with_frames(problem: Problem, turns: list[Turn]) -> list[Turn]:
     return [*turns, _second(Turn(_FRAMES))] if problem.end is None else turns
 
 
-def _second(turn: Turn) -> Turn:
-    return replace(turn, head_start=turn.head_start / _SECOND_SHARE - _LEAD, share=turn.share * _SECOND_SHARE)
+def _second(turn: Turn, lead: float = _LEAD, share: float = _SECOND_SHARE) -> Turn:
+    return replace(turn, head_start=turn.head_start / share - lead, share=turn.share * share)
 
 
 def _cells(problem: Problem) -> list[Turn]:

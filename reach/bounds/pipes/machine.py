@@ -79,7 +79,8 @@ class Machine:
             self.state[name] = value
 
     def set_effort(self, effort: int) -> None:
-        """Each level shortens the time steps and keeps more branches apart. The first few keep more symbols."""
+        """Each level shortens the time steps and keeps more branches apart. The first few keep more
+        symbols."""
         self.set(effort=effort, limit=self._limit << min(effort, _MOST_DOUBLINGS))
 
     def point(self, **arrays: Floats | None) -> None:

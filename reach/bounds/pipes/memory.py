@@ -27,8 +27,8 @@ PARTS = 16
 """A scripted signal is constant in each of this many parts of a period."""
 
 CAUSES = NETWORK, DYNAMICS, STEPS = 1, 2, 3
-"""What an error came from; STEPS stands for all that more effort would shrink. These count back from the end of a form's blame; the sides count from its
-start."""
+"""What an error came from; STEPS stands for all that more effort would shrink. These count back from the end
+of a form's blame; the sides count from its start."""
 
 
 class Fate(IntEnum):

@@ -149,7 +149,10 @@ def restrict(s: State, block: int, cut: Form, cautious: bool) -> None:
             along += terms(x)[j] * floats(s.scratch)[j]
         radius = abs(along / square) * (0.5 * (kept_high - kept_low) + nothing.error)
         for j in range(max(used, x.used) if cautious else 0):
-            radius += abs((terms(x)[j] if j < x.used else 0.0) - (along / square * floats(s.scratch)[j] if j < used else 0.0))
+            radius += abs(
+                (terms(x)[j] if j < x.used else 0.0)
+                - (along / square * floats(s.scratch)[j] if j < used else 0.0)
+            )
         if along and (radius < x.radius or not cautious):
             low, high = x.low, x.high
             add(s, x, nothing, -along / square)

@@ -12,7 +12,7 @@ import numpy as np
 
 from partition import PartitionError
 from reach.bounds.pipes.memory import Stop
-from reach.engine.budget import Stopped
+from reach.engine.budget import Hopeless, Stopped
 from reach.engine.flowpipes.diagnosis import find_obstacle, when
 from reach.engine.flowpipes.pipe import MAX_STEPS, Carrier, Pipe, horizon
 from reach.engine.flowpipes.search import Search
@@ -216,7 +216,7 @@ class Flowpipes(Method):
                 reason = (
                     f"the trajectory from {start} {pipe.outcome}, at {when(problem, pipe.step, pipe.moment)}"
                 )
-                self._hopeless = self._hopeless or Stopped(reason, "Check the equations there.")
+                self._hopeless = self._hopeless or Hopeless(reason, "Check the equations there.")
             elif horizon(problem) is None and 2 * pipe.step > self._last_step:
                 self._last_step = min(2 * self._last_step, _OPEN_STEPS[1])
 

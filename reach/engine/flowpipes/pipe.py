@@ -150,7 +150,9 @@ class Carrier:
         machine = self.machine()
         machine.set_effort(effort)
         machine.set(last_step=last_step, both=both)
-        return self.run(machine, lower, upper, mode)
+        pipe = self.run(machine, lower, upper, mode)
+        in_period = pipe.breaks and pipe.fates >> Fate.BETWEEN & 1  # That counts toward the sample after it.
+        return pipe._replace(step=min(pipe.step + 1, last_step)) if in_period else pipe
 
     def run(self, machine: Machine, lower: Floats, upper: Floats, mode: ArrayLike) -> Pipe:
         state, dims = machine.state, len(lower)

@@ -7,7 +7,9 @@ import reach
 from reach.engine.flowpipes.pipe import Carrier
 from reach.engine.flowpipes.starts import partition_of
 
-FUNCTIONS = {name: getattr(np, name) for name in ("sin", "cos", "tan", "exp", "log", "sqrt", "tanh", "pi", "clip")}
+FUNCTIONS = {
+    name: getattr(np, name) for name in ("sin", "cos", "tan", "exp", "log", "sqrt", "tanh", "pi", "clip")
+}
 FUNCTIONS |= {"min": np.minimum, "max": np.maximum, "atan": np.arctan, "atan2": np.arctan2, "sinh": np.sinh}
 MOMENTS = np.array([0.0, 0.003, 0.21, 0.5, 0.77, 1.0])
 
@@ -23,7 +25,10 @@ def starts(problem, count, random):
 def integrate(problem, x, steps, random=None):
     """(steps, MOMENTS, trajectories, variables). Disturbances are held, or switch at each moment."""
     document, period, path = problem.document, problem.flow.period, []
-    names, rates = list(document["state"]), [compile(document["derivative"][n], "", "eval") for n in document["state"]]
+    names, rates = (
+        list(document["state"]),
+        [compile(document["derivative"][n], "", "eval") for n in document["state"]],
+    )
     lets = {name: compile(text, "", "eval") for name, text in document.get("let", {}).items()}
 
     def rate(t, flat, held):
@@ -37,13 +42,20 @@ def integrate(problem, x, steps, random=None):
         if controller := document.get("controller"):
             state = held | dict(zip(names, x.T, strict=True))
             inputs = [np.broadcast_to(eval(text, FUNCTIONS, state), len(x)) for text in controller["inputs"]]
-            held |= zip(controller["outputs"], problem.networks[0].evaluate(np.array(inputs).T).T, strict=True)
+            held |= zip(
+                controller["outputs"], problem.networks[0].evaluate(np.array(inputs).T).T, strict=True
+            )
         times, way = (step + MOMENTS) * period, [x]
         signal = any(item.always for item in problem.disturbances)
         for span in zip(times, times[1:], strict=False) if signal else [times]:
-            held |= {item.name: random.choice([item.lower.value, item.upper.value], len(x)) for item in problem.disturbances}
+            held |= {
+                item.name: random.choice([item.lower.value, item.upper.value], len(x))
+                for item in problem.disturbances
+            }
             ends = span[0], span[-1]
-            found = solve_ivp(rate, ends, x.T.ravel(), "DOP853", span[1:], args=(held,), rtol=1e-12, atol=1e-13)
+            found = solve_ivp(
+                rate, ends, x.T.ravel(), "DOP853", span[1:], args=(held,), rtol=1e-12, atol=1e-13
+            )
             way += list(found.y.reshape(len(names), len(x), -1).T)
             x = way[-1]
         path.append(way)
@@ -51,7 +63,8 @@ def integrate(problem, x, steps, random=None):
 
 
 def escapes(tube, path, period, random, slack=1e-9):
-    """How many states of these trajectories are in no row of a tube for their time, and how many were tried."""
+    """How many states of these trajectories are in no row of a tube for their time, and how many were
+    tried."""
     missed = tried = 0
     directions = random.normal(size=(8, path.shape[-1]))
     for step in range(min(len(path), tube.step.max())):

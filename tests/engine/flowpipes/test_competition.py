@@ -38,6 +38,11 @@ def test_it_is_refuted_by_a_trajectory_that_scipy_repeats(shared, name):
     # With no bad set to cut them, the pipes of a part of the starts go on to the horizon.
     ends = {v.name: [0.9 * v.initial[1] + 0.1 * v.initial[0], v.initial[1]] for v in problem.state}
     claim = {"avoid": f"{problem.state[0].name} > 1e9", "within": problem.within}
-    free = reach.build_problem({**problem.document, "initial": ends, "property": claim}, networks=problem.networks)
+    free = reach.build_problem(
+        {**problem.document, "initial": ends, "property": claim}, networks=problem.networks
+    )
     path = integrate(free, starts(free, 1000, random), free.within)
-    assert escapes(root_tube(free), path, free.flow.period, random) == (0, 1000 * free.within * (len(MOMENTS) + 1))
+    assert escapes(root_tube(free), path, free.flow.period, random) == (
+        0,
+        1000 * free.within * (len(MOMENTS) + 1),
+    )

@@ -12,7 +12,9 @@ from tests.engine.flowpipes.flows import flow, root_tube
 
 
 def rows_of(matrix, names, extra=None):
-    sums = [" + ".join(f"{float(a)!r} * {name}" for a, name in zip(row, names, strict=True)) for row in matrix]
+    sums = [
+        " + ".join(f"{float(a)!r} * {name}" for a, name in zip(row, names, strict=True)) for row in matrix
+    ]
     return {name: text + (extra or {}).get(name, "") for name, text in zip(names, sums, strict=True)}
 
 
@@ -24,7 +26,9 @@ def support(tube, row, direction):
     return d @ exact(tube.centres[row]) + spread + abs(d) @ exact(tube.errors[row])
 
 
-@pytest.mark.parametrize(("dims", "period", "radius"), [(2, 1.0, 0.1), (3, 0.3, 0.0), (6, 2.0, 0.05), (12, 0.2, 0.1)])
+@pytest.mark.parametrize(
+    ("dims", "period", "radius"), [(2, 1.0, 0.1), (3, 0.3, 0.0), (6, 2.0, 0.05), (12, 0.2, 0.1)]
+)
 def test_a_linear_flow_agrees_with_the_matrix_exponential(dims, period, radius):
     random, names = np.random.default_rng(dims), ["x", *(f"x{i}" for i in range(1, dims))]
     matrix = random.normal(size=(dims, dims))
@@ -77,7 +81,9 @@ def test_merged_symbols_still_cover_the_worst_disturbances(effort, excess):
     extra = {name: f" + {float(b)!r} * d" for name, b in zip(names, push, strict=True)}
     document = {"state": {name: [-1e4, 1e4] for name in names}, "initial": dict.fromkeys(names, 0)}
     document |= {"next": rows_of(matrix, names, extra), "disturbance": {"d": [-1, 1]}}
-    tube = root_tube(reach.build_problem(document | {"property": {"avoid": "x > 1e3", "within": steps}}), effort)
+    tube = root_tube(
+        reach.build_problem(document | {"property": {"avoid": "x > 1e3", "within": steps}}), effort
+    )
     assert tube.generators.shape[2] <= 3 + (24 << effort) < steps
     effects = np.array([np.linalg.matrix_power(matrix, k) @ push for k in range(steps)])
     for step in range(1, steps + 1):
@@ -89,7 +95,9 @@ def test_merged_symbols_still_cover_the_worst_disturbances(effort, excess):
 
 def network_tube(network, lower, upper):
     """One step that puts the outputs into the state, beside the inputs."""
-    inputs, outputs = ([f"{letter}{i}" for i in range(n)] for letter, n in (("x", len(lower)), ("y", network.output_size)))
+    inputs, outputs = (
+        [f"{letter}{i}" for i in range(n)] for letter, n in (("x", len(lower)), ("y", network.output_size))
+    )
     document = {
         "state": {name: [-np.inf, np.inf] for name in inputs + outputs},
         "initial": dict(zip(inputs, np.c_[lower, upper].tolist(), strict=True)) | dict.fromkeys(outputs, 0),
@@ -106,7 +114,10 @@ def test_a_network_is_within_its_error_of_its_line(seed):
     n, hidden = int(random.integers(1, 8)), random.choice([3, 9, 20, 50], random.integers(4))
     network = random_network(random, [n, *hidden, int(random.integers(1, 4))])
     middle, radius = random.normal(size=n), random.random(n) * random.choice([0, 1e-6, 0.03, 0.3, 3])
-    tube, shares = network_tube(network, middle - radius, middle + radius), random.uniform(-1.5, 1.5, (500, n)).clip(-1, 1)
+    tube, shares = (
+        network_tube(network, middle - radius, middle + radius),
+        random.uniform(-1.5, 1.5, (500, n)).clip(-1, 1),
+    )
     outputs, terms = network.evaluate(middle + shares * radius), tube.generators[1, n:]
     terms = np.pad(terms, [(0, 0), (0, n)])
     missed = abs(outputs - tube.centres[1, n:] - shares @ terms[:, :n].T)
@@ -127,5 +138,12 @@ def test_the_vector_activations_hold_in_many_digits(activation):
             points = np.clip([*np.linspace(-1, 1, 81), *(np.linspace(-4, 4, 81) - shift) / scale], -1, 1)
             terms, centre = tube.generators[1, j].tolist(), mpmath.mpf(tube.centres[1, j])
             allowed = sum(map(abs, terms[1:])) + tube.errors[1, j]
-            misses = [getattr(mpmath, activation)(mpmath.mpf(scale) * x + shift) - centre - mpmath.mpf(terms[0]) * x for x in points]
-            assert max(map(abs, misses)) <= allowed <= 1.3 * max(map(abs, misses)) + 0.06 * min(scale**2, 1e-6) + 1e-11
+            misses = [
+                getattr(mpmath, activation)(mpmath.mpf(scale) * x + shift) - centre - mpmath.mpf(terms[0]) * x
+                for x in points
+            ]
+            assert (
+                max(map(abs, misses))
+                <= allowed
+                <= 1.3 * max(map(abs, misses)) + 0.06 * min(scale**2, 1e-6) + 1e-11
+            )

@@ -18,9 +18,14 @@ def same(run, other):
     return run.certificate.to_plain() == other.certificate.to_plain() and run.reason == other.reason
 
 
-@pytest.mark.parametrize("path", [p for p in sorted(CASES.glob("**/*.toml")) if "stay" not in p.name], ids=lambda p: p.stem)
+@pytest.mark.parametrize(
+    "path", [p for p in sorted(CASES.glob("**/*.toml")) if "stay" not in p.name], ids=lambda p: p.stem
+)
 def test_each_case_gets_its_verdict_and_passes_check(path):
-    if not (first := path.read_text().split("\n")[0]).startswith("# expect: ") or "network" in path.read_text():
+    if (
+        not (first := path.read_text().split("\n")[0]).startswith("# expect: ")
+        or "network" in path.read_text()
+    ):
         pytest.skip("it is a case for a reader")
     run = reach.verify(reach.load_problem(path), method="flowpipes")
     assert first == f"# expect: {run.verdict}" and reach.check(decode_run(run.to_bytes())).valid
@@ -34,7 +39,9 @@ def test_auto_turns_to_flowpipes_where_cells_lose_a_correlation():
 def test_a_held_disturbance_cannot_resonate_and_a_signal_can():
     def verdict(varies, limit):
         push = {"d": {"range": [-1, 1], "varies": varies}}
-        return reach.verify(flow({"x": "v", "v": "d - x"}, {"x": 0, "v": 0}, 2 * math.pi, 2, f"x > {limit}", disturbance=push)).verdict
+        return reach.verify(
+            flow({"x": "v", "v": "d - x"}, {"x": 0, "v": 0}, 2 * math.pi, 2, f"x > {limit}", disturbance=push)
+        ).verdict
 
     assert [verdict("each_step", 2.1), verdict("each_step", 1.9)] == ["proved", "refuted"]
     assert [verdict("always", 8.5), verdict("always", 7.0)] == ["proved", "refuted"]
@@ -54,18 +61,18 @@ def test_dry_friction_brings_a_flow_to_rest():
 
 
 def test_threads_and_resuming_change_nothing():
-    problem = flow(*SWING, "x < -1.45")
+    problem = flow(*SWING, "x < -1.4")
     whole = reach.verify(problem, threads=1)
     assert whole.verdict == "proved" and whole.cells > 8
     assert same(whole, reach.verify(problem, threads=2))
-    part = reach.verify(problem, max_rounds=3)
+    part = reach.verify(problem, max_rounds=3, method="flowpipes")
     assert part.verdict == "unknown"
     resumed = reach.verify(problem, resume=decode_run(part.to_bytes()))
     assert (resumed.verdict, resumed.cells) == ("proved", whole.cells)
 
 
 def test_unknown_names_the_cells_the_time_and_the_blame():
-    run = reach.verify(flow(*SWING, "x < -1.45"), max_cells=4)
+    run = reach.verify(flow(*SWING, "x < -1.4"), max_cells=4, method="flowpipes")
     obstacle = run.result.obstacle
     assert (run.verdict, run.cells, obstacle.cause) == ("unknown", 4, "dynamics")
     assert obstacle.cells == run.certificate.blocking.sum() and obstacle.region["x"][1] == 1.6
@@ -75,11 +82,20 @@ def test_unknown_names_the_cells_the_time_and_the_blame():
 
 @pytest.mark.parametrize(
     ("rate", "start", "cause"),
-    [("x * x", [0.9, 1], "ever smaller time steps"), ("-1 + 0 * x + log(x) / 100", [1, 1.05], "x = 1"), ("-1 / x", [1, 1.1], "time 0.")],
+    [
+        ("x * x", [0.9, 1], "ever smaller time steps"),
+        ("-1 + 0 * x + log(x) / 100", [1, 1.05], "x = 1"),
+        ("-1 / x", [1, 1.1], "time 0."),
+    ],
 )
 def test_a_flow_that_cannot_go_on_is_unknown_with_its_time(rate, start, cause):
     run = reach.verify(flow({"x": rate}, {"x": start}, 0.3, 10, "x < -5"), time_limit=60)
-    assert run.verdict == "unknown" and cause in run.reason and "(time " in run.reason and "limit" not in run.reason
+    assert (
+        run.verdict == "unknown"
+        and cause in run.reason
+        and "(time " in run.reason
+        and "limit" not in run.reason
+    )
 
 
 def test_a_step_bound_is_tightened_to_the_slowest_trajectory():
@@ -108,7 +124,9 @@ def test_a_limit_met_while_dividing_leaves_it_refuted():
 
 def test_margin_brackets_the_flip():
     rates, initial = {"x": "v", "v": "-x"}, {"x": [0.8, 1.2], "v": [0, 0.5]}
-    found = reach.margin(flow(rates, initial, 0.5, 8, "x < -wall", parameters={"wall": 2}), "wall", 1, 2, 0.01)
+    found = reach.margin(
+        flow(rates, initial, 0.5, 8, "x < -wall", parameters={"wall": 2}), "wall", 1, 2, 0.01
+    )
     assert found.closed and found.refuted < 1.3 < found.proved
 
 
@@ -127,7 +145,7 @@ def test_what_it_cannot_take_is_refused_by_name(changes, options, words):
 
 def test_dask_gives_the_result_of_threads():
     distributed = pytest.importorskip("distributed", reason="the optional extra 'dask' is not installed")
-    problem, http = flow(*SWING, "x < -1.45"), {"dashboard": False, "dashboard_address": "127.0.0.1:0"}
+    problem, http = flow(*SWING, "x < -1.4"), {"dashboard": False, "dashboard_address": "127.0.0.1:0"}
     settings = {"processes": False, "protocol": "tcp", "host": "127.0.0.1", "dashboard_address": None}
     with distributed.LocalCluster(n_workers=2, scheduler_kwargs=http, **settings) as cluster:
         assert same(reach.verify(problem, scheduler=cluster.scheduler_address), reach.verify(problem))
