@@ -24,7 +24,7 @@ from reach.views.wording import counted
 
 _BY_VERDICT = {"proved": Exit.DONE, "refuted": Exit.REFUTED, "unknown": Exit.UNKNOWN}
 _OUTPUT = ("--output", "--out", "-o")
-_PLOTS = "policy, density, steps, reachable, animation, cell, witness, parameter or compare."
+_PLOTS = "policy, density, steps, reachable, pipe, starts, animation, cell, witness, parameter or compare."
 
 app = typer.Typer(
     help="Prove what a system under a neural-network controller will do.",
@@ -145,7 +145,7 @@ def successors(
     cell: Annotated[int | None, flag("ID", "A cell's id.")] = None,
     json: Json = False,
 ) -> None:
-    """Show a cell, its actions, its image and its successors."""
+    """Show a cell, its actions, its image and its successors; or a starting cell's sets, step by step."""
     if (at is None) == (cell is None):
         raise InputError("one cell must be named", remedy="Give either --at N=V,N=V or --cell ID.")
     atlas = _atlas(run)
@@ -165,23 +165,27 @@ def overlap(
     limit: Annotated[int | None, flag("N", "List at most N cells.")] = None,
     json: Json = False,
 ) -> None:
-    """List the cells that a polygon meets, touching included."""
+    """List the cells that a polygon meets, or whose pipes it meets, touching included."""
     atlas = _atlas(run)
     found = atlas.overlap(polygon, mode, axes, offset, limit)
-    streams.as_json(found.to_json()) if json else results.overlap(atlas.problem, found)
+    of_pipes = not isinstance(atlas, queries.Atlas)
+    streams.as_json(found.to_json()) if json else results.overlap(atlas.problem, found, of_pipes)
 
 
 @app.command()
 def export(
     run: flags.RunFile,
     output: Annotated[
-        str, flag("FILE", ".csv, .geojson, .msgpack, .npz, or .graph.npz for the graph.", *_OUTPUT)
+        str,
+        flag(
+            "FILE", ".csv, .geojson, .msgpack, .npz; .graph.npz for the graph; .tube.csv for pipes.", *_OUTPUT
+        ),
     ],
     step: Annotated[int | None, flag("T", "Only the set R_T.")] = None,
     proved: Annotated[bool, switch("--proved", "Only the initial cells that are proved.")] = False,
     json: Json = False,
 ) -> None:
-    """Write the refined grid, a reachable set or the successor graph."""
+    """Write the refined grid, a reachable set, the successor graph or the pipes."""
     files.check_output(output, run)
     with live_line("Exporting"):
         atlas = _atlas(run)
@@ -435,7 +439,7 @@ def _run_engine(entry: str, given: EngineFlags, name: str) -> "reach.Run":
     return run
 
 
-def _atlas(path: str) -> "reach.Atlas":
+def _atlas(path: str) -> "reach.Atlas | reach.PipeAtlas":
     run = reach.load_run(path)
     prepare_kernels()
     try:

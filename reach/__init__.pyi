@@ -2,6 +2,7 @@
 
 from .checker import Check, check
 from .engine.budget import Stopped
+from .engine.flowpipes.pipe import Tube
 from .engine.margin import Margin, Probe, margin
 from .engine.method import Method, Standing, Task, Turn
 from .engine.options import Options, Progress
@@ -28,12 +29,17 @@ from .queries import (
     Image,
     OutputBounds,
     Overlap,
+    PipeAtlas,
+    PipeSuccessors,
     PointSuccessors,
     Predecessors,
     Replay,
     Simulation,
+    StartTable,
+    StepSet,
     Successors,
     Trajectory,
+    atlas_of,
     export,
     network_bounds,
     overlap,
@@ -45,7 +51,7 @@ from .queries import (
     successors,
 )
 from .runs.format import load_run
-from .runs.run import Grid, Obstacle, Run, Verdict, Witness
+from .runs.run import Grid, Obstacle, Run, Share, Verdict, Witness
 from .service import serve
 from .views.assumptions import assumptions
 from .views.plots import PlotOptions, plot
@@ -54,11 +60,12 @@ from .views.report import write_report
 __all__ = [
     "Atlas", "Cell", "CellGraph", "CellTable", "Check", "Export", "Grid", "Image", "InputError", "Margin",
     "Method", "MissingExtraError", "Network", "NetworkError", "NetworkSummary", "Obstacle", "Options",
-    "OutputBounds", "Overlap", "PlotOptions", "PointSuccessors", "Predecessors", "Probe", "Problem",
-    "ProblemError", "Progress", "Replay", "Run", "RunFileError", "Simulation", "Standing", "Stopped",
-    "Successors", "Task", "Trajectory", "Turn", "Verdict", "Witness", "assumptions", "build_problem", "check",
-    "describe", "export", "load_problem", "load_run", "margin", "network_bounds", "overlap", "parse_problem",
-    "plot", "predecessors", "problem_warnings", "reachable", "read_agent", "read_grid", "read_network",
+    "OutputBounds", "Overlap", "PipeAtlas", "PipeSuccessors", "PlotOptions", "PointSuccessors",
+    "Predecessors", "Probe", "Problem", "ProblemError", "Progress", "Replay", "Run", "RunFileError", "Share",
+    "Simulation", "Standing", "StartTable", "StepSet", "Stopped", "Successors", "Task", "Trajectory", "Tube",
+    "Turn", "Verdict", "Witness", "assumptions", "atlas_of", "build_problem", "check", "describe", "export",
+    "load_problem", "load_run", "margin", "network_bounds", "overlap", "parse_problem", "plot",
+    "predecessors", "problem_warnings", "reachable", "read_agent", "read_grid", "read_network",
     "read_networks", "refine", "replay", "serve", "simulate", "starter_problem", "successors", "verify",
     "with_parameters", "write_nnet", "write_onnx", "write_report",
 ]  # fmt: skip

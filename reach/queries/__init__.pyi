@@ -5,6 +5,7 @@ from .cells.atlas import Atlas
 from .exports import Export, export_chunks, write_export
 from .grids import read_grid
 from .networks import OutputBounds, network_bounds
+from .pipes.atlas import PipeAtlas
 from .playback import Replay, StepTable, replay
 from .results import (
     Cell,
@@ -12,8 +13,11 @@ from .results import (
     CellTable,
     Image,
     Overlap,
+    PipeSuccessors,
     PointSuccessors,
     Predecessors,
+    StartTable,
+    StepSet,
     Strip,
     Successors,
 )
@@ -21,8 +25,9 @@ from .shortcuts import atlas_of, export, overlap, predecessors, reachable, succe
 from .simulation import Simulation, Trajectory, simulate
 
 __all__ = [
-    "Atlas", "Cell", "CellGraph", "CellTable", "Export", "Image", "OutputBounds", "Overlap",
-    "PointSuccessors", "Predecessors", "Replay", "Simulation", "StepTable", "Strip", "Successors",
-    "Trajectory", "atlas_of", "export", "export_chunks", "network_bounds", "overlap", "predecessors",
-    "reachable", "read_grid", "replay", "simulate", "successors", "values", "write_export",
+    "Atlas", "Cell", "CellGraph", "CellTable", "Export", "Image", "OutputBounds", "Overlap", "PipeAtlas",
+    "PipeSuccessors", "PointSuccessors", "Predecessors", "Replay", "Simulation", "StartTable", "StepSet",
+    "StepTable", "Strip", "Successors", "Trajectory", "atlas_of", "export", "export_chunks", "network_bounds",
+    "overlap", "predecessors", "reachable", "read_grid", "replay", "simulate", "successors", "values",
+    "write_export",
 ]  # fmt: skip

@@ -7,6 +7,7 @@ from collections.abc import Iterable
 from reach.model.problem import Problem
 
 GRID_FORMAT = "cellreach-grid"
+STARTS_FORMAT = "cellreach-starts"
 GRAPH_FORMAT = "cellreach-graph"
 VERSION = 1
 
@@ -23,6 +24,11 @@ def range_columns(problem: Problem) -> list[str]:
 def mode_columns(problem: Problem) -> list[str]:
     taken = ["id", *box_columns(problem), *range_columns(problem), "actions", "steps", "blocking", "proved"]
     return free_names((v.name for v in problem.discrete), taken)
+
+
+def time_name(problem: Problem) -> str:
+    """What the time along a pipe is called: `t`, unless a variable is."""
+    return free_names(["t"], (v.name for v in problem.state + problem.discrete))[0]
 
 
 def free_names(names: Iterable[str], taken: Iterable[str]) -> list[str]:

@@ -1,4 +1,4 @@
-"""The refined grid, a set R_t or the successor graph as a file, streamed. docs/exports.md has the formats."""
+"""The refined grid, a set R_t, the successor graph or the pipes as a file, streamed. See docs/exports.md."""
 
 from __future__ import annotations
 
@@ -9,7 +9,7 @@ import os
 import zipfile
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import msgpack
 import numpy as np
@@ -22,12 +22,24 @@ from reach.floats import strict_floats
 from reach.io.files import PathName, atomic_write, check_writable
 from reach.model.parser import shorten
 from reach.queries.cells.atlas import Atlas
-from reach.queries.columns import GRAPH_FORMAT, VERSION, box_columns, mode_columns, range_columns
+from reach.queries.columns import (
+    GRAPH_FORMAT,
+    STARTS_FORMAT,
+    VERSION,
+    box_columns,
+    free_names,
+    mode_columns,
+    range_columns,
+)
 from reach.queries.grids import grid_header, partition_of, tree_arrays
-from reach.queries.results import CellTable, Fields, Named
+from reach.queries.results import CellTable, Fields, Named, StartTable
 from reach.queries.values import value_text
 
+if TYPE_CHECKING:
+    from reach.queries.pipes.atlas import PipeAtlas
+
 EXTENSIONS = {
+    "tube": ".tube.csv",
     "csv": ".csv",
     "geojson": ".geojson",
     "msgpack": ".msgpack",
@@ -35,6 +47,7 @@ EXTENSIONS = {
     "npz": ".npz",
 }
 MEDIA_TYPES = {
+    "tube": "text/csv; charset=utf-8",
     "csv": "text/csv; charset=utf-8",
     "geojson": "application/geo+json",
     "msgpack": "application/msgpack",
@@ -66,7 +79,9 @@ def format_of(path: PathName) -> str:
 
 
 @strict_floats()
-def write_export(atlas: Atlas, path: PathName, step: int | None = None, proved: bool = False) -> Export:
+def write_export(
+    atlas: Atlas | PipeAtlas, path: PathName, step: int | None = None, proved: bool = False
+) -> Export:
     """Write the format that the extension picks. A failed write leaves an earlier file whole."""
     format = format_of(path)
     check_writable(path)
@@ -77,16 +92,30 @@ def write_export(atlas: Atlas, path: PathName, step: int | None = None, proved: 
 
 
 def export_chunks(
-    atlas: Atlas, format: str, step: int | None = None, proved: bool = False
+    atlas: Atlas | PipeAtlas, format: str, step: int | None = None, proved: bool = False
 ) -> Iterator[bytes]:
     """The bytes of an export, piece by piece. Bad input is refused by this call, before the first piece."""
     return _prepare(atlas, format, step, proved)[1]
 
 
-def _prepare(atlas: Atlas, format: str, step: int | None, proved: bool) -> tuple[int, Iterator[bytes]]:
+def _prepare(
+    atlas: Atlas | PipeAtlas, format: str, step: int | None, proved: bool
+) -> tuple[int, Iterator[bytes]]:
     if format not in EXTENSIONS:
         name = shorten(str(format))
         raise InputError(f"there is no format '{name}'", remedy=suggestion(name, EXTENSIONS))
+    if format == "tube":
+        if isinstance(atlas, Atlas):
+            raise InputError(
+                "a run of cells has no pipes",
+                remedy="Export a set with --step, or verify with --method flowpipes.",
+            )
+        if step is not None:
+            raise InputError(
+                "a pipe is for every step", remedy="Leave out step, or use .csv for that step's sets."
+            )
+        cells = atlas.chosen(proved)
+        return len(cells), _tubes(atlas, cells.tolist())
     if format == "graph":
         if step is not None or proved:
             raise InputError(
@@ -96,13 +125,14 @@ def _prepare(atlas: Atlas, format: str, step: int | None, proved: bool) -> tuple
     table = atlas.table(step, proved)
     selection = " ".join([f"step={step}"] * (step is not None) + ["proved"] * proved) or "all"
     header = grid_header(atlas.problem) | {"selection": selection}
+    header |= {} if isinstance(atlas, Atlas) else {"format": STARTS_FORMAT}
     if format in ("csv", "geojson"):
         return len(table), _csv(atlas, table) if format == "csv" else _geojson(atlas, table, header)
     content = header | _grid_arrays(atlas, table, whole=step is None and not proved)
     return len(table), _msgpack(content) if format == "msgpack" else _npz(content)
 
 
-def _csv(atlas: Atlas, table: CellTable) -> Iterator[bytes]:
+def _csv(atlas: Atlas | PipeAtlas, table: CellTable | StartTable) -> Iterator[bytes]:
     """Names and labels are identifiers, so no field needs quotes and none but a number starts with a sign."""
 
     def describe(actions: tuple[Named, ...]) -> str:
@@ -114,7 +144,20 @@ def _csv(atlas: Atlas, table: CellTable) -> Iterator[bytes]:
         yield ("\n".join(lines) + "\n").encode()
 
 
-def _geojson(atlas: Atlas, table: CellTable, header: Mapping[str, Any]) -> Iterator[bytes]:
+def _tubes(atlas: PipeAtlas, cells: list[int]) -> Iterator[bytes]:
+    from reach.queries.pipes.tubes import joined
+
+    first = ["cell", "t_lower", "t_upper"]
+    yield (",".join(first + free_names(box_columns(atlas.problem), first)) + "\n").encode()
+    for cell in cells:
+        times, lower, upper = joined(atlas.tubes[cell])
+        rows = np.hstack([times, np.stack([lower, upper], axis=2).reshape(len(times), -1)]).tolist()
+        yield "".join(f"{cell},{','.join(map(repr, row))}\n" for row in rows).encode()
+
+
+def _geojson(
+    atlas: Atlas | PipeAtlas, table: CellTable | StartTable, header: Mapping[str, Any]
+) -> Iterator[bytes]:
     yield json.dumps({"type": "FeatureCollection", **header, "features": []})[:-2].encode()
     for number, columns in enumerate(_text_columns(atlas, table, json.dumps, "null", ("false", "true"))):
         # A template in which {k} stands for column k: the id, then the two ends of each axis.
@@ -129,8 +172,8 @@ def _geojson(atlas: Atlas, table: CellTable, header: Mapping[str, Any]) -> Itera
 
 
 def _text_columns(
-    atlas: Atlas,
-    table: CellTable,
+    atlas: Atlas | PipeAtlas,
+    table: CellTable | StartTable,
     describe: Callable[[tuple[Named, ...]], str],
     nothing: str,
     truths: tuple[str, str],
@@ -150,7 +193,13 @@ def _text_columns(
         columns = {"id": list(map(str, ids.tolist()))}
         columns |= ends(box_columns(problem), table.lower[rows], table.upper[rows])
         columns |= {name: _texts(table.modes[rows, k], str) for k, name in enumerate(mode_columns(problem))}
-        if ranges := range_columns(problem):
+        if not isinstance(atlas, Atlas):
+            assert isinstance(table, StartTable)
+            quote = '"' * bool(nothing)
+            columns[free_names(["status"], columns)[0]] = _texts(
+                table.status[rows], f"{quote}{{}}{quote}".format
+            )
+        elif ranges := range_columns(problem):
             columns |= ends(ranges, *atlas.action_ranges(ids))
         else:
             places, sets = atlas.action_sets(ids)
@@ -167,17 +216,22 @@ def _texts(values: NDArray[Any], text: Callable[[Any], str]) -> list[str]:
     return np.array([text(value) for value in distinct.tolist()], object)[places].tolist()
 
 
-def _grid_arrays(atlas: Atlas, table: CellTable, whole: bool) -> dict[str, Any]:
-    problem, partition = atlas.problem, partition_of(atlas.problem, atlas.grid)
+def _grid_arrays(atlas: Atlas | PipeAtlas, table: CellTable | StartTable, whole: bool) -> dict[str, Any]:
+    if isinstance(atlas, Atlas):
+        partition, trees = partition_of(atlas.problem, atlas.grid), tree_arrays(atlas.grid)
+    else:
+        partition, trees = atlas.starts.partition, tree_arrays(atlas.starts.pipes)
     arrays = {"domain_lower": partition.domain_lower, "domain_upper": partition.domain_upper, **vars(table)}
-    if range_columns(problem):
+    if isinstance(table, StartTable):
+        arrays["status"] = table.status.tolist()
+    elif isinstance(atlas, Atlas) and range_columns(atlas.problem):
         arrays["action_lower"], arrays["action_upper"] = atlas.action_ranges(table.ids)
     cuts = AxisCuts(partition)
     arrays |= {f"cuts_{axis}": cuts.points(axis) for axis in range(partition.dims)}
-    return arrays | tree_arrays(atlas.grid) if whole else arrays
+    return arrays | trees if whole else arrays
 
 
-def _graph_arrays(atlas: Atlas) -> dict[str, Any]:
+def _graph_arrays(atlas: Atlas | PipeAtlas) -> dict[str, Any]:
     graph = atlas.graph()
     size = len(graph.indptr) - 1
     indptr = graph.indptr.astype(np.int32) if len(graph.indices) < 2**31 else graph.indptr

@@ -28,10 +28,11 @@ from reach.io.text import decode_text
 from reach.model.parser import shorten
 from reach.model.problem import Problem
 from reach.networks.text.numbers import parse_number
-from reach.queries.columns import GRAPH_FORMAT, GRID_FORMAT, VERSION, box_columns, mode_columns
+from reach.queries.columns import GRAPH_FORMAT, GRID_FORMAT, STARTS_FORMAT, VERSION, box_columns, mode_columns
 from reach.runs.envelope import is_sealed
 from reach.runs.format import MAX_BYTES, decode_run
 from reach.runs.run import NO_LABEL, Grid
+from reach.runs.trees import Trees
 
 _TREE = ("modes", "roots", "child", "axis", "cut")
 _LINES_BEFORE_HEADER = 50
@@ -89,7 +90,7 @@ def partition_of(problem: Problem, grid: Grid) -> Partition:
     return Partition.from_arrays(lower, upper, grid.roots, grid.child, grid.axis, grid.cut)
 
 
-def tree_arrays(grid: Grid) -> dict[str, Any]:
+def tree_arrays(grid: Trees) -> dict[str, Any]:
     return {f"tree_{name}": getattr(grid, name) for name in _TREE}
 
 
@@ -132,6 +133,10 @@ def _msgpack_content(data: bytes) -> dict[str, Any]:
 def _check_header(content: Mapping[str, Any], problem: Problem) -> None:
     if str(content.get("content")) == GRAPH_FORMAT:
         raise InputError("this is a successor graph, which holds no boxes", remedy=_AGAIN)
+    if str(content.get("format")) == STARTS_FORMAT:
+        raise InputError(
+            "these cells divide the starts, not the domain", remedy="Go on from the run with --resume."
+        )
     if str(content.get("format")) != GRID_FORMAT:
         raise InputError("this is not an exported grid", remedy=_AGAIN)
     if type(content.get("version")) not in (int, float):

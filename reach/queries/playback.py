@@ -69,22 +69,26 @@ def replay(run: Run) -> Replay:
     simulator = Simulator(problem)
     states = as_rows(simulator.names, witness.states)
     before, follows = states[:-1], True
-    controls = simulator.control(before)
     if problem.controller and problem.controller.choose:
-        scores = simulator.scores(before)
-        best, listed = (
-            scores[np.arange(len(before)), np.array(k, np.intp)] for k in (controls[:, 0], witness.outputs)
-        )
+        scores, outputs = simulator.scores(before), (simulator.control(before)[:, 0], witness.outputs)
+        best, listed = (scores[np.arange(len(before)), np.array(k, np.intp)] for k in outputs)
         follows = bool(np.allclose(listed, best, rtol=1e-9, atol=1e-9))
-        controls = np.array(witness.outputs, np.float64)[:, None]
-    choices = as_rows([choice.name for choice in problem.choices], witness.disturbances)
-    drawn = as_rows([d.name for d in problem.disturbances], witness.disturbances)
-    after = simulator.step(before, controls, choices, signals_of(problem, witness, drawn))[0]
+    after = simulator.step(before, *given_in(simulator, witness))[0]
     table = StepTable.of(witness.states, witness.actions, witness.disturbances)
     return Replay(witness, table, _distance(problem, after, states[1:]), follows)
 
 
-def signals_of(problem: Problem, witness: Witness, held: Floats) -> Floats:
+def given_in(simulator: Simulator, witness: Witness) -> tuple[Floats, Floats, Floats]:
+    """The control, the choices and the signals of each step."""
+    problem, controls = simulator.problem, np.array(witness.outputs, np.float64)[:, None]
+    if problem.controller and not problem.controller.choose:
+        controls = simulator.control(as_rows(simulator.names, witness.states[:-1]))
+    choices = as_rows([choice.name for choice in problem.choices], witness.disturbances)
+    drawn = as_rows([d.name for d in problem.disturbances], witness.disturbances)
+    return controls, choices, _signals(problem, witness, drawn)
+
+
+def _signals(problem: Problem, witness: Witness, held: Floats) -> Floats:
     """A witness's disturbances (steps, disturbances) as signals, with equally many parts in each step."""
     steps = witness.signals or []
     parts = math.lcm(*(len(values) for step in steps for values in step.values()))

@@ -14,6 +14,9 @@ from partition.arrays import Bools, Floats, Ids, Ints
 
 Named = dict[str, float]
 
+STATUSES = ("proved", "refuted", "undecided", "empty")
+"""What became of a cell of starts: all keep the property, all break it, it is not known, or it holds none."""
+
 
 def as_json(value: object) -> Any:
     """Maps and lists in place of dataclasses and tuples, and None for a number that JSON cannot hold."""
@@ -92,6 +95,36 @@ class Successors:
 
 
 @dataclass(frozen=True)
+class StepSet(Cell):
+    """A box that holds the states, at one step and in one mode, of the runs from the starting cell `id`."""
+
+    step: int
+    time: float
+
+    def to_json(self) -> dict[str, Any]:
+        return as_json(super().to_json() | {"step": self.step, "time": self.time})
+
+
+@dataclass(frozen=True, slots=True)
+class PipeSuccessors(Successors):
+    """Of a starting cell. `actions` are those of its first step, `successors` are its sets from step 1 on,
+    and `reaches_goal` is whether any set may meet the goal. It has no `images` or `failures`."""
+
+    successors: tuple[StepSet, ...]
+    status: str
+    """One of STATUSES."""
+    outcome: str
+    """How it ended: a clause that follows "its pipe"."""
+
+    @property
+    def may_fail(self) -> bool:
+        return self.status in ("refuted", "undecided")
+
+    def to_json(self) -> dict[str, Any]:
+        return Successors.to_json(self) | {"status": self.status, "outcome": self.outcome}
+
+
+@dataclass(frozen=True)
 class Predecessors:
     cell: Cell
     predecessors: tuple[Cell, ...]
@@ -148,6 +181,27 @@ class CellTable:
 
     def to_json(self) -> dict[str, Any]:
         return {name: array.tolist() for name, array in vars(self).items()}
+
+
+@dataclass(frozen=True, eq=False)
+class StartTable:
+    """The cells of a flowpipe run as flat arrays, by ascending id. Those that CellTable has mean the same."""
+
+    ids: Ids
+    lower: Floats = field(repr=False)
+    upper: Floats = field(repr=False)
+    modes: Ints = field(repr=False)
+    steps: Ids = field(repr=False)
+    blocking: Bools = field(repr=False)
+    proved: Bools = field(repr=False)
+    status: NDArray[np.str_] = field(repr=False)
+    """One of STATUSES."""
+
+    def __len__(self) -> int:
+        return len(self.ids)
+
+    def to_json(self) -> dict[str, Any]:
+        return as_json({name: array.tolist() for name, array in vars(self).items()})
 
 
 @dataclass(frozen=True, eq=False)

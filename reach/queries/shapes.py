@@ -5,6 +5,7 @@ from __future__ import annotations
 import itertools
 import re
 import warnings
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,7 @@ from partition import OverlapIndex
 from partition.arrays import Ids
 from reach.errors import InputError
 from reach.model.parser import shorten
+from reach.queries.values import find_name, whole_number
 
 _MAX_NESTING = 16  # The reader of WKT calls itself for each bracket.
 _EXAMPLE = 'Give WKT whose last point repeats the first, as in "POLYGON ((0 0, 1 0, 1 1, 0 0))".'
@@ -46,6 +48,22 @@ def read_shape(shape: Any) -> Any:
                 remedy="Give finite coordinates, and an outline that does not cross itself.",
             )
     return shape
+
+
+def read_plane(names: Sequence[str], axes: Sequence[str | int] | str | None) -> tuple[int, int]:
+    """The places of two axes among the names; by default the first two."""
+    if axes is None:
+        return 0, 1
+    found = [
+        find_name(axis.strip(), names, "axes", "continuous")
+        if isinstance(axis, str)
+        else whole_number(axis, "an axis", most=len(names) - 1)
+        for axis in (axes.split(",") if isinstance(axes, str) else axes)
+    ]
+    if len(found) != 2 or found[0] == found[1]:
+        remedy = f"Name two of: {', '.join(names)}." if len(names) > 1 else "Leave them out."
+        raise InputError("a polygon needs two different axes", where="axes", remedy=remedy)
+    return found[0], found[1]
 
 
 def cells_meeting(index: OverlapIndex, shape: Any, axes: tuple[int, int]) -> Ids:

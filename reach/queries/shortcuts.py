@@ -4,8 +4,8 @@ runs at once, keep an `Atlas` for each."""
 from __future__ import annotations
 
 import functools
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING, Any
 
 from partition.arrays import Ids
 from reach.io.files import PathName
@@ -16,10 +16,20 @@ from reach.queries.values import Values
 from reach.runs.certificate import by_kind
 from reach.runs.run import Run
 
-ATLASES = {"cells": Atlas}
+if TYPE_CHECKING:
+    from reach.queries.pipes.atlas import PipeAtlas
 
 
-def atlas_of(run: Run, descend: bool = False) -> Atlas:
+def _pipe_atlas(run: Run, descend: bool) -> PipeAtlas:
+    from reach.queries.pipes.atlas import PipeAtlas  # A run of cells has no use for its kernels.
+
+    return PipeAtlas(run, descend)
+
+
+ATLASES: dict[str, Callable[[Run, bool], Atlas | PipeAtlas]] = {"cells": Atlas, "flowpipes": _pipe_atlas}
+
+
+def atlas_of(run: Run, descend: bool = False) -> Atlas | PipeAtlas:
     """What answers questions about a run with this kind of certificate. Every view and route asks here."""
     return by_kind(ATLASES, run.certificate, "queried")(run, descend)
 
@@ -28,7 +38,7 @@ _atlas = functools.lru_cache(maxsize=1)(atlas_of)
 
 
 def successors(run: Run, at: Values | None = None, cell: int | None = None) -> Successors:
-    """The actions, images and successors of the cell at a point, or with an id."""
+    """The actions, images and successors of the cell at a point, or with an id; or its pipe's sets."""
     return _atlas(run).successors(at, cell)
 
 
@@ -45,7 +55,7 @@ def overlap(
     offset: int = 0,
     limit: int | None = None,
 ) -> Overlap:
-    """The cells that a shape meets, touching included."""
+    """The cells that a shape meets, or whose pipes it meets, touching included."""
     return _atlas(run).overlap(wkt, mode, axes, offset, limit)
 
 
@@ -55,5 +65,5 @@ def reachable(run: Run, step: int) -> Ids:
 
 
 def export(run: Run, path: PathName, step: int | None = None, proved: bool = False) -> Export:
-    """Write the grid, R_step or the proved region, in the format that the extension picks."""
+    """Write the grid, R_step, the proved region or the pipes, in the format that the extension picks."""
     return write_export(_atlas(run), path, step, proved)

@@ -27,6 +27,7 @@ TREE_TYPES: dict[str, tuple[str, ...]] = {
 class Trees:
     """Arrays are indexed by node id, and a leaf is a cell. A subclass adds flags and labels."""
 
+    kind: ClassVar[str]
     key: ClassVar[str] = "certificate"
     """What errors call it."""
     types: ClassVar[dict[str, tuple[str, ...]]] = TREE_TYPES

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import replace
+from typing import cast
 
 import numpy as np
 
@@ -12,7 +14,9 @@ from reach.engine.space.space import starting_space
 from reach.engine.verify import working
 from reach.errors import RunFileError
 from reach.floats import strict_floats
-from reach.runs.certificate import by_kind, stored
+from reach.queries.pipes.starts import Starts
+from reach.runs.certificate import Certificate, by_kind, stored
+from reach.runs.pipes import MAX_EFFORT, Pipes
 from reach.runs.run import NO_LABEL, Grid, Run, Verdict
 
 _NO_VERDICT = "This run was uploaded without a verdict. Refine it to look for one."
@@ -53,4 +57,16 @@ def _clean_grid(run: Run, result: Verdict, options: Options) -> Grid:
     return replace(grid, actions=actions, labels=np.where(checked, grid.labels, NO_LABEL).astype(np.int32))
 
 
-CLEANERS = {"cells": _clean_grid}
+def _clean_pipes(run: Run, result: Verdict, options: Options) -> Pipes:
+    """The cells, with only the labels of a proof that was checked."""
+    pipes = cast(Pipes, run.certificate)
+    Starts(run.problem, pipes)  # It refuses cells that do not tile the starts.
+    nothing = np.full(len(pipes.child), NO_LABEL, np.int32)
+    labels = np.where((pipes.child < 0) & (result.verdict == "proved"), pipes.labels, nothing)
+    return replace(pipes, labels=labels, broken=nothing, efforts=np.minimum(pipes.efforts, MAX_EFFORT))
+
+
+CLEANERS: dict[str, Callable[[Run, Verdict, Options], Certificate]] = {
+    "cells": _clean_grid,
+    "flowpipes": _clean_pipes,
+}

@@ -35,6 +35,7 @@ class Witness(Answer):
     disturbances: list[Named]
     loop_start: int | None
     outcome: str
+    signals: list[dict[str, list[float]]] | None = None
 
 
 class Result(Answer):
@@ -98,14 +99,40 @@ class Image(Answer):
     action: Named
 
 
+class StepSet(Answer):
+    """What a flowpipe run lists in place of a successor. Its id is that of the starting cell."""
+
+    id: int
+    lower: list[float | None]
+    upper: list[float | None]
+    mode: dict[str, int]
+    step: int
+    time: float
+
+
 class Successors(Answer):
     cell: Cell
     actions: list[Named]
-    successors: list[Cell]
+    successors: list[StepSet] | list[Cell] = Field(union_mode="left_to_right")
     reaches_goal: bool
     images: list[Image]
     steps: int | None
     failures: list[str]
+    status: str | None = Field(None, description="Of a starting cell: proved, refuted, undecided or empty.")
+    outcome: str | None = Field(None, description="A clause that follows 'its pipe'.")
+
+
+class SceneSummary(Answer):
+    kind: str = Field(description="The kind of certificate. The rest is for flowpipes.")
+    shares: list[str] | None = Field(None, description="Of the starts: proved, refuted, undecided; as text.")
+    start_axes: list[str] | None = Field(
+        None, description="Those with a range of starts, the most cut first."
+    )
+    columns: list[dict[str, Any]] | None = Field(None, description="Each variable's range, then the time's.")
+    first: str | None = Field(None, description="The variable that is most worth a look.")
+    steps: int | None = Field(None, description="The last step of the longest pipe.")
+    period: float | None = Field(None, description="The time that a step takes.")
+    thinning: str | None = Field(None, description="Says so if not every pipe is drawn.")
 
 
 class Predecessors(Answer):

@@ -30,7 +30,7 @@ from reach.service.answers import (
 )
 
 Point = Mapping[str, float | str]
-Format = Literal["csv", "geojson", "msgpack", "npz", "graph"]
+Format = Literal["csv", "geojson", "msgpack", "npz", "graph", "tube"]
 
 _MSGPACK = "application/msgpack"
 _MAX_FILE_BYTES = 2**31
@@ -81,6 +81,7 @@ class Client:
         min_width: float | None = None,
         activations: str | None = None,
         vecnormalize: PathName | Literal[False] | None = None,
+        undecided: float | None = None,
     ) -> RunInfo:
         """Queue a run of a built-in problem (a str) or of a problem file (a Path).
 
@@ -101,7 +102,7 @@ class Client:
                     vecnormalize = look_around(path).statistics
         if vecnormalize is not None:
             files.append(("vecnormalize", _file(Path(vecnormalize)) if vecnormalize else (None, b"none")))
-        fields |= _given(activations=activations)
+        fields |= _given(activations=activations, undecided=undecided)
         return RunInfo(**self._call("POST", "/runs", data=fields, files=files))
 
     def refine(
@@ -113,10 +114,11 @@ class Client:
         gap: float | None = None,
         time_limit: float | None = None,
         max_cells: int | None = None,
+        undecided: float | None = None,
     ) -> RunInfo:
         """Go on from a finished run as a new one."""
         body = _given(cells=cells, region=region, gap=gap, time_limit=time_limit, max_cells=max_cells)
-        return RunInfo(**self._post(_path(id, "/refine"), body))
+        return RunInfo(**self._post(_path(id, "/refine"), body | _given(undecided=undecided)))
 
     def upload(self, path: PathName) -> RunInfo:
         """Send a saved run. It is done once the service has checked it."""
@@ -180,7 +182,7 @@ class Client:
         axes: tuple[str, str] | None = None,
         page: int = 10_000,
     ) -> Iterator[Cell]:
-        """Every cell that the WKT polygon meets, fetched `page` at a time."""
+        """Every cell that the WKT polygon meets, or whose pipe it meets, fetched `page` at a time."""
         body = _given(polygon=polygon, mode=mode, axes=axes, limit=page)
         return _pages(lambda offset: self._post(_path(id, "/overlap"), body | {"offset": offset}))
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import AsyncIterator, Callable, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from fastapi import APIRouter, Request, Response
 from starlette.responses import StreamingResponse
@@ -16,12 +16,15 @@ from reach.service.replies import attachment, blaming, body_of, query_of, reply
 from reach.service.routing import DirectRoute, documented
 from reach.service.state import OpenRun, service_of
 
+if TYPE_CHECKING:
+    from reach.queries import PipeAtlas
+
 router = APIRouter(route_class=DirectRoute)
 
 
 @router.get("/runs/{id}/successors", **documented(answers.Successors, query=schemas.OneCell))
 async def successors(request: Request, id: str) -> Response:
-    """A cell's actions, images and successors: the JSON of `cellreach successors`."""
+    """A cell's actions, images and successors, or its pipe's sets: the JSON of `cellreach successors`."""
     opened, query = await service_of(request).open(id), query_of(request, schemas.OneCell)
     with blaming("at" if query.cell is None else "cell"):
         answer = await opened.ask_briefly(lambda: opened.atlas.successors(query.at, query.cell))
@@ -52,10 +55,10 @@ async def predecessors(request: Request, id: str) -> Response:
 
 @router.post("/runs/{id}/overlap", **documented(answers.CellPage, body=schemas.Shape))
 async def overlap(request: Request, id: str) -> Response:
-    """A page of the cells that a polygon meets, touching included, by ascending id."""
+    """A page of the cells that a polygon meets or touches, or whose pipes it does, by ascending id."""
     opened, body = await service_of(request).open(id), await body_of(request, schemas.Shape)
 
-    def page(atlas: Atlas) -> dict[str, Any]:
+    def page(atlas: Atlas | PipeAtlas) -> dict[str, Any]:
         found = atlas.overlap(body.polygon, body.mode, body.axes, body.offset, body.limit)
         return _page(found.cells, found.total, body)
 
@@ -67,7 +70,7 @@ async def reachable(request: Request, id: str) -> Response:
     """A page of the cells in the set R_t, by ascending id."""
     opened, query = await service_of(request).open(id), query_of(request, schemas.SetPage)
 
-    def page(atlas: Atlas) -> dict[str, Any]:
+    def page(atlas: Atlas | PipeAtlas) -> dict[str, Any]:
         ids = atlas.reachable(query.step)
         return _page([atlas.cell(id) for id in ids[query.offset :][: query.limit].tolist()], len(ids), query)
 
@@ -85,7 +88,7 @@ async def reachable_sizes(request: Request, id: str) -> Response:
     "/runs/{id}/export", **documented(tuple(dict.fromkeys(MEDIA_TYPES.values())), query=schemas.Export)
 )
 async def export(request: Request, id: str) -> Response:
-    """The refined grid, a set R_t or the successor graph, streamed: the files of `cellreach export`."""
+    """The refined grid, a set R_t, the successor graph or the pipes, streamed, as by `cellreach export`."""
     opened, query = await service_of(request).open(id), query_of(request, schemas.Export)
     with blaming("format"):
         chunks = await opened.ask(lambda: export_chunks(opened.atlas, query.format, query.step, query.proved))
@@ -100,7 +103,7 @@ async def export(request: Request, id: str) -> Response:
 
 
 async def _reply(
-    request: Request, opened: OpenRun, question: Callable[[Atlas], Any], *fields: str
+    request: Request, opened: OpenRun, question: Callable[[Atlas | PipeAtlas], Any], *fields: str
 ) -> Response:
     """Asks and encodes on one of the run's threads. A complaint is laid to these fields, as by `blaming`."""
     with blaming(*fields):

@@ -22,12 +22,12 @@ from reach.queries.values import find_name
 from reach.runs.certificate import stored
 from reach.runs.format import decode_run
 from reach.service import answers, schemas
+from reach.service.camera import TreeScene
 from reach.service.descriptions import describe
 from reach.service.folder import Folder
 from reach.service.limits import Limits
 from reach.service.replies import BINARY, Refusal, attachment, blaming, body_of, query_of, refuse_query, reply
 from reach.service.routing import FILE, DirectRoute, documented
-from reach.service.scene import Scene
 from reach.service.state import Service, service_of
 from reach.service.store import UNFINISHED, Record
 from reach.service.submissions import Submission, Upload
@@ -214,7 +214,7 @@ def _options(wanted: schemas.Budgeted, limits: Limits) -> dict[str, Any]:
     return options
 
 
-def _cells_to_split(scene: Scene, wanted: schemas.Refinement) -> Ints:
+def _cells_to_split(scene: TreeScene, wanted: schemas.Refinement) -> Ints:
     partition = scene.partition
     try:
         chosen = partition.checked_ids(np.unique(np.array(wanted.cells, np.int64)), distinct_cells=True)
@@ -230,7 +230,7 @@ def _cells_to_split(scene: Scene, wanted: schemas.Refinement) -> Ints:
             raise Refusal(422, f"region.{name}", "the range is reversed. Give its lower end first.")
         cells = scene.meeting(cells, k, low, high)
     if not len(cells):
-        raise Refusal(422, "region", "it meets no cell of the run. Give ranges inside the domain.")
+        raise Refusal(422, "region", "it meets no cell of the run. Give ranges inside its partition.")
     return np.union1d(chosen, cells)
 
 

@@ -25,6 +25,12 @@ class Budgeted(Strict):
     gap: float | None = Field(None, ge=0, le=1e6, description="Tighten a step bound to within this share.")
     time_limit: float | None = Field(None, gt=0, description="Seconds; at most the service's limit.")
     max_cells: int | None = Field(None, gt=0, description="At most the service's limit.")
+    undecided: float | None = Field(
+        None,
+        ge=0,
+        le=1,
+        description="Go on past a counterexample until at most this share of starts is open.",
+    )
 
 
 class NewRun(Budgeted):
@@ -89,17 +95,29 @@ class Sizes(Strict):
 
 
 class Export(Strict):
-    format: Literal["csv", "geojson", "msgpack", "npz", "graph"] = "csv"
+    format: Literal["csv", "geojson", "msgpack", "npz", "graph", "tube"] = "csv"
     step: int | None = Field(None, ge=0, le=MAX_STEP, description="Only the cells of R_step.")
     proved: bool = Field(False, description="Only the initial cells that are proved.")
 
 
-class View(Strict):
-    x: Name | None = Field(None, description="The variable across; by default the first.")
-    y: Name | None = Field(None, description="The variable up; by default the first other one.")
-    window: Values | None = Field(None, description="left,right,bottom,top; by default the domain.")
+class Window(Strict):
+    window: Values | None = Field(None, description="left,right,bottom,top; by default all that there is.")
     width: int = Field(512, ge=1, le=MAX_PIXELS)
     height: int = Field(512, ge=1, le=MAX_PIXELS)
+
+
+class PipeView(Window):
+    x: Name | None = Field(None, description="The variable across; by default the time, t.")
+    y: Name | None = Field(None, description="The variable up; by default the first.")
+    step: int | None = Field(None, ge=0, le=MAX_STEP, description="Mark the sets at this step.")
+    cell: Count | None = Field(
+        None, description="Mark this starting cell's pipe, and only its set at `step`."
+    )
+
+
+class View(Window):
+    x: Name | None = Field(None, description="The variable across; by default the first.")
+    y: Name | None = Field(None, description="The variable up; by default the first other one.")
     at: Values = Field("", description="The slice and the mode; the nearest mode that the run met is taken.")
     keep: Name | None = Field(None, description="The discrete variable that counts most in 'nearest'.")
 

@@ -8,7 +8,7 @@ import time
 from collections.abc import Callable, Mapping
 from os import PathLike
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import anyio
 import anyio.to_thread
@@ -20,12 +20,16 @@ from reach.model.reader import load_problem, read_document
 from reach.queries import Atlas, atlas_of
 from reach.runs.format import load_run
 from reach.runs.run import Run
+from reach.service.camera import TreeScene
 from reach.service.folder import Folder
 from reach.service.jobs import Jobs
 from reach.service.limits import Limits
 from reach.service.replies import Refusal
-from reach.service.scene import Scene, scene_of
+from reach.service.scene import scene_of
 from reach.service.store import UNFINISHED, Record, Store
+
+if TYPE_CHECKING:
+    from reach.queries import PipeAtlas
 
 T = TypeVar("T")
 
@@ -55,7 +59,7 @@ class OpenRun:
         if self._warm and not self._threads.borrowed_tokens:
             return question()
         answer = await self.ask(question)
-        self._warm = True
+        self._warm = isinstance(self.atlas, Atlas)  # A pipe has to be worked out.
         return answer
 
     @property
@@ -63,11 +67,11 @@ class OpenRun:
         return self._part("run", self._load)
 
     @property
-    def atlas(self) -> Atlas:
+    def atlas(self) -> Atlas | PipeAtlas:
         return self._part("atlas", lambda: atlas_of(self.run, descend=True))
 
     @property
-    def scene(self) -> Scene:
+    def scene(self) -> TreeScene:
         return self._part("scene", lambda: scene_of(self.run.problem, self.run.certificate, self.run.result))
 
     @property
@@ -156,7 +160,7 @@ class Service:
         opened.used = time.monotonic()
         return opened
 
-    def snapshot(self, id: str) -> Scene | None:
+    def snapshot(self, id: str) -> TreeScene | None:
         """A running run as it last stood. None before its first round is over, and after its last."""
         if id not in self._open and self.record(id).status == "running":
             with contextlib.suppress(FileNotFoundError):

@@ -6,6 +6,7 @@ import base64
 import json
 import shlex
 from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
 from importlib import metadata
 from pathlib import Path
 
@@ -14,9 +15,11 @@ from reach.io.files import PathName, atomic_write, check_writable
 from reach.networks.summary import describe
 from reach.runs.certificate import stored
 from reach.runs.format import problem_digest
+from reach.runs.pipes import Pipes
 from reach.runs.run import Run, Witness
 from reach.views.assumptions import assumptions
 from reach.views.report_page import Html, details, page, table, tag
+from reach.views.wording import percents
 
 _MAX_ROWS = 400
 _OPEN_ROWS = 15
@@ -33,6 +36,13 @@ _CAPTIONS = {
     "reachable": "Cells that hold every run still going at each step. They may also hold states that no run "
     "visits, so they can touch the bad set under a proof. Dots are simulated runs.",
     "density": "Where the partition was refined.",
+}
+_PIPE_CAPTIONS = {
+    "pipe": "The pipes over time. They may hold states that no run visits, and are drawn from their boxes, "
+    "so they can touch the bad set under a proof. Lines are simulated runs.",
+    "plane": "The pipes on two axes. The bad set is drawn where it is bad whatever the other variables are, "
+    "and the goal where some values of them are in it.",
+    "starts": "The cells into which the starts were divided, and what is known of each.",
 }
 
 
@@ -71,11 +81,20 @@ def _verdict(run: Run) -> list[Html]:
     if run.steps is not None:
         facts.insert(0, ("Steps to the goal", f"at most {run.steps:,}"))
     if run.problem.discrete:
-        facts.append(("Modes met", f"{stored(run.certificate).mode_count:,}"))
+        facts.append(
+            (
+                "Initial modes" if run.certificate.kind == Pipes.kind else "Modes met",
+                f"{stored(run.certificate).mode_count:,}",
+            )
+        )
     if result.obstacle:
         facts.append(("Cells in the way", f"{result.obstacle.cells:,}"))
     if result.self_loops is not None:
         facts.append(("Self-loops left", f"{result.self_loops:,}"))
+    if run.verdict != "proved" and result.share and (result.share.proved or result.share.refuted):
+        shares = percents(result.share.proved, result.share.refuted)
+        facts += zip(("Starts proved", "Starts refuted", "Undecided"), shares, strict=True)
+    facts += [("Method", result.method)] if result.method else []
     facts += [("Verifier", run.verifier), ("Time", f"{run.seconds:.1f} s")]
     banner = tag("p", tag("strong", run.verdict), _MEANINGS[run.verdict], class_=f"verdict {run.verdict}")
     reason = run.reason.removeprefix(run.problem.claim).strip()
@@ -145,12 +164,26 @@ def _figures(run: Run) -> Iterator[Html]:
     from reach.views.plots.subject import Subject
 
     problem, subject = run.problem, Subject(run)
-    applies = {"witness": run.witness, "policy": problem.controller, "steps": problem.reach}
-    for kind, caption in _CAPTIONS.items():
+    applies: dict[str, object] = {
+        "witness": run.witness,
+        "policy": problem.controller,
+        "steps": problem.reach,
+    }
+    options, captions = PlotOptions(dpi=_DPI, title=""), _CAPTIONS
+    if subject.has_pipes:
+        captions = _PIPE_CAPTIONS | {kind: _CAPTIONS[kind] for kind in ("witness", "policy")}
+        applies["plane"] = problem.state[1:] or None
+        applies["starts"] = [v for v in problem.state if v.initial[0] < v.initial[1]] or None
+    for kind, caption in captions.items():
         if applies.get(kind, True) is None:
             continue
         try:
-            data = render(kind, [subject], PlotOptions(dpi=_DPI, title=""), "png")
+            axes = (
+                tuple(subject.portrait.names[k] for k in subject.portrait.notable[:2])
+                if kind == "plane"
+                else ()
+            )
+            data = render("pipe" if axes else kind, [subject], replace(options, axes=axes), "png")
         except InputError as error:  # The verdict is worth reporting even if a figure is too large.
             yield tag("p", f"The {kind} figure is left out: {error}")
             continue

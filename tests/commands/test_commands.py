@@ -12,6 +12,7 @@ import reach
 from reach.views.terminal import streams
 from tests.commands.running import CLIMB, NNET, assert_refused
 from tests.queries import samples
+from tests.queries.piped import SWING
 from tests.queries.samples import THERMOSTAT
 
 CELL = {"id": int, "lower": list, "upper": list, "mode": dict}
@@ -262,3 +263,16 @@ def test_a_method_is_chosen_by_name(command):
     assert command("verify mountain-car --method cells --max-rounds 0 --json").json["verdict"] == "unknown"
     for name, words in (("backward", "proves only `avoid`"), ("cell", "Did you mean 'cells'")):
         assert words in command(f"verify mountain-car --json --method {name}").json["error"]
+
+
+def test_the_commands_on_a_run_of_flowpipes(command):
+    Path("swing.toml").write_text(SWING)
+    verdict = command("verify swing.toml --method flowpipes --undecided 0.3 --out swing.run")
+    words = " ".join(verdict.out.split())
+    assert verdict.status == 1 and "Method: flowpipes." in words and "% refuted and" in words
+    found = command("successors swing.run --at x=0.8,v=0 --json").json
+    assert found["status"] == "proved" and [each["step"] for each in found["successors"]] == [*range(1, 33)]
+    assert "Every run from this cell keeps" in command("successors swing.run --at x=0.8,v=0").out
+    assert "the pipes of 1 starting cell" in command("overlap swing.run --polygon", "POINT (0.81 0.01)").out
+    assert command("export swing.run --output a.tube.csv --json").json["format"] == "tube"
+    assert command("plot starts swing.run --dpi 40 --output a.png").status == 0

@@ -8,7 +8,8 @@ from reach.service import answers
 
 @pytest.mark.parametrize("name", ["Image", "Predecessors", "Successors", "Witness"])
 def test_an_answer_has_only_fields_of_the_librarys_type(name):
-    assert getattr(answers, name).model_fields.keys() <= {item.name for item in fields(getattr(reach, name))}
+    widest = reach.PipeSuccessors if name == "Successors" else getattr(reach, name)
+    assert getattr(answers, name).model_fields.keys() <= {item.name for item in fields(widest)}
 
 
 def test_the_clients_cells_and_progress_are_the_librarys_and_keep_their_json():

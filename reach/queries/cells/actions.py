@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from functools import cached_property
 
 import numpy as np
@@ -15,7 +16,7 @@ from reach.engine.space.space import Space
 from reach.engine.step.modes import distinct_rows
 from reach.errors import InputError
 from reach.model.expr import Expr, var, walk
-from reach.model.problem import OUTPUT
+from reach.model.problem import OUTPUT, Problem
 from reach.model.simulator import named, state_names
 from reach.queries.results import Named
 
@@ -24,13 +25,81 @@ ByOutput = dict[int, tuple[Named, ...]]
 _MAX_CASES = 1 << 14
 
 
-class ActionReader:
+class ActionBounds:
+    """What needs only the problem."""
+
+    def __init__(self, problem: Problem) -> None:
+        self._problem, self.continuous = problem, bool(problem.controller and problem.controller.outputs)
+        self._roots, self._tests = _without_tests(
+            [*problem.actions.values()], {v.name for v in problem.state}
+        )
+
+    def of_box(
+        self, lower: Sequence[float], upper: Sequence[float], mode: Sequence[float]
+    ) -> tuple[Named, ...]:
+        """Every action that may be issued in one box. For a continuous one, the least and the greatest."""
+        problem, boxes = self._problem, Boxes.of(np.array([lower]), np.array([upper]))
+        modes = Boxes.of(np.array([mode], np.float64))
+        if problem.controller is None:
+            return ()
+        if self.continuous:
+            return tuple(named(list(problem.actions), np.vstack(self._ranges(boxes, modes)), set()))
+        mask = int(self._control.actions(boxes, modes, np.array([2**problem.action_count - 1], np.uint64))[0])
+        found: ByOutput = {}
+        for output in (output for output in range(problem.action_count) if mask >> output & 1):
+            tests = self._test_bounds(boxes, Boxes.of(np.array([[*mode, output]], np.float64)))
+            found[output] = self._issued([*mode, output], np.vstack([tests.lower == 1, tests.upper != 0]))
+        return distinct(found)
+
+    def _ranges(self, boxes: Boxes, modes: Boxes) -> tuple[Floats, Floats]:
+        count, dims = len(self._problem.actions), len(self._problem.state)
+        lower, upper = self._control.outputs(boxes, modes)
+        spread = np.abs(lower[:, count:]).reshape(len(lower), count, dims).sum(axis=2) * (1 + 4 * dims * UNIT)
+        return np.nextafter(lower[:, :count] - spread, -np.inf), np.nextafter(
+            upper[:, :count] + spread, np.inf
+        )
+
+    def _issued(self, values: list[float], tests: Floats) -> tuple[Named, ...]:
+        """Take both sides of each test that the cell leaves open, for as long as the action is in doubt."""
+        lower, upper = (np.array([[*values, *side]], np.float64) for side in tests)
+        found = []
+        for column in [*(len(values) + np.flatnonzero(tests[0] != tests[1])), -1]:
+            bounds = self._action_bounds(Boxes.of(lower, upper))
+            sure = (bounds.lower == bounds.upper).all(axis=1)
+            found.append(bounds.lower[sure])
+            lower, upper = lower[~sure].repeat(2, axis=0), upper[~sure].repeat(2, axis=0)
+            if not len(lower):
+                problem = self._problem
+                rows = np.unique(np.concatenate(found), axis=0)
+                return tuple(named(list(problem.actions), rows, set(problem.labels)))
+            if len(lower) > _MAX_CASES:
+                break
+            upper[0::2, column], lower[1::2, column] = 0, 1
+        raise InputError(
+            "the rules leave too many cases open in one cell to list its actions",
+            remedy="Start the run from smaller cells, with --cuts.",
+        )
+
+    @cached_property
+    def _action_bounds(self) -> BoxFunction:
+        discrete = [v.name for v in self._problem.discrete]
+        return BoxFunction(self._roots, [*discrete, OUTPUT, *(f"@{k}" for k in range(len(self._tests)))])
+
+    @cached_property
+    def _test_bounds(self) -> BoxFunction:
+        problem = self._problem
+        return BoxFunction(self._tests, [*state_names(problem), OUTPUT], [v.name for v in problem.state])
+
+    @cached_property
+    def _control(self) -> ControlBounds:
+        return ControlBounds(self._problem)
+
+
+class ActionReader(ActionBounds):
     def __init__(self, space: Space) -> None:
-        self._space, problem = space, space.problem
-        self.continuous = bool(problem.controller and problem.controller.outputs)
+        super().__init__(space.problem)
+        self._space = space
         self._known: dict[tuple[float, ...], ByOutput] = {}
-        roots, self._tests = _without_tests(list(problem.actions.values()), {v.name for v in problem.state})
-        self._roots = roots
 
     def by_output(self, cell: int) -> ByOutput:
         """For each output that may score best in a narrowed cell, the actions that it may lead to."""
@@ -47,14 +116,7 @@ class ActionReader:
 
     def ranges(self, cells: Ids) -> tuple[Floats, Floats]:
         """For a continuous controller: bounds (cells, outputs) on its actions, tolerances included."""
-        controller = self._space.problem.controller
-        assert controller is not None
-        count, dims = len(controller.outputs), self._space.partition.dims
-        lower, upper = self._control.outputs(*self._space.boxes(cells))
-        spread = np.abs(lower[:, count:]).reshape(len(cells), count, dims).sum(axis=2) * (1 + 4 * dims * UNIT)
-        return np.nextafter(lower[:, :count] - spread, -np.inf), np.nextafter(
-            upper[:, :count] + spread, np.inf
-        )
+        return self._ranges(*self._space.boxes(cells))
 
     def _keys(self, cells: Ids) -> Floats:
         """All that a cell's actions depend on: its tree, its mask in halves, and its rules' tests."""
@@ -79,41 +141,6 @@ class ActionReader:
                 if mask >> output & 1 and self._roots and not self.continuous and not modes.ends[mode]
             }
         return self._known[key]
-
-    def _issued(self, values: list[float], tests: Floats) -> tuple[Named, ...]:
-        """Take both sides of each test that the cell leaves open, for as long as the action is in doubt."""
-        lower, upper = (np.array([[*values, *side]], np.float64) for side in tests)
-        found = []
-        for column in [*(len(values) + np.flatnonzero(tests[0] != tests[1])), -1]:
-            bounds = self._action_bounds(Boxes.of(lower, upper))
-            sure = (bounds.lower == bounds.upper).all(axis=1)
-            found.append(bounds.lower[sure])
-            lower, upper = lower[~sure].repeat(2, axis=0), upper[~sure].repeat(2, axis=0)
-            if not len(lower):
-                problem = self._space.problem
-                rows = np.unique(np.concatenate(found), axis=0)
-                return tuple(named(list(problem.actions), rows, set(problem.labels)))
-            if len(lower) > _MAX_CASES:
-                break
-            upper[0::2, column], lower[1::2, column] = 0, 1
-        raise InputError(
-            "the rules leave too many cases open in one cell to list its actions",
-            remedy="Start the run from smaller cells, with --cuts.",
-        )
-
-    @cached_property
-    def _action_bounds(self) -> BoxFunction:
-        discrete = [v.name for v in self._space.problem.discrete]
-        return BoxFunction(self._roots, [*discrete, OUTPUT, *(f"@{k}" for k in range(len(self._tests)))])
-
-    @cached_property
-    def _test_bounds(self) -> BoxFunction:
-        problem = self._space.problem
-        return BoxFunction(self._tests, [*state_names(problem), OUTPUT], [v.name for v in problem.state])
-
-    @cached_property
-    def _control(self) -> ControlBounds:
-        return ControlBounds(self._space.problem)
 
 
 def distinct(by_output: ByOutput) -> tuple[Named, ...]:

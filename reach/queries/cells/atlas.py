@@ -34,8 +34,8 @@ from reach.queries.results import (
     Predecessors,
     Successors,
 )
-from reach.queries.shapes import cells_meeting, read_shape
-from reach.queries.values import Values, find_name, read_state, read_values, whole_number
+from reach.queries.shapes import cells_meeting, read_plane, read_shape
+from reach.queries.values import Values, read_state, read_values, whole_number
 from reach.runs.run import NO_LABEL, Run
 
 _FAILURES = {"bad": Flag.BAD, "domain": Flag.LEAVES, "ended": Flag.ENDS, "undefined": Flag.UNDEFINED}
@@ -133,7 +133,8 @@ class Atlas:
 
         The shape is WKT or a shapely geometry. Without `mode`, every mode that the run met is searched.
         """
-        shape, plane, offset = read_shape(wkt), self._plane(axes), whole_number(offset, "offset")
+        shape, plane = read_shape(wkt), read_plane([v.name for v in self.problem.state], axes)
+        offset = whole_number(offset, "offset")
         stop = None if limit is None else offset + whole_number(limit, "limit")
         with self._working():
             found = [cells_meeting(self._index(tree), shape, plane) for tree in self._trees_in(mode).tolist()]
@@ -314,21 +315,6 @@ class Atlas:
         rows = modes.table.rows[modes.of_tree[: modes.trees if planted else self.grid.mode_count]]
         columns = [self._discrete.index(name) for name in values]
         return np.flatnonzero((rows[:, columns] == list(values.values())).all(axis=1))
-
-    def _plane(self, axes: Sequence[str | int] | str | None) -> tuple[int, int]:
-        if axes is None:
-            return 0, 1
-        names = [v.name for v in self.problem.state]
-        found = [
-            find_name(axis.strip(), names, "axes", "continuous")
-            if isinstance(axis, str)
-            else whole_number(axis, "an axis", most=len(names) - 1)
-            for axis in (axes.split(",") if isinstance(axes, str) else axes)
-        ]
-        if len(found) != 2 or found[0] == found[1]:
-            remedy = f"Name two of: {', '.join(names)}." if len(names) > 1 else "Leave them out."
-            raise InputError("a polygon needs two different axes", where="axes", remedy=remedy)
-        return found[0], found[1]
 
     def _states(self, points: ArrayLike) -> Floats:
         names, dims = state_names(self.problem), self._partition.dims

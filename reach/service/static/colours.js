@@ -9,6 +9,7 @@ export const BLACK = [0, 0, 0];
 export const NEUTRAL = rgb(0xdfe2e7);
 export const PROVED = KINDS[0];
 export const BLOCKING = KINDS[7];
+export const STATUSES = [0x7cc3ec, 0xec9a66, 0xf3e98a].map(rgb); // Proved, refuted and undecided starts.
 export const REACHABLE = rgb(0x003f7f);
 
 export const mix = (a, b, share) => a.map((channel, i) => Math.round(channel + (b[i] - channel) * share));

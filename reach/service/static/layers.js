@@ -44,7 +44,7 @@ function sampleColours(data, problem) {
   return (k) => colours[data.control[k]] ?? GREY;
 }
 
-function canvasOf(pixels, width, height) {
+export function canvasOf(pixels, width, height) {
   const canvas = Object.assign(document.createElement("canvas"), { width, height });
   canvas.getContext("2d").putImageData(new ImageData(new Uint8ClampedArray(pixels.buffer), width), 0, 0);
   return canvas;

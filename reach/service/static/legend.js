@@ -1,11 +1,12 @@
 // What the colours and the marks mean.
 
-import { BLOCKING, NEUTRAL, PROVED, REACHABLE, actionColour, css, pale, ramp } from "./colours.js";
+import { BLOCKING, NEUTRAL, PROVED, REACHABLE, STATUSES, actionColour, css, pale, ramp } from "./colours.js";
 import { $, html, svg } from "./dom.js";
 import { BAD, GOAL } from "./layers.js";
 import { hasInitialBox } from "./marks.js";
-import { shown, view } from "./state.js";
-import { number } from "./words.js";
+import * as pipes from "./pipes.js";
+import { hasPipes, shown, view } from "./state.js";
+import { STATUS_NAMES, number } from "./words.js";
 
 const PROVED_MEANS = {
   ranks: "Proved to reach the goal",
@@ -53,13 +54,40 @@ function colourKey(problem, data, colouring) {
   return ["Proof", ...proved, entry("Still to be refined", patch(BLOCKING)), entry("No claim", patch(NEUTRAL))];
 }
 
+const lines = (d = "M0 0l14 14M12 0l14 14M14 0L0 14M26 0L12 14") => svg("path", { d, stroke: "#333" });
+const dots = () => svg("path", { d: "M3 4h22M3 10h22", stroke: "#333", "stroke-width": 2, "stroke-dasharray": "2 4" });
+const stroke = (kind) => svg("path", { d: "M0 7h26", class: kind });
+
+function startKey({ shares }) {
+  return [
+    "Starts",
+    ...STATUS_NAMES.map((name, k) => entry(`${shares[k]} ${name}`, patch(STATUSES[k]))),
+    shown.picked && entry("Picked cell", mark("picked")),
+    shown.record.result?.verdict === "refuted" && entry("Start of the counterexample", svg("circle", { cx: 13, cy: 7, r: 5, class: "now" })),
+  ];
+}
+
+function pipeKey({ present, data }) {
+  const { shares, thinning } = shown.scene;
+  return [
+    "Pipes",
+    ...STATUS_NAMES.map((name, k) => present & (1 << k) && entry(`Of ${name} starts (${shares[k]})`, patch(STATUSES[k]))),
+    shown.picked && entry("Of the picked cell", patch(pipes.PICKED_PIPE)),
+    view.t !== null && entry(`At step ${view.t}`, patch(REACHABLE)),
+    present & pipes.GOAL && entry("Goal", patch(NEUTRAL), dots()),
+    present & pipes.BAD && entry("Bad set", patch(NEUTRAL), lines()),
+    present & pipes.SHADOW && entry("Bad for some values of the other variables", patch(NEUTRAL), lines("M0 0l14 14M12 0l14 14")),
+    entry("Simulated runs", stroke("simulated")),
+    data.witness.length && entry("Counterexample", stroke("counterexample")),
+    thinning && note(`The picture is ${thinning}.`),
+  ];
+}
+
 function markKey(problem, data) {
-  const lines = svg("path", { d: "M0 0l14 14M12 0l14 14M14 0L0 14M26 0L12 14", stroke: "#333" });
-  const dots = svg("path", { d: "M3 4h22M3 10h22", stroke: "#333", "stroke-width": 2, "stroke-dasharray": "2 4" });
   const hasOthers = problem.discrete.length > 0 || problem.state.length > 2;
   return [
-    data.region.includes(BAD) && entry("Bad set", patch(NEUTRAL), lines),
-    data.region.includes(GOAL) && entry("Goal", patch(NEUTRAL), dots),
+    data.region.includes(BAD) && entry("Bad set", patch(NEUTRAL), lines()),
+    data.region.includes(GOAL) && entry("Goal", patch(NEUTRAL), dots()),
     hasInitialBox() && entry("Initial set", mark("initial")),
     view.t !== null && entry(`Reachable at step ${view.t}`, patch(REACHABLE)),
     view.t !== null && hasOthers && entry("\u2026in another mode or slice", patch(pale(REACHABLE))),
@@ -67,12 +95,13 @@ function markKey(problem, data) {
     shown.picked && entry("Its image", mark("image")),
     shown.picked && entry("Its successors", mark("successor")),
     shown.picked && hasOthers && entry("\u2026in another mode or slice", mark("successor elsewhere")),
-    view.step !== null && entry("Witness", svg("path", { d: "M0 7h26", class: "past" })),
+    view.step !== null && entry("Witness", stroke("past")),
   ].filter(Boolean);
 }
 
 export function showLegend(layer) {
-  const [title, ...entries] = colourKey(shown.problem, layer.data, layer.colouring);
+  const ofCells = () => [...colourKey(shown.problem, layer.data, layer.colouring), ...markKey(shown.problem, layer.data)];
+  const [title, ...entries] = !hasPipes() ? ofCells() : layer.data.runs ? pipeKey(layer) : startKey(layer.data);
   $("legend-title").textContent = title;
-  $("legend").replaceChildren(...entries, ...markKey(shown.problem, layer.data));
+  $("legend").replaceChildren(...entries.filter(Boolean));
 }

@@ -6,7 +6,7 @@ import { handlers, moveSlice, plot, refresh, resetMap, showSet } from "./map.js"
 import { hull, sliceValue } from "./marks.js";
 import { showAxes, showCell, showDownloads, showSummary, showWitness } from "./panels.js";
 import { isUnfinished, listRuns, open, setUpRuns } from "./runs.js";
-import { axes, readView, shown, view } from "./state.js";
+import { axes, hasPipes, readView, shown, view } from "./state.js";
 import { pointText } from "./words.js";
 
 const FRAME_MILLISECONDS = 80;
@@ -29,7 +29,7 @@ async function openRun() {
   const { signal } = (visit = new AbortController());
   readView(location.hash);
   stopPlaying();
-  Object.assign(shown, { record: null, problem: null, picked: null });
+  Object.assign(shown, { record: null, problem: null, picked: null, scene: null });
   resetMap();
   complain(null);
   $("summary").hidden = $("figure").hidden = $("side").hidden = true;
@@ -38,15 +38,11 @@ async function openRun() {
   if (!view.run) return;
   const [record, problem] = await Promise.all([get(runPath(view.run)), get(runPath(view.run, "/problem"))]);
   if (signal.aborted) return;
-  Object.assign(shown, { record, problem });
+  Object.assign(shown, { record, problem, domain: problem.state });
   if (view.colour === "steps" && !problem.has_goal) view.colour = "action";
   $("welcome").hidden = true;
   $("summary").hidden = $("figure").hidden = $("side").hidden = false;
-  $("legend-title").textContent = $("legend").textContent = "";
-  $("slice").replaceChildren();
-  delete $("slice").dataset.layout;
-  showAxes();
-  plot.setAxes(axes(), view.window);
+  layOut();
   const watched = isUnfinished(record);
   const modeIsFree = !Object.keys(view.at).length;
   showRecord();
@@ -61,6 +57,30 @@ async function openRun() {
   await pick(view.cell);
 }
 
+/** Sets up the map and its controls for the kind of run, and for what is to be shown of it. */
+function layOut() {
+  // The cells of a flowpipe run divide its starts, so to the map those are the domain.
+  const asStarts = (variable) => ({ ...variable, lower: variable.initial[0], upper: variable.initial[1] });
+  const isOpen = shown.domain.some(({ lower, upper }) => lower === null || upper === null);
+  shown.problem.state = hasPipes() || isOpen ? shown.domain.map(asStarts) : shown.domain;
+  $("legend-title").textContent = $("legend").textContent = "";
+  $("slice").replaceChildren();
+  delete $("slice").dataset.layout;
+  resetMap();
+  showAxes();
+  plot.setAxes(axes(), view.window);
+  if (!shown.scene) return;
+  showRecord();
+  showDownloads();
+  showCell(cellButtons);
+}
+
+function showAs(show) {
+  stopPlaying();
+  Object.assign(view, { show, x: null, y: null, window: null });
+  layOut();
+}
+
 async function watch(signal) {
   for await (const [kind, data] of events(runPath(view.run, "/events"), signal)) {
     if (signal.aborted) return;
@@ -73,7 +93,7 @@ async function watch(signal) {
 
 function showRecord() {
   const { record, problem } = shown;
-  const steps = record.result?.steps ?? problem.within ?? (record.result?.witness?.states.length ?? 1) - 1;
+  const steps = shown.scene?.steps ?? record.result?.steps ?? problem.within ?? (record.result?.witness?.states.length ?? 1) - 1;
   $("step").max = Math.max(steps || USUAL_STEPS, view.t ?? 0);
   $("figure").hidden = $("side").hidden = !record.result && !isUnfinished(record);
   showSummary();
@@ -87,10 +107,12 @@ async function pick(point) {
   const picked = point && (await get(runPath(run, "/successors"), { at: pointText(point) }));
   if (view.run !== run || view.cell !== point) return;
   shown.picked = picked;
-  showCell({ zoomTo, goToMode: moveSlice });
+  showCell(cellButtons);
   plot.draw();
   refresh();
 }
+
+const cellButtons = { zoomTo, goToMode: moveSlice, showPipe: () => showAs(null) };
 
 function zoomTo(boxes) {
   const { lower, upper } = hull(boxes);
@@ -136,7 +158,7 @@ function stepWitness(step, follow = true) {
   showWitness();
   plot.draw();
   const offAxes = ([name]) => !axes().some((variable) => variable?.name === name);
-  if (view.step === null || !follow) refresh();
+  if (view.step === null || !follow || hasPipes()) refresh();
   else moveSlice(Object.fromEntries(Object.entries(states[view.step]).filter(offAxes)));
 }
 
@@ -152,8 +174,8 @@ function chooseAxis(side, name) {
 }
 
 async function refine(request) {
-  const { colour, x, y, window, at } = view;
-  open((await post(runPath(view.run, "/refine"), request)).id, { colour, x, y, window, at });
+  const { colour, show, x, y, window, at } = view;
+  open((await post(runPath(view.run, "/refine"), request)).id, { colour, show, x, y, window, at });
 }
 
 function visibleRegion() {
@@ -193,6 +215,8 @@ function press(event) {
 }
 
 handlers.pick = (point) => shown.record?.result && pick(point).catch(complain);
+handlers.layOut = layOut;
+on("show", "change", ({ target }) => showAs(target.value === "starts" ? "starts" : null));
 on("plot", "keydown", press);
 on("dismiss", "click", () => complain(null));
 on("colour", "change", ({ target }) => {
@@ -214,6 +238,7 @@ on("forward", "click", () => stepWitness((view.step ?? -1) + 1));
 on("refine-cell", "click", () => refine({ cells: [shown.picked.cell.id] }));
 on("refine-view", "click", () => refine({ region: visibleRegion() }));
 on("refine-gap", "submit", (event) => event.preventDefault() ?? refine({ gap: $("gap").valueAsNumber }));
+on("refine-share", "submit", (event) => event.preventDefault() ?? refine({ undecided: $("undecided").valueAsNumber }));
 on("cancel", "click", () => post(runPath(view.run, "/cancel")));
 on("remove", "click", async () => {
   if (!confirm("Delete this run and its result?")) return;

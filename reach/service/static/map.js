@@ -1,14 +1,15 @@
 // Keeps the map's pictures in step with the view. The whole domain lies underneath, so a pan never shows a gap.
 
-import { getArrays, runPath } from "./api.js";
+import { get, getArrays, runPath } from "./api.js";
 import { $, coalesced } from "./dom.js";
 import { cellAt, cellLayer, setLayer } from "./layers.js";
 import { showLegend } from "./legend.js";
 import { marks, sliceValue } from "./marks.js";
 import { showSlice } from "./panels.js";
+import { pipeLayer, pipeMarks, startLayer } from "./pipes.js";
 import { Plot } from "./plot.js";
-import { axes, saveView, shown, view } from "./state.js";
-import { count, digitsFor, number, pointText } from "./words.js";
+import { axes, hasPipes, saveView, shown, showsPipe, view } from "./state.js";
+import { STATUS_NAMES, count, digitsFor, number, pointText } from "./words.js";
 
 const SETTLE_MILLISECONDS = 90;
 let layers = {};
@@ -16,7 +17,7 @@ let kept = null; // The discrete variable that was last chosen, which the others
 let follow = false;
 let timer = null;
 
-export const handlers = { pick() {} };
+export const handlers = { pick() {}, layOut() {} };
 
 export const plot = new Plot({
   move() {
@@ -30,11 +31,11 @@ export const plot = new Plot({
       refresh();
     }, SETTLE_MILLISECONDS);
   },
-  pick: (x, y) => layers.whole && handlers.pick(pointAt(x, y)),
+  pick: (x, y) => layers.whole && !showsPipe() && handlers.pick(pointAt(x, y)),
   hover: (x, y) => ($("readout").textContent = x === undefined || !layers.whole ? "" : readout(x, y)),
   draw: () => ({
     layers: [layers.whole, layers.detail, view.t !== null && layers.set].filter(Boolean),
-    marks: layers.whole ? marks(plot) : [],
+    marks: !layers.whole ? [] : layers.whole.data.runs ? pipeMarks(plot, layers.whole.data) : marks(plot),
   }),
 });
 
@@ -50,14 +51,15 @@ function readout(x, y) {
   const step = (side) => (plot.window[2 * side + 1] - plot.window[2 * side]) / 100;
   const coordinate = (v, side) => v && `${v.name} = ${number([x, y][side], digitsFor([x, y][side], step(side)))} ${v.unit}`;
   const layer = layers.detail ?? layers.whole;
-  const i = cellAt(layer, x, y);
-  const { id, label, labels } = layer.data;
-  const cell = i < 0 ? [] : [`cell ${id[i]}`, labels === "ranks" && label[i] >= 0 && `at most ${count(label[i], "step")}`];
+  const i = layer.index ? cellAt(layer, x, y) : -1;
+  const { id, label, labels, status } = layer.data;
+  const cell = i < 0 ? [] : [`cell ${id[i]}`, STATUS_NAMES[status?.[i]], labels === "ranks" && label[i] >= 0 && `at most ${count(label[i], "step")}`];
   return [...axes().map(coordinate), ...cell].filter(Boolean).join(" \u00b7 ");
 }
 
 function camera(box) {
   const [across, up] = axes();
+  if (showsPipe()) return { x: across.name, y: up.name, window: box.join(), ...plot.pixels };
   const sliced = shown.problem.state.filter((v) => v !== across && v !== up).map((v) => [v.name, sliceValue(v)]);
   const mode = shown.problem.discrete.map(({ name }) => [name, view.at[name]]).filter(([, x]) => x !== undefined);
   const at = pointText(Object.fromEntries([...sliced, ...mode]));
@@ -78,15 +80,47 @@ async function fetched(path, box, more) {
   return data;
 }
 
+/** Learns what kind of evidence the run has. That can change while its methods take turns. */
+async function scene() {
+  const [{ run }, { status }] = [view, shown.record];
+  if (shown.scene?.status === status) return;
+  const found = await get(runPath(run, "/view/summary")).catch((error) => {
+    if (error.status !== 409 && view.run === run) throw error;
+  });
+  if (!found || view.run !== run || !shown.problem) return;
+  const isNew = found.kind !== (shown.scene?.kind ?? "cells") || Boolean(found.columns);
+  shown.scene = { ...found, status };
+  if (isNew) handlers.layOut();
+}
+
+async function pipe(name, box) {
+  const marked = { step: view.t, cell: shown.picked?.cell.id };
+  const [age, before] = [stamp(camera(box), marked), layers];
+  if (layers[name]?.stamp === age) return;
+  const data = await getArrays(runPath(view.run, "/view/pipe"), { ...camera(box), ...marked });
+  if (layers !== before) return;
+  layers[name] = { ...pipeLayer(data), stamp: age };
+  if (name === "whole") delete layers.detail;
+  shown.setSize = 1;
+  $("set-text").textContent = marked.step === null ? "" : `step ${marked.step}`;
+}
+
 async function cells(name, box) {
+  if (showsPipe()) return pipe(name, box);
   const colouring = view.colour;
   if (layers[name]?.stamp !== stamp(camera(box))) {
     const age = stamp();
     const data = await fetched("/view", box);
     if (!data) return;
-    layers[name] = { ...cellLayer(data, colouring, shown.problem), stamp: age === stamp() && stamp(camera(box)) };
+    if (data.kind !== shown.scene?.kind) {
+      if (shown.scene) shown.scene.status = null;
+      refresh();
+      return;
+    }
+    const layer = hasPipes() ? startLayer(data) : cellLayer(data, colouring, shown.problem);
+    layers[name] = { ...layer, stamp: age === stamp() && stamp(camera(box)) };
     if (name === "whole") delete layers.detail;
-  } else if (layers[name].colouring !== colouring) {
+  } else if (!hasPipes() && layers[name].colouring !== colouring) {
     Object.assign(layers[name], cellLayer(layers[name].data, colouring, shown.problem));
   }
 }
@@ -105,13 +139,15 @@ export const refresh = coalesced(async () => {
   const ready = () => shown.problem && (shown.record.result || (shown.record.status === "running" && shown.record.progress));
   if (!ready()) return;
   $("plot").ariaBusy = true;
-  if (view.t !== null && shown.record.result) await reachable();
+  await scene();
+  if (!ready() || !shown.scene) return;
+  if (view.t !== null && shown.record.result && !hasPipes()) await reachable();
   if (ready()) await cells("whole", plot.home);
   if (plot.isHome) delete layers.detail;
   else if (ready()) await cells("detail", plot.window);
   if (!ready() || !layers.whole) return;
   showLegend(layers.whole);
-  showSlice(layers.whole.data, (name, x) => moveSlice({ [name]: x }, name));
+  if (!showsPipe()) showSlice(layers.whole.data, (name, x) => moveSlice({ [name]: x }, name));
   plot.draw();
   saveView();
   $("plot").ariaBusy = timer !== null;

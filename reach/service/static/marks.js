@@ -1,14 +1,14 @@
 // What is drawn over the cells: the initial set, the picked cell with its image and successors, and the witness.
 
 import { svg } from "./dom.js";
-import { axes, shown, view } from "./state.js";
+import { axes, hasPipes, shown, view } from "./state.js";
 
 const MAX_ELEMENTS = 600; // More successors than this are drawn as one path.
 const TINY = 10; // A mark smaller than this many pixels gets a ring, so that it can be found.
 const FAR = 1e6; // SVG works in single precision.
 
 const axisNumbers = () => axes().map((variable) => shown.problem.state.indexOf(variable));
-const near = (pixels) => Math.min(Math.max(pixels, -FAR), FAR);
+export const near = (pixels) => Math.min(Math.max(pixels, -FAR), FAR);
 const inMode = (mode) => Object.entries(mode).every(([name, value]) => view.at[name] === value);
 
 export const sliceValue = (variable) =>
@@ -70,7 +70,7 @@ function pickedMarks(plot, { cell, successors, images }) {
   ];
 }
 
-function witnessMarks(plot, states, step) {
+export function witnessMarks(plot, states, step) {
   const shownAxes = axes();
   const [across, up] = shownAxes;
   const place = (state) => [plot.screenX(state[across.name]), plot.screenY(up ? state[up.name] : 0.5)].map(near);
@@ -92,6 +92,10 @@ export function marks(plot) {
   const [lower, upper] = [0, 1].map((end) => shown.problem.state.map((variable) => variable.initial[end]));
   const initial = rectangle(plot, { lower, upper }, axisNumbers());
   const witness = shown.record.result?.witness;
+  if (hasPipes()) {
+    const start = shown.record.result?.verdict === "refuted" ? witnessMarks(plot, witness.states.slice(0, 1), 0) : [];
+    return [...(shown.picked ? pickedMarks(plot, { ...shown.picked, successors: [] }) : []), ...start];
+  }
   return [
     ...(hasInitialBox() ? [svg("path", { d: outline(initial), class: "initial" }), ...ring(initial, "initial")] : []),
     ...(shown.picked ? pickedMarks(plot, shown.picked) : []),

@@ -4,7 +4,7 @@ import { download, runPath } from "./api.js";
 import { $, complain, facts, html, option } from "./dom.js";
 import { sliceValue } from "./marks.js";
 import { isUnfinished, settings, standing } from "./runs.js";
-import { axes, shown, view } from "./state.js";
+import { axes, hasPipes, shown, showsPipe, variables, view } from "./state.js";
 import { assignments, count, number, range, titled, value } from "./words.js";
 
 const EXPORTS = { csv: "CSV", geojson: "GeoJSON", msgpack: "msgpack", npz: "NumPy", graph: "Graph" };
@@ -36,6 +36,7 @@ export function showSummary() {
     parts.push(count(figures.cells, "cell"));
     if (figures.steps !== null) parts.push(`at most ${count(figures.steps, "step")}`);
     parts.push(`${number(figures.seconds, 2)} s`);
+    if (result?.method) parts.push(`method: ${result.method}`);
   }
   const going = progress
     ? `Round ${progress.round}, ${progress.phase}: ${count(progress.blocking, "cell")} still to be refined.`
@@ -47,15 +48,22 @@ export function showSummary() {
   $("claim").hidden = Boolean(result?.reason.startsWith(problem.claim));
   $("reason").textContent = result?.reason ?? record.error ?? (isUnfinished(record) ? going : "");
   $("cancel").hidden = !isUnfinished(record);
-  $("finished").hidden = $("sets").hidden = !result;
-  $("witness").hidden = !result?.witness;
+  const ofStarts = hasPipes() && !showsPipe();
+  $("finished").hidden = !result;
+  $("sets").hidden = !result || ofStarts;
+  $("witness").hidden = !result?.witness || ofStarts;
+  $("refine-view").disabled = showsPipe();
+  $("refine-share").hidden = !hasPipes() || result?.verdict === "proved";
   $("refine-gap").hidden = !problem.has_goal;
   document.title = `${record.problem}: ${standing(record)} \u2013 cellreach`;
 }
 
 export function showAxes() {
-  const { state, has_goal: hasGoal } = shown.problem;
+  const [state, hasGoal] = [variables(), shown.problem.has_goal];
   $("axes").hidden = state.length < 3;
+  $("colouring").hidden = hasPipes();
+  $("showing").hidden = !hasPipes() || !shown.scene.columns;
+  $("show").value = view.show ?? "pipe";
   axes().forEach((variable, side) => {
     const select = $(side ? "y" : "x");
     select.replaceChildren(...state.map(({ name }) => option(name)));
@@ -69,7 +77,7 @@ export function showAxes() {
 export function showSlice({ mode, mode_values: modeValues }, onChange) {
   const { problem } = shown;
   const discrete = problem.discrete.filter(({ name }) => modeValues[name].length > 1);
-  const sliced = problem.state.filter((variable) => !axes().includes(variable));
+  const sliced = problem.state.filter((variable) => !axes().includes(variable) && (!hasPipes() || variable.lower < variable.upper));
   const layout = JSON.stringify([view.run, modeValues, sliced]);
   const change = ({ target }) => target.reportValidity() && onChange(target.name, Number(target.value));
   const list = ({ name }) => {
@@ -86,20 +94,25 @@ export function showSlice({ mode, mode_values: modeValues }, onChange) {
   $("slice").querySelectorAll("select, input").forEach((control, i) => (control.value = values[i]));
 }
 
-export function showCell({ zoomTo, goToMode }) {
+export function showCell({ zoomTo, goToMode, showPipe }) {
   const { problem, picked } = shown;
   $("refine-cell").disabled = !picked;
-  if (!picked) return $("cell").replaceChildren(note("Click a cell to see its image and its successors."));
+  const invitation = hasPipes() ? "Click a cell in the map of the starts to see its pipe." : "Click a cell to see its image and its successors.";
+  if (!picked) return $("cell").replaceChildren(note(invitation));
   const { cell, actions, successors } = picked;
   const rows = [
     ["id", cell.id],
     ...problem.state.map((variable, i) => [variable.name, range(variable, cell.lower[i], cell.upper[i])]),
     ...Object.entries(cell.mode).map(([name, x]) => [name, value(problem, name, x)]),
     ["actions", actions.map((action) => assignments(problem, action)).join(problem.control === "continuous" ? " to " : "; ") || "none"],
-    ["successors", count(successors.length, "cell")],
+    picked.status ? ["status", picked.status] : ["successors", count(successors.length, "cell")],
   ];
   const outcomes = [picked.reaches_goal && "A step may reach the goal.", ...picked.failures.map((name) => FAILURES[name])];
   if (picked.steps !== null) rows.push(["to the goal", `at most ${count(picked.steps, "step")}`]);
+  if (picked.status) {
+    const button = html("button", { id: "show-pipe", click: showPipe }, "Show its pipe");
+    return $("cell").replaceChildren(facts(rows), note(`Its pipe ${picked.outcome}.`), ...(showsPipe() ? [] : [button]));
+  }
   const modes = [...new Map(successors.map(({ mode }) => [JSON.stringify(mode), mode])).values()];
   const jump = (mode) => {
     const changed = Object.entries(mode).filter(([name, x]) => cell.mode[name] !== x);
@@ -117,7 +130,7 @@ export function showCell({ zoomTo, goToMode }) {
 export function showWitness() {
   const { problem, record } = shown;
   const witness = record.result?.witness;
-  $("moment-panel").hidden = !witness || view.step === null;
+  $("moment-panel").hidden = !witness || view.step === null || $("witness").hidden;
   if (!witness) return;
   const last = witness.states.length - 1;
   const name = record.result.verdict === "refuted" ? "Counterexample" : "Extreme run";
@@ -139,11 +152,12 @@ export function showDownloads() {
   const click = (event) => download(event).catch(complain);
   const link = (words, rest) => html("a", { href: runPath(view.run, rest), download: "", click }, words);
   const step = view.t === null ? "" : `&step=${view.t}`;
-  const fits = (format) => format !== "graph" || !step;
+  const fits = (format) => format !== "graph" || !(step || hasPipes());
   const links = Object.entries(EXPORTS).filter(([format]) => fits(format));
   $("downloads").replaceChildren(
     link("Saved run", "/download"),
+    ...(hasPipes() ? [link("Pipes", "/export?format=tube")] : []),
     ...links.map(([format, words]) => link(words, `/export?format=${format}${step}`)),
-    ...(step ? [note(`These exports hold only the set at step ${view.t}.`)] : []),
+    ...(step ? [note(`The grids hold only the set at step ${view.t}.`)] : []),
   );
 }

@@ -61,7 +61,8 @@ function showFields() {
 
 function changedIn(id) {
   const inputs = [...$(id).querySelectorAll("input")].filter((input) => input.value !== input.defaultValue);
-  return Object.fromEntries(inputs.map((input) => [input.name, input.valueAsNumber]));
+  const lists = [...$(id).querySelectorAll("select")].filter((list) => list.selectedIndex > 0);
+  return Object.fromEntries([...inputs, ...lists].map((field) => [field.name, field.valueAsNumber ?? field.value]));
 }
 
 function submit() {

@@ -19,6 +19,7 @@ export function readView(hash) {
   Object.assign(view, {
     run: query.get("run"),
     colour: COLOURINGS.includes(query.get("colour")) ? query.get("colour") : "action",
+    show: query.get("show") === "starts" ? "starts" : null,
     x: query.get("x"),
     y: query.get("y"),
     window: valid ? box : null,
@@ -46,10 +47,18 @@ export function saveView() {
   }, 300);
 }
 
+export const hasPipes = () => shown.scene?.kind === "flowpipes";
+
+/** Until a flowpipe run is over, only its starts can be shown. */
+export const showsPipe = () => hasPipes() && Boolean(shown.scene.columns && shown.record.result) && view.show !== "starts";
+
+/** What may be put on an axis. */
+export const variables = () => (showsPipe() ? shown.scene.columns : shown.problem.state);
+
 /** The variables on the two axes. A problem in one dimension has none going up. */
 export function axes() {
-  const state = shown.problem.state;
-  const across = state.find((variable) => variable.name === view.x) ?? state[0];
-  const others = state.filter((variable) => variable !== across);
-  return [across, others.find((variable) => variable.name === view.y) ?? others[0] ?? null];
+  const usual = showsPipe() ? [variables().at(-1).name, shown.scene.first] : (shown.scene?.start_axes ?? []);
+  const first = (among, ...names) => names.map((name) => among.find((v) => v.name === name)).find(Boolean) ?? among[0];
+  const across = first(variables(), view.x, ...usual);
+  return [across, first(variables().filter((variable) => variable !== across), view.y, ...usual) ?? null];
 }

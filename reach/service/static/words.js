@@ -1,5 +1,7 @@
 // Numbers, names and units as text.
 
+export const STATUS_NAMES = ["proved", "refuted", "undecided"];
+
 export const count = (n, noun) => `${n.toLocaleString("en")} ${noun}${n === 1 ? "" : "s"}`;
 
 export function number(value, digits = 5) {

@@ -10,6 +10,7 @@ from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 from PIL import Image
 
+from reach.errors import InputError
 from reach.views.plots.cell import cell_figure
 from reach.views.plots.maps import density_figure, policy_figure, steps_figure
 from reach.views.plots.options import PlotOptions
@@ -28,20 +29,38 @@ _BUILDERS = {
     "witness": witness_figure,
     "parameter": parameter_figure,
 }
+_FOR_PIPES = {"reachable": "pipe", "cell": "pipe", "density": "starts", "steps": "starts"}
+"""What is drawn of a flowpipe run in place of these."""
 _NO_DATE: dict[str, dict[str, Any]] = {"png": {}, "svg": {"Date": None}, "pdf": {"CreationDate": None}}
 _MAX_GIF_DPI = 150
 
 
 def build(kind: str, subjects: Sequence[Subject], options: PlotOptions) -> Figure:
     """Call it, and draw the figure, inside `house_style`."""
-    return _BUILDERS[options.show if kind == "compare" else kind](subjects, options)
+    kind = options.show if kind == "compare" else kind
+    if kind in _FOR_PIPES.values() or (kind in _FOR_PIPES and all(subject.has_pipes for subject in subjects)):
+        from reach.views.plots.pipes import pipe_figure  # A run of cells has no use for their kernels.
+        from reach.views.plots.starts import starts_figure
+
+        if kind == "cell" and (options.cell is None) == (not options.at):
+            raise InputError("one cell must be named", remedy="Give either --at N=V,N=V or --cell ID.")
+        return (pipe_figure if _FOR_PIPES.get(kind, kind) == "pipe" else starts_figure)(subjects, options)
+    return _BUILDERS[kind](subjects, options)
+
+
+def _frames(subject: Subject, options: PlotOptions) -> Iterable[Figure]:
+    if not subject.has_pipes:
+        return animation_frames(subject, options)
+    from reach.views.plots.pipes import pipe_frames
+
+    return pipe_frames(subject, options)
 
 
 def render(kind: str, subjects: Sequence[Subject], options: PlotOptions, format: str) -> bytes:
     stream = io.BytesIO()
     with house_style():
         if kind == "animation":
-            _save_gif(animation_frames(subjects[0], options), stream, min(options.dpi, _MAX_GIF_DPI))
+            _save_gif(_frames(subjects[0], options), stream, min(options.dpi, _MAX_GIF_DPI))
         else:
             figure = build(kind, subjects, options)
             figure.savefig(stream, format=format, dpi=options.dpi, metadata=_NO_DATE[format])

@@ -13,13 +13,15 @@ KINDS = {
     "density": "where the cells are, and which of them block a proof",
     "steps": "the proved bound on the steps to the goal from each state",
     "reachable": "the reachable set at several steps, with simulated runs",
+    "pipe": "a flowpipe run's pipes over time or on two axes, with simulated runs",
+    "starts": "which starts of a flowpipe run are proved, refuted and undecided",
     "animation": "the reachable set step by step, as a GIF",
     "cell": "one cell, its image, sampled next states and its successors",
     "witness": "the counterexample or the most extreme run, over the policy",
     "parameter": "proved steps against a parameter, beside simulation, from several runs",
     "compare": "two to four runs side by side",
 }
-COMPARABLE = ("policy", "density", "steps", "reachable", "witness")
+COMPARABLE = ("policy", "density", "steps", "reachable", "witness", "pipe", "starts")
 MAX_SAMPLES = 100_000
 MAX_STEP = 100_000
 
@@ -27,7 +29,7 @@ MAX_STEP = 100_000
 @dataclass(frozen=True)
 class PlotOptions:
     axes: tuple[str, ...] = ()
-    """One or two variables, continuous or discrete. By default the first two."""
+    """One or two variables, continuous or discrete. By default the first two. For `pipe`, one may be `t`."""
     at: Mapping[str, float | str] = field(default_factory=dict)
     """Values, or their names, for variables off the axes. For `cell`, a point in the cell."""
     window: Mapping[str, tuple[float, float]] = field(default_factory=dict)

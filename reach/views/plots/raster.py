@@ -67,6 +67,12 @@ def cells_per_pixel(view: View, boxes: Boxes) -> Floats:
     return np.where(counts < 0.5 / counts.size, 0, counts)
 
 
+def summed(view: View, boxes: Boxes, weights: Floats) -> Floats:
+    """The sum of the weights of the boxes that hold each pixel's centre, or are thinner than it."""
+    keep = boxes.visible(view)
+    return _paint(view, [_span(axis, boxes.take(keep), 0.5) for axis in view.axes], weights[keep])
+
+
 def largest(view: View, boxes: Boxes, values: NDArray[np.integer]) -> Floats:
     """The largest value among the boxes that enter each pixel, or NaN where none does."""
     keep = boxes.visible(view)

@@ -20,6 +20,7 @@ from reach.views.plots.view import PIXELS, Axis, View
 
 Look = tuple[str, str, str]
 """A label, a colour and a hatching."""
+GOAL, BAD = ("goal", INK, "\\" * 3), ("bad set", PURPLE, "xxx")
 
 
 def draw_regions(panel: Axes, view: View, legend: Legend, qualified: bool = False) -> None:
@@ -33,9 +34,9 @@ def draw_regions(panel: Axes, view: View, legend: Legend, qualified: bool = Fals
         if qualified and (held := view.caption(condition.reads)):
             look = (f"{look[0]} at {held}", look[1], look[2])
         if len(samples) == 1:
-            _hatch(panel, samples[0], np.array([0.0, 1.0]), inside.repeat(2, axis=0), look, legend)
+            hatch(panel, samples[0], np.array([0.0, 1.0]), inside.repeat(2, axis=0), look, legend)
         else:
-            _hatch(panel, samples[0], samples[1], inside, look, legend)
+            hatch(panel, samples[0], samples[1], inside, look, legend)
 
 
 def draw_regions_over_time(panel: Axes, clock: Axis, views: Sequence[View], legend: Legend) -> None:
@@ -43,17 +44,17 @@ def draw_regions_over_time(panel: Axes, clock: Axis, views: Sequence[View], lege
     samples = _samples(views[0].axes[0])
     for condition, look in _regions(views[0].problem):
         inside = np.vstack([_holds(view, condition, [samples]) for view in views]).T
-        _hatch(panel, _samples(clock), samples, inside.repeat(2, axis=1), look, legend)
+        hatch(panel, _samples(clock), samples, inside.repeat(2, axis=1), look, legend)
 
 
 def hatch_pixels(panel: Axes, view: View, mask: Bools, look: Look, legend: Legend) -> None:
     edges = (np.linspace(axis.lower, axis.upper, axis.pixels + 1) for axis in view.axes)
     x, y = (np.column_stack([e[:-1], e[1:] - 0.01 * np.diff(e)]).ravel() for e in edges)
-    _hatch(panel, x, y, mask.repeat(2, axis=0).repeat(2, axis=1), look, legend)
+    hatch(panel, x, y, mask.repeat(2, axis=0).repeat(2, axis=1), look, legend)
 
 
 def _regions(problem: Problem) -> list[tuple[Expr, Look]]:
-    both = ((problem.reach, ("goal", INK, "\\" * 3)), (problem.avoid, ("bad set", PURPLE, "xxx")))
+    both = ((problem.reach, GOAL), (problem.avoid, BAD))
     return [(condition, look) for condition, look in both if condition is not None]
 
 
@@ -65,12 +66,12 @@ def _holds(view: View, condition: Expr, samples: list[Floats]) -> Bools:
     return (np.nan_to_num(truth) != 0).reshape(-1, len(samples[0]))
 
 
-def _hatch(panel: Axes, x: Floats, y: Floats, inside: Bools, look: Look, legend: Legend) -> None:
+def hatch(panel: Axes, x: Floats, y: Floats, inside: Bools, look: Look, legend: Legend) -> None:
     if not inside.any():
         return
-    label, colour, hatch = look
+    label, colour, pattern = look
     heights = inside.astype(np.float64)
-    shapes = panel.contourf(x, y, heights, [0.5, 1.5], colors="none", hatches=[hatch])
+    shapes = panel.contourf(x, y, heights, [0.5, 1.5], colors="none", hatches=[pattern])
     shapes.set(edgecolor=to_rgba(colour, 0.55), linewidth=0)
     if hasattr(shapes, "set_hatchcolor"):  # Newer Matplotlib no longer takes it from the edge.
         shapes.set_hatchcolor(to_rgba(colour, 0.55))
@@ -81,7 +82,7 @@ def _hatch(panel: Axes, x: Floats, y: Floats, inside: Bools, look: Look, legend:
         if is_side:
             border.set_clip_on(False)
             legend.setdefault(label, Line2D([], [], color=colour, linewidth=3))
-    legend.setdefault(label, Patch(facecolor="none", edgecolor=colour, hatch=hatch))
+    legend.setdefault(label, Patch(facecolor="none", edgecolor=colour, hatch=pattern))
 
 
 def _samples(axis: Axis) -> Floats:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -114,16 +114,21 @@ def reachable_figure(subjects: Sequence[Subject], options: PlotOptions) -> Figur
     return finish(figure, heading(runs, options, _topic(views[0], "reachable sets")), legend)
 
 
-def animation_frames(subject: Subject, options: PlotOptions) -> Iterator[Figure]:
-    """One figure, drawn anew for each step."""
-    (view,) = make_views([subject], options)
+def frame_times(options: PlotOptions, last_step: Callable[[], int]) -> list[int]:
     if not (times := sorted(set(options.times))):
-        last = last_step(subject)
+        last = last_step()
         times = [*range(0, last, 1 + last // _FRAMES), last]
     if len(times) > _MAX_FRAMES:
         raise InputError(
             f"{len(times)} frames are too many", where="--times", remedy=f"Give at most {_MAX_FRAMES}."
         )
+    return times
+
+
+def animation_frames(subject: Subject, options: PlotOptions) -> Iterator[Figure]:
+    """One figure, drawn anew for each step."""
+    (view,) = make_views([subject], options)
+    times = frame_times(options, lambda: last_step(subject))
     # The sets are fetched twice, since together they could be a hundred times the size of the run.
     (view,) = _fitted([view], (snapshot(subject, view, step).boxes for step in times))
     samples = simulated(view, options, times[-1])

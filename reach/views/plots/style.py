@@ -22,6 +22,9 @@ from matplotlib.lines import Line2D
 # The palettes of Okabe and Ito and of Paul Tol, made for readers with any common colour blindness.
 BLUE, SKY, ORANGE, RED, GREEN, PURPLE = "#0072b2", "#9ccfee", "#e69f00", "#d55e00", "#007a59", "#aa3377"
 INK, GREY, BLANK = "#1a1a1a", "#8a8a8a", "#e4e4e4"
+NAVY = "#003f7f"
+STATUS_COLOURS = ("#7cc3ec", "#ec9a66", "#f3e98a")
+"""Of proved, refuted and undecided starts."""
 _CATEGORIES = (
     *("#88ccee", "#ddcc77", "#cc6677", "#117733", "#332288"),  # Ordered so that the first few differ most.
     *("#44aa99", "#882255", "#999933", "#aa4499"),

@@ -57,6 +57,8 @@ class Axis:
     labels: Mapping[int, str] | None = None
     chosen: bool = False
     """Whether the user gave the range."""
+    unbounded: bool = False
+    """Whether the range is a guess, since the variable's own is infinite."""
 
     @property
     def title(self) -> str:
@@ -77,6 +79,8 @@ class Axis:
         """Narrowed to these values, unless the range is the user's or little would be gained."""
         whole = self.upper - self.lower
         room = margin * (high - low) if high - low > 1e-12 * max(abs(low), abs(high)) else whole
+        if self.unbounded and not self.chosen:
+            return replace(self, lower=low - room, upper=high + room)
         low, high = max(self.lower, low - room), min(self.upper, high + room)
         if self.chosen or self.discrete or not 0 < high - low < 0.7 * whole:
             return self
@@ -179,6 +183,10 @@ def make_axis(problem: Problem, name: str, window: tuple[float, float] | None = 
     variable = (problem.state + problem.discrete)[column]
     low, high = window or (variable.lower, variable.upper)
     low, high = max(low, variable.lower), min(high, variable.upper)
+    if unbounded := math.isinf(high - low):
+        first, last = variable.initial
+        room = max(2 * (last - first), abs(first), abs(last)) or 1.0
+        low, high = max(low, first - room), min(high, last + room)
     if isinstance(variable, Discrete):
         low, high = math.ceil(low) - 0.5, math.floor(high) + 0.5
     elif variable.lower == variable.upper:
@@ -190,7 +198,7 @@ def make_axis(problem: Problem, name: str, window: tuple[float, float] | None = 
         raise InputError(f"the range of '{name}' is too narrow to draw", where="--window", remedy="Widen it.")
     if isinstance(variable, Discrete):
         return Axis(name, column, low, high, "", True, problem.labels.get(name), window is not None)
-    return Axis(name, column, low, high, variable.unit, chosen=window is not None)
+    return Axis(name, column, low, high, variable.unit, chosen=window is not None, unbounded=unbounded)
 
 
 def counters(problem: Problem) -> list[str]:

@@ -34,6 +34,7 @@ _FINISHES = {
     "domain": "leaves the domain at step {steps}",
     "ended": "ends at step {steps}",
     "horizon": "is at the horizon after {steps} steps",
+    "left": "is outside the set of 'stay' at step {steps}",
     "never": "never reaches the goal",
     "open": "is still going after {steps} steps",
 }

@@ -9,17 +9,31 @@ from typing import TYPE_CHECKING, Any
 import reach
 from reach import queries
 from reach.views.terminal.streams import say, table, write
-from reach.views.wording import FAILURES, counted
+from reach.views.wording import FAILURES, counted, shares
 
 if TYPE_CHECKING:
     from reach.checker import Check
     from reach.engine.margin import Margin
     from reach.model.problem import Problem
     from reach.networks.summary import NetworkSummary, Scaling
-    from reach.queries import Cell, OutputBounds, Overlap, Replay, Simulation, StepTable, Successors
+    from reach.queries import (
+        Cell,
+        OutputBounds,
+        Overlap,
+        PipeSuccessors,
+        Replay,
+        Simulation,
+        StepTable,
+        Successors,
+    )
     from reach.runs.run import Run, Witness
 
 _STYLES = {"proved": "bold green", "refuted": "bold red", "unknown": "bold yellow"}
+_STATUSES = {
+    "proved": "Every run from this cell keeps the property.",
+    "refuted": "Every run from this cell breaks the property.",
+    "undecided": "It is not known whether the runs from this cell keep the property.",
+}
 _HASHES_SHOWN = 10
 _WITNESS_ENDS = 5
 _OUTCOMES = {
@@ -107,6 +121,8 @@ def successors(problem: Problem, found: Successors) -> None:
         ", ".join(filter(None, (_box(problem, cell.lower, cell.upper), _named(problem, cell.mode)))),
         f"Cell {cell.id}:",
     )
+    if isinstance(found, queries.PipeSuccessors) and found.status == "empty":
+        return say("It holds no start.")
     if problem.controller and problem.controller.outputs:
         least, most = found.actions
         say(", ".join(f"{name} in {_range(least[name], most[name])}" for name in least), "Actions:")
@@ -115,6 +131,8 @@ def successors(problem: Problem, found: Successors) -> None:
             "; ".join(_named(problem, action) for action in found.actions) or "none; runs end here",
             "Actions:",
         )
+    if isinstance(found, queries.PipeSuccessors):
+        return _pipe(problem, found)
     for image in found.images:
         under = _named(problem, image.action | image.choices)
         parts = _box(problem, image.lower, image.upper), _named(problem, image.mode or {})
@@ -137,9 +155,32 @@ def successors(problem: Problem, found: Successors) -> None:
     _cells(problem, found.successors, counted(len(found.successors), "successor"))
 
 
-def overlap(problem: Problem, found: Overlap) -> None:
+def _pipe(problem: Problem, found: PipeSuccessors) -> None:
+    say(
+        _STATUSES[found.status],
+        f"{found.status.capitalize()}.",
+        _STYLES.get(found.status, _STYLES["unknown"]),
+    )
+    if found.status != "proved":
+        say(f"Its pipe {found.outcome}.")
+    if found.steps:
+        say(f"Every run from here reaches the goal within {counted(found.steps, 'step')}.")
+    modes = [name for name in found.cell.mode if any(s.mode[name] != s.step for s in found.successors)]
+    rows = [
+        [str(s.step), *[f"{s.time:.7g}"] * bool(problem.flow), *map(_range, s.lower, s.upper)]
+        + [_value(problem, name, s.mode[name]) for name in modes]
+        for s in found.successors
+    ]
+    if rows:
+        table(["step", *["time"] * bool(problem.flow), *(v.name for v in problem.state), *modes], rows)
+
+
+def overlap(problem: Problem, found: Overlap, of_pipes: bool = False) -> None:
     page = f"; {len(found.cells):,} after the first {found.offset:,}" * (len(found.cells) < found.total)
-    _cells(problem, found.cells, f"The shape meets {counted(found.total, 'cell')}{page}")
+    met = (
+        f"the pipes of {counted(found.total, 'starting cell')}" if of_pipes else counted(found.total, "cell")
+    )
+    _cells(problem, found.cells, f"The shape meets {met}{page}")
 
 
 def simulation(problem: Problem, found: Simulation, listed: bool) -> None:
@@ -252,7 +293,10 @@ def _work(run: Run) -> None:
     from reach.runs.certificate import stored
 
     modes = f" in {counted(stored(run.certificate).mode_count, 'mode')}" if run.problem.discrete else ""
-    say(f"{counted(run.cells, 'cell')}{modes}, {run.seconds:.2f} s.")
+    method = f" Method: {run.result.method}." if run.result.method else ""
+    say(f"{counted(run.cells, 'cell')}{modes}, {run.seconds:.2f} s.{method}")
+    if run.verdict != "proved" and (share := run.result.share) and (share.proved or share.refuted):
+        say(f"Of the starts, {shares(share.proved, share.refuted)}.")
 
 
 def _assumptions(problem: Problem, title: str = "Assumptions:") -> None:
