@@ -33,7 +33,8 @@ _BYTES_A_SPLIT = 200
 _NARROWEST = 1e-9
 _FIRST_TRIALS, _TRIALS_IN_A_PIECE, _MOST_TRIALS = 8, 8, 2000
 _SEARCH_SHARES = (0.02, 0.3)
-"""Of the work: at first, and once `_LONG` has been spent with no verdict."""
+"""Of the work: at first, and once `_LONG` has been spent with no verdict, or if there are disturbances to
+choose."""
 _LONG = 10_000_000
 _LAST_SEARCH = 1_000_000
 """The work for a counterexample once there can be no proof."""
@@ -154,7 +155,12 @@ class Flowpipes(Method):
             return 0
         if not search.count:
             return _FIRST_TRIALS
-        due = np.interp(self._work, (0, _LONG), _SEARCH_SHARES) * 2 * self._work - search.work
+        due = (
+            np.interp(_LONG if search.has_scripts else self._work, (0, _LONG), _SEARCH_SHARES)
+            * 2
+            * self._work
+            - search.work
+        )
         return int(np.clip(due * search.count / search.work, 0, _MOST_TRIALS))
 
     def _play(self, last_step: int | None, trial_count: int) -> None:
@@ -166,8 +172,8 @@ class Flowpipes(Method):
         most = task.budget.room(len(grid)) if entries else 0
         entries = entries[:most]
         task.budget.check_memory(_BYTES_A_SPLIT * grid.node_count)
-        narrowest = (task.options.min_width or _NARROWEST) * (grid.domain_upper - grid.domain_lower)
-        aim = Aim(last_step or 0, task.options.undecided is not None, narrowest)
+        widths, finest = grid.domain_upper - grid.domain_lower, task.options.min_width or _NARROWEST
+        aim = Aim(last_step or 0, task.options.undecided is not None, widths, finest)
         quota, random = (
             min(self._work / _PIECES, _LARGEST_QUOTA),
             np.random.default_rng([task.options.seed, self._round]),

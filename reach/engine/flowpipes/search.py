@@ -17,6 +17,7 @@ class Search:
     def __init__(self, problem: Problem, modes: Ints, script_width: int) -> None:
         self._lower, self._upper = np.array([variable.initial for variable in problem.state]).T
         self._modes, self._width = modes, script_width
+        self.has_scripts = script_width > 0
         self._leads: list[tuple[Floats, Ints]] = []
         self.elite: list[Tried] = []
         """The best so far, best first."""

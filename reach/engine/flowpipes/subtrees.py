@@ -15,9 +15,11 @@ from reach.bounds.pipes.memory import Stop
 from reach.engine.flowpipes.pipe import Carrier, Pipe
 from reach.runs.pipes import MAX_EFFORT
 
-_OF_TIME_STEPS = 0.5
-"""If the time steps are to blame for this share of a failure, they are shortened before the cell is
-halved."""
+_MAY_NEED_EFFORT, _NEEDS_EFFORT = 0.25, 0.7
+"""Shares of a failure's errors that came from the time steps and from boxing symbols."""
+_SLIGHT = 0.03
+"""Errors that are a smaller share of a form than this count as this much."""
+_TRIAL_LEVELS = 4
 _NO_BLAME = 1e-4
 """If the sides have less blame than this, halving them is of no use."""
 _FAIRNESS = 2.0**-10
@@ -28,8 +30,10 @@ class Aim(NamedTuple):
     last_step: int
     both: bool
     """Whether a cell from which every trajectory fails is settled too."""
-    narrowest: Floats
-    """No side is halved below this."""
+    widths: Floats
+    """Of the initial box."""
+    finest: float
+    """No side is halved below this share of it."""
 
 
 class Visit(NamedTuple):
@@ -51,15 +55,7 @@ def grow(
     waiting, nodes, spent = deque([(0, lower, upper, effort)]), 1, 0
     while waiting and (not visits or (spent < quota and nodes < 2 * most)):
         node, lower, upper, effort = waiting.popleft()
-        pipe = carrier.carry(lower, upper, mode, effort, aim.last_step, aim.both)
-        while (
-            not is_settled(pipe)
-            and effort < MAX_EFFORT
-            and _needs_effort(pipe, _scores(pipe, aim, lower, upper))
-        ):
-            effort, earlier = effort + 1, pipe.work
-            pipe = carrier.carry(lower, upper, mode, effort, aim.last_step, aim.both)
-            pipe = pipe._replace(work=pipe.work + earlier)
+        pipe, effort = _best_pipe(carrier, aim, lower, upper, mode, effort)
         spent += pipe.work
         if pipe.stop == Stop.PAUSED:
             break
@@ -83,16 +79,31 @@ def is_settled(pipe: Pipe) -> bool:
 def _scores(pipe: Pipe, aim: Aim, lower: Floats, upper: Floats) -> Floats:
     """Each side's blame. If the pipe failed with nothing to blame, as on a tie, the widest goes first."""
     width = upper - lower
-    can = (width >= 2 * aim.narrowest) & (width > 4 * np.spacing(np.maximum(-lower, upper)))
+    can = (width >= 2 * aim.finest * aim.widths) & (width > 4 * np.spacing(np.maximum(-lower, upper)))
     if not pipe.suspects.any() and not pipe.causes.any() and can.any():
-        return np.divide(width, aim.narrowest, out=np.zeros_like(width), where=can)
+        return np.divide(width, aim.widths, out=np.zeros_like(width), where=can)
     scores = np.where(can, pipe.suspects, 0.0)
-    shares = np.divide(width, aim.narrowest, out=np.zeros_like(width), where=can)
-    return scores + _FAIRNESS * scores.max() * shares / max(shares[scores.argmax()], 1.0)
+    shares = np.divide(width, aim.widths, out=np.zeros_like(width), where=can)
+    return scores + _FAIRNESS * scores.max() * shares / max(shares[scores.argmax()], aim.finest)
 
 
-def _needs_effort(pipe: Pipe, scores: Floats) -> bool:
-    if pipe.stop == Stop.PAUSED:
-        return False
-    stepping = pipe.causes[2] > max(_OF_TIME_STEPS * pipe.causes.sum(), 0.02)
-    return bool(stepping or scores.sum() < _NO_BLAME)
+def _best_pipe(
+    carrier: Carrier, aim: Aim, lower: Floats, upper: Floats, mode: Ints, effort: int
+) -> tuple[Pipe, int]:
+    """With more effort if halving cannot help. Now and then it is also tried where it may, and kept if it
+    does."""
+    pipe = carrier.carry(lower, upper, mode, effort, aim.last_step, aim.both)
+    wide = upper > lower
+    on_trial = round(np.log2((upper - lower)[wide] / aim.widths[wide]).sum()) % _TRIAL_LEVELS == 0
+    while not is_settled(pipe) and pipe.stop != Stop.PAUSED and effort < MAX_EFFORT:
+        share = pipe.causes[2] / max(pipe.causes.sum(), _SLIGHT)
+        needed = share > _NEEDS_EFFORT or _scores(pipe, aim, lower, upper).sum() < _NO_BLAME
+        if not (needed or (on_trial and share > _MAY_NEED_EFFORT and effort < 2)):
+            break
+        more = effort + 1 if needed else 2
+        other = carrier.carry(lower, upper, mode, more, aim.last_step, aim.both)
+        work = pipe.work + other.work
+        if not (needed or is_settled(other) or other.causes.sum() < 0.5 * pipe.causes.sum()):
+            return pipe._replace(work=work), effort
+        pipe, effort = other._replace(work=work), more
+    return pipe, effort

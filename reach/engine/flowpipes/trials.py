@@ -90,7 +90,7 @@ def confirm(carrier: Carrier, trial: Trial, last_step: int) -> Witness | None:
 
     drawn, signals = listed("disturbances", "reported"), None
     for values, choice in itertools.product(drawn, problem.choices):
-        values[choice.name] = choice.values[choice.values.index(values[choice.name])]  # It may be an int.
+        values[choice.name] = int(x) if (x := values[choice.name]).is_integer() else x
     if program.signals:
         first = {item.name: program.slots[item.name] + PARTS for item in program.signals}
         signals = [

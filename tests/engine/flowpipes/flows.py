@@ -1,5 +1,7 @@
 """Flows integrated by SciPy from a problem's own text, and the test that trajectories lie in their pipes."""
 
+import itertools
+
 import numpy as np
 from scipy.integrate import solve_ivp
 
@@ -47,7 +49,7 @@ def integrate(problem, x, steps, random=None):
             )
         times, way = (step + MOMENTS) * period, [x]
         signal = any(item.always for item in problem.disturbances)
-        for span in zip(times, times[1:], strict=False) if signal else [times]:
+        for span in itertools.pairwise(times) if signal else [times]:
             held |= {
                 item.name: random.choice([item.lower.value, item.upper.value], len(x))
                 for item in problem.disturbances

@@ -7,7 +7,8 @@ import reach
 from reach.engine.flowpipes.pipe import horizon
 from tests.engine.flowpipes.flows import MOMENTS, confirm_pipes, escapes, integrate, root_tube, starts
 
-PROVED = "acc attitude cartpole docking double-pendulum-less nav-point nav-set quad tora-remain tora-sigmoid tora-tanh unicycle"
+PROVED = "acc attitude cartpole docking double-pendulum-less nav-point nav-set quad"
+PROVED += " tora-remain tora-sigmoid tora-tanh unicycle"
 
 
 def load(shared, name, expected):

@@ -149,3 +149,8 @@ def test_dask_gives_the_result_of_threads():
     settings = {"processes": False, "protocol": "tcp", "host": "127.0.0.1", "dashboard_address": None}
     with distributed.LocalCluster(n_workers=2, scheduler_kwargs=http, **settings) as cluster:
         assert same(reach.verify(problem, scheduler=cluster.scheduler_address), reach.verify(problem))
+
+
+def test_the_example_of_six_variables_is_proved():
+    run = reach.verify(reach.load_problem(CASES.parents[1] / "examples" / "drone.toml"))
+    assert (run.verdict, run.steps) == ("proved", 80)
