@@ -36,7 +36,8 @@ def _loop(problem: reach.Problem) -> Loop:
     assert problem.flow and all(layer.divisor is None for layer in problem.networks[0].layers)
     lower, upper = zip(*(variable.initial for variable in problem.state), strict=True)
     return {
-        "document": problem.document, "parameters": dict(problem.parameters), "period": problem.flow.period,
+        "document": problem.document, "period": problem.flow.period,
+        "parameters": {**problem.parameters, **{item.name: 0.0 for item in problem.disturbances}},
         "steps": horizon(problem), "lower": lower, "upper": upper,
         "layers": [(layer.weights, layer.bias, layer.activation) for layer in problem.networks[0].layers],
         "avoid": nodes(problem.avoid), "reach": nodes(problem.reach),

@@ -14,6 +14,7 @@ from reach.checker.pipes.share import LEEWAY, share_of
 from reach.checker.spread import chunks
 from reach.checker.step.system import System
 from reach.checker.work import OnCount, RejectedError, require
+from reach.model.havens import is_endless, returning, toward
 from reach.runs.pipes import Pipes
 from reach.runs.verdict import Share
 
@@ -38,7 +39,11 @@ class Flowpipes:
         problem, labels = self.problem, self.pipes.labels[self.cells]
         for cell in self.cells[labels < 0]:
             raise RejectedError(f"cell {cell} has no label")
-        if problem.reach is None:
+        if problem.stay is not None:
+            due = problem.stay_from
+            require(steps is not None and (due is None or steps <= due), "the proof states no step, or a late one")
+            require(steps == due or labels <= steps, f"a cell has a label above the bound of {steps} steps")
+        elif problem.reach is None:
             require(steps is None, "the proof states a bound on the steps, but the problem has no goal")
         else:
             require(steps is not None, "the proof states no bound on the steps to the goal")
@@ -48,6 +53,8 @@ class Flowpipes:
             require(labels <= steps, f"a cell has a label above the bound of {steps} steps")
         self._confirm(self.pipes.labels, False, progress)
         pipes = f"the pipes of {len(self.cells):,} cells"
+        if is_endless(problem):
+            return f"{pipes} bring every run in good order to a box that it keeps coming back to"
         if steps is None:
             return f"{pipes} hold every run and no run is bad"
         return f"{pipes} bring every run to the goal within {steps:,} steps"
@@ -75,7 +82,10 @@ class Flowpipes:
         """`labels` has one for each node. Our pipes may be the tighter, so where there are many cells, small
         subtrees whose cells have one label are first tried whole."""
         # The controller's tolerances count against a proof, and never toward a failure.
-        system, tiling, child = System(self.problem, tolerant=not breaking), self.tiling, self.pipes.child
+        problem, tiling, child = self.problem, self.tiling, self.pipes.child
+        if is_endless(problem):
+            problem = toward(problem, [] if breaking else self._confirmed_havens())
+        system = System(problem, tolerant=not breaking)
         waiting = (child < 0) & (labels >= 0)
         labels, highest = tiling.fold(labels, np.minimum), tiling.fold(labels, np.maximum)
         efforts = np.minimum(tiling.fold(self.pipes.efforts, np.maximum), TOP_EFFORT).astype(int)
@@ -97,8 +107,22 @@ class Flowpipes:
             system, cells, starts, efforts[cells], breaking, lambda done, _: progress(before + done, total)
         )
 
+    def _confirmed_havens(self) -> list[list[float]]:
+        problem, havens, dims = self.problem, self.pipes.havens, len(self.problem.state)
+        require(not (len(havens) and problem.discrete), "a problem with modes has no havens")
+        for index, row in enumerate(havens):
+            system = System(returning(problem, row[:-1].tolist()), tolerant=True)
+            box = Starts(row[:dims, None], row[dims:-1, None], np.zeros((1, 1)), row[-1:].astype(int))
+            try:
+                confirm(system, np.array([index]), box, np.zeros(1, int), False, lambda *_: None)
+            except RejectedError as error:
+                raise RejectedError(f"a haven is not confirmed: {error}") from None
+        return havens[:, :-1].tolist()
+
     def _starts(self, nodes: Array, labels: Array) -> Starts:
         modes = self.pipes.modes[self.tiling.tree[nodes]].T.astype(float)
+        if is_endless(self.problem):  # With the count of steps.
+            modes = np.vstack([modes, np.zeros(len(nodes))])
         return Starts(self.tiling.lo[:, nodes], self.tiling.hi[:, nodes], modes, labels[nodes])
 
     def _below(self, marked: Array) -> Array:

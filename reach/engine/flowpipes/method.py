@@ -6,6 +6,7 @@ from __future__ import annotations
 import math
 from collections import deque
 from collections.abc import Callable, Generator
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -22,8 +23,10 @@ from reach.engine.flowpipes.trials import Tried, confirm, try_out
 from reach.engine.method import Method, Standing, Task
 from reach.engine.options import allowed_steps
 from reach.errors import InputError
+from reach.engine.flowpipes.havens import find_havens
+from reach.model.havens import is_endless
 from reach.runs.pipes import Pipes
-from reach.runs.run import Obstacle, Share, Witness
+from reach.runs.run import NO_LABEL, Obstacle, Share, Witness
 
 Rounds = Generator[None, None, None]
 
@@ -39,8 +42,8 @@ _LONG = 10_000_000
 _LAST_SEARCH = 1_000_000
 """The work for a counterexample once there can be no proof."""
 _TIGHTENING = 20_000
-_OPEN_STEPS = (256, 16_384)
-"""With no horizon, trajectories are followed this far at first, and at the most."""
+_OPEN_STEPS = (256, 1024, 16_384)
+"""With no horizon, trajectories are followed this far at first; at the most to divide the starts; and at the most."""
 _MOST_TREES = 4096
 _OTHER_METHOD = "Try --method cells."
 
@@ -60,19 +63,25 @@ class Flowpipes(Method):
             (options.resume.certificate, options.resume.counters) if options.resume else (None, {})
         )
         assert earlier is None or isinstance(earlier, Pipes)
+        endless, self._havens, spent = is_endless(problem), np.empty((0, 1)), 0
+        if endless:
+            self._havens, spent = find_havens(problem, task.budget.exhausted)
+        if earlier and earlier.havens.tolist() != self._havens.tolist():  # Its labels rest on other havens.
+            earlier = replace(earlier, labels=np.full_like(earlier.labels, NO_LABEL))
         self._task, self._starts = task, Starts(problem, earlier)
-        self._carrier = Carrier(problem, task.budget.exhausted)
+        self._carrier = Carrier(problem, task.budget.exhausted, self._havens)
         self._search = Search(problem, self._starts.modes, self._carrier.program().script_width)
+        self._search.work = spent
         self._work, self._round = counters.get("pipe_work", 0), counters.get("pipe_round", 0)
-        self._last_step = _OPEN_STEPS[0] if (steps := horizon(problem)) is None else steps
+        self._last_step = steps if (steps := horizon(problem)) is not None else _OPEN_STEPS[0] + (problem.stay_from or 0)
         self._holds, self._failures = False, deque[Pipe](maxlen=200)
         self._found = (
             options.resume.witness if options.resume and options.resume.verdict == "refuted" else None
         )
         self._hopeless: Stopped | None = None
-        if steps is None and problem.reach is None and problem.end is None:
+        if endless and not len(self._havens) and options.undecided is None:
             self._hopeless = Stopped(
-                "a flowpipe has an end, and this property has none", "Give a horizon with 'within'."
+                "the property has no end, and no box was found to which trajectories keep coming back", "Give a horizon with 'within'."
             )
         if len(options.split):
             self._split(options.split)
@@ -84,7 +93,10 @@ class Flowpipes(Method):
 
     def progress(self) -> Standing:
         starts, work = self._starts, self._work + self._search.work
-        steps = starts.steps if self._holds and self._task.problem.reach is not None else None
+        problem = self._task.problem
+        steps = starts.steps if self._holds and (problem.reach or problem.stay) else None
+        if steps is not None and problem.stay_from is not None:
+            steps = min(steps, problem.stay_from)
         counters = {"pipe_work": self._work, "pipe_round": self._round}
         sizes = work, len(starts.partition), len(starts.waiting) + len(starts.stuck), self._round
         return Standing(
@@ -92,7 +104,7 @@ class Flowpipes(Method):
         )
 
     def checkpoint(self) -> Pipes:
-        return self._starts.certificate()
+        return self._starts.certificate(self._havens)
 
     def share(self) -> Share:
         return self._starts.share()
@@ -204,18 +216,16 @@ class Flowpipes(Method):
 
     def _learn(self, results: list[Tried]) -> None:
         self._search.learn(results)
-        problem = self._task.problem
+        problem, dividing = self._task.problem, self._task.options.undecided is not None
+        longest = _OPEN_STEPS[1 if dividing else 2] + (problem.stay_from or 0)
         for tried in results:
             pipe = tried.pipe
             if pipe.fatal and not self._found:
                 self._found = self._counterexample(tried)
-            elif pipe.stop == Stop.OPEN and pipe.step >= self._last_step:
-                if self._last_step >= _OPEN_STEPS[1]:
-                    self._hopeless = self._hopeless or Stopped(
-                        f"a trajectory is not over after {pipe.step:,} steps", _OTHER_METHOD
-                    )
-                self._last_step = min(2 * self._last_step, _OPEN_STEPS[1])
-            elif pipe.stop in (Stop.UNDEFINED, Stop.STALLED) and self._task.options.undecided is None:
+            elif pipe.stop == Stop.OPEN and pipe.step >= longest and not dividing:
+                reason = f"a trajectory is not over after {pipe.step:,} steps"
+                self._hopeless = self._hopeless or Stopped(reason, _OTHER_METHOD)
+            elif pipe.stop in (Stop.UNDEFINED, Stop.STALLED) and not dividing:
                 start = ", ".join(
                     f"{v.name} = {x:.6g}" for v, x in zip(problem.state, tried.trial.start, strict=True)
                 )
@@ -224,7 +234,7 @@ class Flowpipes(Method):
                 )
                 self._hopeless = self._hopeless or Hopeless(reason, "Check the equations there.")
             elif horizon(problem) is None and 2 * pipe.step > self._last_step:
-                self._last_step = min(2 * self._last_step, _OPEN_STEPS[1])
+                self._last_step = min(2 * self._last_step, longest)
 
     def _counterexample(self, tried: Tried) -> Witness | None:
         witness = confirm(self._carrier, tried.trial, self._last_step)
@@ -260,11 +270,9 @@ def _call(carrier: Carrier, function: Callable[..., Any], *args: Any) -> Any:
 
 def _require_applicable(task: Task) -> None:
     problem, options = task.problem, task.options
-    if problem.stay is not None:
-        raise Stopped("flowpipes have an end, and so cannot prove 'stay'", "Use --method auto.")
     if options.cuts is not None or options.grid is not None or options.verifier != "native":
         raise Stopped("flowpipes divide the starts, and take no grid, cuts or verifier", _OTHER_METHOD)
-    if (horizon(problem) or 0) > MAX_STEPS:
+    if (horizon(problem) or problem.stay_from or 0) > MAX_STEPS:
         raise Stopped(
             f"flowpipes go to {MAX_STEPS:,} steps at the most", "Shorten the horizon, or leave it out."
         )

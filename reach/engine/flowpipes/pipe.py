@@ -17,6 +17,7 @@ from reach.bounds.pipes.machine import Machine
 from reach.bounds.pipes.memory import Fate, Stop
 from reach.bounds.pipes.program import Program
 from reach.floats import strict_floats
+from reach.model.havens import is_endless, toward
 from reach.model.problem import Problem
 
 MAX_STEPS = 1_000_000
@@ -120,13 +121,16 @@ class Carrier:
     """
 
     def __init__(
-        self, problem: Problem, interrupt: Callable[[], object] = lambda: None, key: str = ""
+        self, problem: Problem, interrupt: Callable[[], object] = lambda: None, havens: Floats | None = None
     ) -> None:
-        self.problem, self._interrupt, self._key = problem, interrupt, key or uuid.uuid4().hex
-        self._local, self._programs = threading.local(), dict[bool, Program]()
+        self.given, self._interrupt, self._key = problem, interrupt, uuid.uuid4().hex
+        boxes = () if havens is None else havens[:, :-1].tolist()
+        self.problem = toward(problem, boxes) if is_endless(problem) else problem
+        """What the pipes settle. If the given one has no end, this has the havens as its goal."""
+        self._local, self._programs, self._havens = threading.local(), dict[bool, Program](), havens
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return _arrived, (_Keyed(self._key, self.problem),)
+        return _arrived, (_Keyed(self._key, self.given, self._havens),)
 
     def program(self, scripted: bool = False) -> Program:
         if scripted not in self._programs:
@@ -156,7 +160,8 @@ class Carrier:
 
     def run(self, machine: Machine, lower: Floats, upper: Floats, mode: ArrayLike) -> Pipe:
         state, dims = machine.state, len(lower)
-        machine.cell[:dims], machine.cell[dims : 2 * dims], machine.cell[2 * dims :] = lower, upper, mode
+        machine.cell[:dims], machine.cell[dims : 2 * dims] = lower, upper
+        machine.cell[2 * dims :][: len(self.given.discrete)] = mode
         machine.set(work=0, stop=Stop.GOING, budget=_PAUSE, moment=0.0)
         while (stop := machine.run()) == Stop.PAUSED and not self._interrupt():
             state["budget"] += _PAUSE
@@ -206,7 +211,7 @@ class Carrier:
         )
         forms[sampled] = sets[:, :, :used]
         times = (boxes[:, :1] + boxes[:, 1:3]) * (flow.period if flow else 1.0)
-        step, held = boxes[:, 0].astype(np.int64), boxes[:, 3 : 3 + modes].astype(np.int64)
+        step, held = boxes[:, 0].astype(np.int64), boxes[:, 3 : 3 + len(self.given.discrete)].astype(np.int64)
         return Tube(
             step,
             times,
@@ -225,8 +230,9 @@ class Carrier:
 class _Keyed:
     key: str
     problem: Problem = field(compare=False)
+    havens: Floats | None = field(compare=False)
 
 
 @functools.lru_cache(maxsize=4)
 def _arrived(sent: _Keyed) -> Carrier:
-    return Carrier(sent.problem, key=sent.key)
+    return Carrier(sent.problem, havens=sent.havens)

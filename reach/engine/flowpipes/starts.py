@@ -8,7 +8,7 @@ import math
 import numpy as np
 from sortedcontainers import SortedList
 
-from partition.arrays import Ids
+from partition.arrays import Floats, Ids
 from partition.tree import Partition
 from reach.engine.flowpipes.subtrees import Visit, is_settled
 from reach.model.problem import Problem
@@ -115,11 +115,11 @@ class Starts:
         known = (volumes[nodes["whole"] & (nodes[name] != NO_LABEL)].sum() for name in ("label", "broken"))
         return Share(*(float(part / total * _ROUNDED_DOWN) if part else 0.0 for part in known))
 
-    def certificate(self) -> Pipes:
+    def certificate(self, havens: Floats) -> Pipes:
         grid = self.partition
         label, broken, effort = (
             self.nodes[name][: grid.node_count].copy() for name in ("label", "broken", "effort")
         )
         blocking = (grid.child < 0) & (label == NO_LABEL) & (broken == NO_LABEL)
         trees = self.modes, grid.roots.copy(), grid.child.copy(), grid.axis.copy(), grid.cut.copy()
-        return Pipes(*trees, label, broken, effort, blocking)
+        return Pipes(*trees, label, broken, effort, blocking, havens)

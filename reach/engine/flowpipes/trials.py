@@ -12,6 +12,7 @@ import numpy as np
 from partition.arrays import Floats, Ints
 from reach.bounds.pipes.memory import PARTS, Fate, Stop
 from reach.engine.flowpipes.pipe import Carrier, Pipe
+from reach.model.points import PointFunction
 from reach.runs.run import Outcome, Witness
 
 _OUTCOMES: dict[int, Outcome] = {
@@ -48,7 +49,7 @@ def try_out(carrier: Carrier, trials: Sequence[Trial], last_step: int) -> list[T
         nearest, closest = float(machine.state["nearest"]), float(machine.state["closest"])
         if not pipe.fates and pipe.stop == Stop.DONE:  # It is no start.
             score = -math.inf, 0.0
-        elif carrier.problem.reach is None:
+        elif carrier.given.reach is None and carrier.given.stay is None:
             score = 0.0, nearest
         else:
             score = pipe.step, -closest
@@ -70,14 +71,20 @@ def _follow(carrier: Carrier, trial: Trial, last_step: int, log: Floats | None) 
 def confirm(carrier: Carrier, trial: Trial, last_step: int) -> Witness | None:
     """The exact trajectory from a start, if outward rounding leaves no doubt of its actions and its
     outcome."""
-    program, problem = carrier.program(scripted=True), carrier.problem
+    program, problem = carrier.program(scripted=True), carrier.given
     log = np.zeros((last_step + 2, len(program.names) + len(program.logged)))
     pipe, script = _follow(carrier, trial, last_step, log)
     outcome = _OUTCOMES.get(pipe.fates) if pipe.stop == Stop.DONE else None
     if outcome is None or not pipe.whole:
         return None
     rows = log[: pipe.step + 1].tolist()
-    states = [dict(zip(program.names, row, strict=False)) for row in rows]
+    names = program.names[: len(problem.state) + len(problem.discrete)]
+    if outcome == "goal" and problem.reach is None:  # It is in a haven.
+        outcome = "open"
+    elif outcome == "bad" and problem.stay is not None:
+        is_bad = problem.avoid and PointFunction([problem.avoid], names)(log[pipe.step, None, : len(names)]).any()
+        outcome = "bad" if is_bad else "left"
+    states = [dict(zip(names, row, strict=False)) for row in rows]
     states[0] |= zip(program.continuous, trial.start.tolist(), strict=True)
     for state in states:
         state |= {variable.name: int(state[variable.name]) for variable in problem.discrete}

@@ -37,7 +37,7 @@ class Tubes:
         starts = self._starts
         with self._lock, strict_floats():
             if cell not in self._kept:
-                self._carrier = self._carrier or Carrier(starts.problem)
+                self._carrier = self._carrier or Carrier(starts.problem, havens=starts.pipes.havens)
                 box = starts.partition.lower[cell], starts.partition.upper[cell]
                 mode = starts.pipes.modes[starts.partition.tree[cell]]
                 effort = min(int(starts.pipes.efforts[cell]), MAX_EFFORT)
