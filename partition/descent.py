@@ -31,7 +31,7 @@ from partition.blocks import (
 from partition.errors import PartitionError, as_count, as_floats, as_integers, one_each
 from partition.forest import Forest
 from partition.images import ABSOLUTE_ALLOWANCE, RELATIVE_ALLOWANCE, Images
-from partition.jit import device, kernel, lean_routine, routine
+from partition.jit import device, kernel, lean_kernel, lean_routine, routine
 from partition.vectors import WIDTH, aligned_start, load, store
 
 _CROWDED = 12  # With more pairs than this for each image, a level repays a test of the strips.
@@ -102,28 +102,28 @@ def locate(partition: Forest, points: ArrayLike, trees: ArrayLike | None = None)
         places = places.reshape(-1, partition.dims)
     if places.ndim != 2 or places.shape[1] != partition.dims:
         raise PartitionError(f"points must have shape (points, {partition.dims}), not {places.shape}")
-    nodes = _start_nodes(partition, trees, len(places))
+    roots, index = partition.roots, _tree_index(partition, trees, len(places))
+    nodes = np.where(index < 0, np.int32(-1), roots.take(index)) if len(roots) else index.copy()
+    return locate_unchecked(partition, places, nodes)
+
+
+def locate_unchecked(partition: Forest, points: Array, nodes: Array) -> Array:
+    """`locate` from int32 roots, or -1, which it overwrites. A point's row may have further columns."""
     domain = (partition.domain_lower, partition.domain_upper)
-    _locate(partition.child, partition.axis, partition.cut, *domain, places, nodes)
+    _locate(partition.child, partition.axis, partition.cut, *domain, points, nodes)
     return nodes
 
 
 def full_subtrees(partition: Forest, marked_leaves: ArrayLike) -> Array:
     """For each node, whether every cell below it is marked. Marks on inner nodes are ignored."""
-    full = _node_marks(partition, marked_leaves, "marked_leaves") != 0
-    _fill_upwards(partition.child, full)
-    return full
+    lacking = _node_marks(partition, marked_leaves, "marked_leaves") == 0
+    unite_upwards(partition.child, lacking, 0, len(lacking))
+    return ~lacking
 
 
 def _tree_index(partition: Forest, trees: ArrayLike | None, total: int) -> Array:
     index = as_integers(0 if trees is None else trees, "trees", -1, len(partition.roots))
     return one_each(index, total, "trees")
-
-
-def _start_nodes(partition: Forest, trees: ArrayLike | None, total: int) -> Array:
-    """The root of each item's tree, or -1."""
-    roots, index = partition.roots, _tree_index(partition, trees, total)
-    return np.where(index < 0, np.int32(-1), roots.take(index)) if len(roots) else index.copy()
 
 
 def _node_marks(partition: Forest, marks: ArrayLike, name: str) -> Array:
@@ -197,7 +197,10 @@ def _cover(
             fetch_boxes(lower, upper, pairs, found)
         write_rows(pairs, found, first, size, cursor, offsets, cells)
         trim_rows(lower, upper, columns, tests, axes, first, size, offsets, cells)
-    _merge(offsets, cells, owners, _empty_set(4 * _longest_merge(offsets, owners)), merged)
+    slots, longest = 2048, _longest_merge(offsets, owners)
+    while slots < 4 * longest:
+        slots *= 2
+    _merge(offsets, cells, owners, np.zeros(slots, np.uint64), merged)
     return len(starts), 0
 
 
@@ -249,17 +252,6 @@ def _move(cells: Array, start: Int, end: Int, write: Int) -> Int:
     return write
 
 
-@routine
-def _empty_set(least: Int) -> Array:
-    size = 2048
-    while size < least:
-        size *= 2
-    table = np.empty(size, np.uint64)
-    for slot in range(size):
-        table[slot] = 0
-    return table
-
-
 @device
 def _move_distinct(cells: Array, start: Int, end: Int, write: Int, table: Array, stamp: Int) -> Int:
     """`table` is a hash set of (row, cell) words. Those of earlier rows count as free slots."""
@@ -301,8 +293,9 @@ def _locate(
             count = kept
 
 
-@kernel
-def _fill_upwards(child: Array, full: Array) -> None:
-    for node in range(len(child) - 1, -1, -1):
+@lean_kernel
+def unite_upwards(child: Array, bits: Array, first: int, stop: int) -> None:
+    """Give each inner node in this range the bits of its two halves."""
+    for node in range(stop - 1, first - 1, -1):
         if child[node] >= 0:
-            full[node] = full[child[node]] & full[child[node] + 1]
+            bits[node] = bits[child[node]] | bits[child[node] + 1]

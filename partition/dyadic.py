@@ -11,6 +11,7 @@ from partition.errors import PartitionError, as_boxes, as_integers, one_each
 from partition.jit import device, lean_kernel
 
 Codes = NDArray[np.uint64]
+_Layout = tuple[Floats, NDArray, NDArray]
 
 MAX_HALVINGS = 20
 MAX_DEPTH = 62
@@ -44,6 +45,7 @@ class DyadicGrid:
             self.edges[axis, : len(edges)] = edges
         self.shifts = np.cumsum(self.halvings) - self.halvings
         """By axis: where its field starts."""
+        self._layout = self.edges, self.halvings, self.shifts
         self.axes, self.bits = np.empty(self.depth, np.int8), np.empty(self.depth, np.uint64)
         self._left = np.tile(self.halvings, (self.depth + 1, 1))
         for depth in range(self.depth):  # Boxes stay as near to the cells' shape as they can.
@@ -56,7 +58,7 @@ class DyadicGrid:
     def boxes(self, codes: Codes, depth: int) -> tuple[Floats, Floats]:
         """The lower and upper corners of the boxes with these codes at this depth."""
         lower, upper = np.empty((2, len(codes), len(self.edges)))
-        _corners(self.edges, self.halvings, self.shifts, self._left[depth], codes, lower, upper)
+        _corners(self._layout, self._left[depth], codes, lower, upper)
         return lower, upper
 
     def halves(self, codes: Codes, depth: int) -> Codes:
@@ -78,7 +80,7 @@ class DyadicGrid:
         the domain, or it has a NaN, its first code is above its last.
         """
         first, last = np.empty((2, len(lower)), np.uint64)
-        _ranges(self.edges, self.halvings, self.shifts, *as_boxes(lower, upper, len(self.edges)), first, last)
+        _ranges(self._layout, *as_boxes(lower, upper, len(self.edges)), first, last)
         return first, last
 
 
@@ -90,15 +92,8 @@ def _halved(low: float, high: float, times: int) -> Floats:
 
 
 @lean_kernel
-def _corners(
-    edges: Floats,
-    halvings: NDArray,
-    shifts: NDArray,
-    left: NDArray,
-    codes: Codes,
-    lower: Floats,
-    upper: Floats,
-) -> None:
+def _corners(layout: _Layout, left: NDArray, codes: Codes, lower: Floats, upper: Floats) -> None:
+    edges, halvings, shifts = layout
     for axis in range(len(edges)):
         mask, shift, width = u64((1 << halvings[axis]) - 1), u64(shifts[axis]), u64(1 << left[axis])
         for n in range(len(codes)):
@@ -107,9 +102,8 @@ def _corners(
 
 
 @lean_kernel
-def _ranges(
-    edges: Floats, halvings: NDArray, shifts: NDArray, lower: Floats, upper: Floats, first: Codes, last: Codes
-) -> None:
+def _ranges(layout: _Layout, lower: Floats, upper: Floats, first: Codes, last: Codes) -> None:
+    edges, halvings, shifts = layout
     for n in range(len(lower)):
         first[n], last[n] = 0, 0
         for axis in range(len(edges)):

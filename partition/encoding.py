@@ -15,19 +15,7 @@ from partition.tree import Partition
 FORMAT = "cellreach-partition"
 VERSION = 1
 
-_DTYPES = (
-    "bool",
-    "int8",
-    "int16",
-    "int32",
-    "int64",
-    "uint8",
-    "uint16",
-    "uint32",
-    "uint64",
-    "float32",
-    "float64",
-)
+_DTYPES = ("bool", *(f"{u}int{bits}" for u in ("", "u") for bits in (8, 16, 32, 64)), "float32", "float64")
 _MAX_AXES = 32
 _FIELDS = {
     "lower": "float64",

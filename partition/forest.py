@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 import contextlib
+import copy
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import Any, Self, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -34,8 +35,20 @@ class Cell:
     upper: tuple[float, ...]
 
 
+def _by_node(name: str, doc: str) -> np.ndarray:
+    """A property for the rows in use of a node array. It is typed as what an instance gives."""
+    return cast(np.ndarray, property(lambda self: getattr(self, name)[: self.node_count], doc=doc))
+
+
 class Forest:
     """The nodes of a `Partition`, and the splitting of cells. `grids` and `descent` need no more."""
+
+    lower = _by_node("_lower", "Each node's lower corner: (nodes, dims) float64.")
+    upper = _by_node("_upper", "Each node's upper corner: (nodes, dims) float64.")
+    child = _by_node("_child", "Each node's lower half, or -1 for a cell: int32. The upper is the next id.")
+    axis = _by_node("_axis", "The axis on which each node was split, or 0 for a cell: int8.")
+    cut = _by_node("_cut", "Where each node was split, or 0 for a cell: float64.")
+    tree = _by_node("_tree", "The index of each node's tree: int32.")
 
     def __init__(self, lower: ArrayLike, upper: ArrayLike, trees: int = 1) -> None:
         self.domain_lower, self.domain_upper = _domain(lower, upper)
@@ -50,36 +63,6 @@ class Forest:
         self._cut = np.empty(0)
         self._tree = np.empty(0, np.int32)
         self.add_trees(trees)
-
-    @property
-    def lower(self) -> np.ndarray:
-        """Each node's lower corner: (nodes, dims) float64."""
-        return self._lower[: self.node_count]
-
-    @property
-    def upper(self) -> np.ndarray:
-        """Each node's upper corner: (nodes, dims) float64."""
-        return self._upper[: self.node_count]
-
-    @property
-    def child(self) -> np.ndarray:
-        """Each node's lower half, or -1 for a cell: int32. The upper half is the next id."""
-        return self._child[: self.node_count]
-
-    @property
-    def axis(self) -> np.ndarray:
-        """The axis on which each node was split, or 0 for a cell: int8."""
-        return self._axis[: self.node_count]
-
-    @property
-    def cut(self) -> np.ndarray:
-        """Where each node was split, or 0 for a cell: float64."""
-        return self._cut[: self.node_count]
-
-    @property
-    def tree(self) -> np.ndarray:
-        """The index of each node's tree: int32."""
-        return self._tree[: self.node_count]
 
     @property
     def roots(self) -> np.ndarray:
@@ -108,12 +91,7 @@ class Forest:
 
     def copy(self) -> Self:
         """An independent partition with the same ids."""
-        twin = type(self)(self.domain_lower, self.domain_upper, 0)
-        for name in _NODE_ARRAYS:
-            setattr(twin, name, getattr(self, name)[: self.node_count].copy())
-        twin._roots = self.roots.copy()
-        twin.node_count, twin._tree_count = self.node_count, self._tree_count
-        return twin
+        return copy.deepcopy(self)
 
     def add_trees(self, count: int) -> np.ndarray:
         """Add trees of one cell each, and return their roots."""

@@ -9,6 +9,7 @@ from numpy import uint64 as u64
 from numpy.typing import NDArray
 
 from partition.arrays import Bools, Floats, Ids
+from partition.descent import unite_upwards
 from partition.dyadic import MAX_DEPTH, Codes, DyadicGrid
 from partition.errors import PartitionError
 from partition.forest import MAX_NODES
@@ -56,12 +57,12 @@ class Regions:
         """Add these open nodes to their regions as leaves. They are now the only fresh ones."""
         self.marks[self.first_open : self.size] &= _MIXED
         self.child[nodes], self.marks[nodes] = -1, INSIDE | FRESH
-        _fold(self.child, self.marks, self.first_open, self.size)
+        unite_upwards(self.child, self.marks, self.first_open, self.size)
 
     def close(self) -> None:
         """Merge each subtree of the open trees that is all inside. The cuts outside stay, as evidence."""
         first, stop = self.first_open, self.size
-        _fold(self.child, self.notes, first, stop)
+        unite_upwards(self.child, self.notes, first, stop)
         kept, level = [], self.roots[self._open]
         while len(level):
             kept.append(level)
@@ -117,13 +118,6 @@ def _both_halves(lower: Ids) -> Ids:
     halves = lower.repeat(2)
     halves[1::2] += 1
     return halves
-
-
-@lean_kernel
-def _fold(child: Ids, bits: NDArray[np.unsignedinteger[Any]], first: int, stop: int) -> None:
-    for node in range(stop - 1, first - 1, -1):
-        if child[node] >= 0:
-            bits[node] = bits[child[node]] | bits[child[node] + 1]
 
 
 @lean_kernel

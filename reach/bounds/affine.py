@@ -36,7 +36,6 @@ from reach.bounds.instructions import (
     quotient,
     sign_test,
     smooth,
-    subtract,
 )
 from reach.bounds.machine import require_sound_kernels
 from reach.bounds.schedule import INTERVAL, NARROWED, NEED, schedule
@@ -223,10 +222,8 @@ def _interval_and_line(row: Ints, constants: Floats, out: Row, a: Row, b: Row, c
         for i in range(0, LANES, WIDTH):
             store(out, LO + i, constants[row[FIRST]])
             store(out, HI + i, constants[row[FIRST]])
-    elif op == Op.ADD:
-        add(out, a, b, line)
-    elif op == Op.SUB:
-        subtract(out, a, b, line)
+    elif op == Op.ADD or op == Op.SUB:
+        add(out, a, b, op == Op.SUB, line)
     elif op == Op.MUL:
         product(out, a, b, line)
     elif op == Op.DIV:

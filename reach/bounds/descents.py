@@ -39,10 +39,6 @@ _MOST_PARTS = 4096
 """The most parts of one box to bound. Scores that nearly tie over a region could take any number."""
 _NEAR_A_CORNER = 1 - 2.0**-8
 
-# A task on a stack names the level of the fold to start from, the level to write to, and how deep it is.
-# The rest is a node and the actions of its parent, or a range of boxes.
-_PARENT, _LEVEL, _DEPTH, _FIRST, _SECOND = range(5)
-
 
 class Roots(NamedTuple):
     """For each box that a descent starts from: its network, and the forms that `folding.start` takes."""
@@ -62,17 +58,27 @@ class Found(NamedTuple):
     possible: Masks
     """Holds every action that is taken."""
     witnessed: Masks
-    """Some actions that are certainly taken."""
+    """Some actions that are certainly taken. Where this equals `possible`, the set is exact."""
     points: Floats
-    """(boxes, actions, variables), or empty: where each witnessed action is taken."""
+    """(boxes, actions, variables), or empty: where each witnessed action is taken; otherwise NaN."""
 
 
 class _Stack(NamedTuple):
     tasks: Ints
+    """Each names the level of the fold to start from, the level to write to, and how deep it is.
+    The rest is a node and the actions of its parent, or a range of boxes."""
     boxes: Floats
     """(tasks, 2, variables)"""
     spare: Floats
     """A number for each variable."""
+
+
+_Descent = tuple[Plain, Roots, Work, _Stack]
+_Groups = tuple[Ints, Floats, Floats, NDArray[np.uint32]]
+
+
+def _stack(depth: int, dims: int) -> _Stack:
+    return _Stack(np.empty((depth + 2, 5), np.int64), np.empty((depth + 2, 2, dims)), np.empty(dims))
 
 
 def down_trees(
@@ -84,8 +90,8 @@ def down_trees(
     its path alone, so the parts together give what the whole does.
     """
     found, masks = np.empty(len(trees.child), np.int32), np.empty(len(trees.child), np.uint64)
-    work, tasks = work_for(plain, _LEVELS), np.empty((_DEEPEST + 2, 5), np.int64)
-    count = _down_trees(plain, roots, trees, nodes, part, parts.bit_length() - 1, work, tasks, found, masks)
+    descent = plain, roots, work_for(plain, _LEVELS), _stack(_DEEPEST, 0)
+    count = _down_trees(descent, trees, nodes, part, parts.bit_length() - 1, found, masks)
     return found[:count].copy(), masks[:count].copy()
 
 
@@ -97,12 +103,9 @@ def down_groups(
     A group is halved until it has one action or one box, and a box is then halved up to `depth` times over.
     """
     dims, depth = lower.shape[1], min(depth, _DEEPEST)
-    stacks = (
-        _Stack(np.empty((size + 2, 5), np.int64), np.empty((size + 2, 2, dims)), np.empty(dims))
-        for size in (_DEEPEST, depth)
-    )
-    order = np.arange(len(lower), dtype=np.uint32)
-    _down_groups(plain, roots, ends, lower, upper, order, depth, found, work_for(plain, _LEVELS), *stacks)
+    descent = plain, roots, work_for(plain, _LEVELS), _stack(_DEEPEST, dims)
+    groups = ends, lower, upper, np.arange(len(lower), dtype=np.uint32)
+    _down_groups(descent, groups, depth, found, _stack(depth, dims))
 
 
 @device
@@ -115,20 +118,14 @@ def _push(
     tasks: Ints, top: Whole, parent: Whole, level: Whole, depth: Whole, first: Whole, second: Whole
 ) -> int:
     task = tasks[top]
-    task[_PARENT], task[_LEVEL], task[_DEPTH], task[_FIRST], task[_SECOND] = (
-        parent,
-        level,
-        depth,
-        first,
-        second,
-    )
+    task[0], task[1], task[2], task[3], task[4] = parent, level, depth, first, second
     return int(top) + 1
 
 
 @device
 def _pop(tasks: Ints, top: int) -> tuple[int, int, int, int, int, int]:
     task = tasks[top - 1]
-    return top - 1, task[_PARENT], task[_LEVEL], task[_DEPTH], task[_FIRST], task[_SECOND]
+    return top - 1, task[0], task[1], task[2], task[3], task[4]
 
 
 @device
@@ -141,18 +138,10 @@ def _levels_below(parent: int, level: int, blurred: bool) -> tuple[int, int]:
 
 @lean_kernel
 def _down_trees(
-    plain: Plain,
-    roots: Roots,
-    trees: Trees,
-    nodes: Ids,
-    part: int,
-    top_levels: int,
-    work: Work,
-    tasks: Ints,
-    found: Ids,
-    masks: Masks,
+    descent: _Descent, trees: Trees, nodes: Ids, part: int, top_levels: int, found: Ids, masks: Masks
 ) -> int:
-    count, zero = 0, np.int64(0)
+    plain, roots, work, stack = descent
+    tasks, count, zero = stack.tasks, 0, np.int64(0)
     for k in range(len(nodes)):
         start(plain.folds[roots.which[k]], plain.inputs, roots.forms[k], roots.own[k], work.folds[0])
         top = _push(tasks, zero, zero, zero + 1, zero, np.int64(nodes[k]), zero)
@@ -172,19 +161,8 @@ def _down_trees(
 
 
 @lean_kernel
-def _down_groups(
-    plain: Plain,
-    roots: Roots,
-    ends: Ints,
-    lower: Floats,
-    upper: Floats,
-    order: NDArray[np.uint32],
-    halvings: int,
-    found: Found,
-    work: Work,
-    stack: _Stack,
-    inner: _Stack,
-) -> None:
+def _down_groups(descent: _Descent, groups: _Groups, halvings: int, found: Found, inner: _Stack) -> None:
+    (plain, roots, work, stack), (ends, lower, upper, order) = descent, groups
     tasks, hull, centres, zero = stack.tasks, stack.boxes[0], stack.boxes[1], np.int64(0)
     for k in range(len(ends)):
         start(plain.folds[roots.which[k]], plain.inputs, roots.forms[k], roots.own[k], work.folds[0])

@@ -66,19 +66,12 @@ def _set_line(line: Row, i: int, alpha: Lanes, beta: Lanes, gamma: Lanes, delta:
 
 
 @routine
-def add(out: Row, a: Row, b: Row, line: Row) -> None:
+def add(out: Row, a: Row, b: Row, subtract: bool, line: Row) -> None:
     for i in range(0, LANES, WIDTH):
         (a_lo, a_hi), (b_lo, b_hi) = _ends(a, i), _ends(b, i)
+        b_lo, b_hi = (-b_hi, -b_lo) if subtract else (b_lo, b_hi)
         _set_ends(out, i, add_down(a_lo, b_lo), add_up(a_hi, b_hi))
-        _set_line(line, i, 1.0, 1.0, 0.0, 0.0)
-
-
-@routine
-def subtract(out: Row, a: Row, b: Row, line: Row) -> None:
-    for i in range(0, LANES, WIDTH):
-        (a_lo, a_hi), (b_lo, b_hi) = _ends(a, i), _ends(b, i)
-        _set_ends(out, i, add_down(a_lo, -b_hi), add_up(a_hi, -b_lo))
-        _set_line(line, i, 1.0, -1.0, 0.0, 0.0)
+        _set_line(line, i, 1.0, -1.0 if subtract else 1.0, 0.0, 0.0)
 
 
 @device

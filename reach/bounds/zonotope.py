@@ -20,16 +20,22 @@ from reach.model.dense import (
     BIAS,
     BLOCK_COLUMNS,
     BLOCK_ROWS,
+    INPUTS,
     OUTPUTS,
     PADDED,
     RELU,
     TERMS,
     WEIGHTS,
+    Packed,
     block_product,
     block_product_with_error,
     pack,
 )
 from reach.networks.network import Network
+
+_Wanted = tuple[float, Floats, Masks, Floats]
+"""A sign, tolerances and masks (boxes,) to narrow; or a sign of 0, and forms to fill, as `outputs` gives."""
+_Memory = tuple[Floats, Floats, Ints]
 
 _ERROR, _CENTRE, _GENERATORS = range(3)
 _NEW_GENERATORS = 64
@@ -52,7 +58,7 @@ class NetworkBounds:
     def outputs(self, which: Ints, forms: Floats, symbols: int) -> Floats:
         """Forms (boxes, outputs, 2 + symbols) that hold the outputs, over the inputs' first symbols."""
         result = np.empty((len(forms), self._outputs, FORM_SYMBOLS + symbols))
-        self._run(which, forms, 0.0, np.zeros(0), np.zeros(0, np.uint64), result)
+        self._run(which, forms, (0.0, np.zeros(0), np.zeros(0, np.uint64), result))
         return result
 
     def best(self, which: Ints, forms: Floats, candidates: Masks, sign: float, tolerance: Floats) -> Masks:
@@ -61,58 +67,31 @@ class NetworkBounds:
         Forms past the inputs' are costs, one for each output. Each score may be off by its tolerance.
         """
         masks = candidates.astype(np.uint64)
-        self._run(which, forms, sign, tolerance, masks, np.empty((0, 0, 0)))
+        self._run(which, forms, (sign, tolerance, masks, np.empty((0, 0, 0))))
         return masks
 
-    def _run(
-        self, which: Ints, forms: Floats, sign: float, tolerance: Floats, masks: Masks, out: Floats
-    ) -> None:
+    def _run(self, which: Ints, forms: Floats, wanted: _Wanted) -> None:
         packed = self._packed
         extra = min(
             packed.layers[:, OUTPUTS].sum(), _PRECISE_GENERATORS if self._precise else _NEW_GENERATORS
         )
         work = np.zeros((2, forms.shape[2] + self._inputs + extra + 2 * BLOCK_ROWS, packed.width))
-        scratch = np.empty((2, packed.width)), np.empty(packed.width, np.int64)
-        _bound(
-            *packed[:3],
-            which,
-            forms,
-            self._inputs,
-            self._precise,
-            sign,
-            tolerance,
-            masks,
-            out,
-            work,
-            *scratch,
-        )
+        memory = work, np.empty((2, packed.width)), np.empty(packed.width, np.int64)
+        _bound(packed, which, forms, self._precise, wanted, memory)
 
 
 @lean_kernel
 def _bound(
-    first: Ints,
-    layers: Ints,
-    numbers: Floats,
-    which: Ints,
-    forms: Floats,
-    inputs: int,
-    precise: bool,
-    sign: float,
-    tolerance: Floats,
-    masks: Masks,
-    out: Floats,
-    work: Floats,
-    scratch: Floats,
-    live: Ints,
+    packed: Packed, which: Ints, forms: Floats, precise: bool, wanted: _Wanted, memory: _Memory
 ) -> None:
-    """Narrow masks (boxes,) if sign is not zero, and otherwise fill out (boxes, outputs, 2 + symbols)."""
-    radius = scratch[0]
+    (first, layers, numbers, _), (sign, tolerance, masks, out), (work, scratch, live) = packed, wanted, memory
+    inputs, radius = layers[0, INPUTS], scratch[0]
     for box in range(len(forms)):
         x, y = work[0], work[1]
         rows, count = _load(forms[box], inputs, x, radius, live), inputs
         for layer in layers[first[which[box]] : first[which[box] + 1]]:
             _multiply(layer, numbers, x, y, rows, radius, live, count)
-            rows, count = _activate(layer, numbers, y, rows, precise, radius, scratch[1], live)
+            rows, count = _activate(layer, numbers, y, rows, precise, scratch, live)
             x, y = y, x
         outputs = layers[first[which[box] + 1] - 1, OUTPUTS]
         _zero_dead(x, rows, outputs, live, count)
@@ -177,14 +156,7 @@ def _multiply(
 
 @routine
 def _activate(
-    layer: Ints,
-    numbers: Floats,
-    y: Floats,
-    rows: int,
-    precise: bool,
-    radius: Floats,
-    reach: Floats,
-    live: Ints,
+    layer: Ints, numbers: Floats, y: Floats, rows: int, precise: bool, scratch: Floats, live: Ints
 ) -> tuple[int, int]:
     """Apply the activation in place. Returns the new number of rows, and of neurons listed in `live`.
 
@@ -192,7 +164,7 @@ def _activate(
     """
     padded, code, parameters = layer[PADDED], layer[ACTIVATION], numbers[layer[BIAS] + layer[PADDED] :]
     error, centre, old_rows, count = y[_ERROR], y[_CENTRE], rows, 0
-    summed = 1 + (rows + 8) * UNIT
+    radius, reach, summed = scratch[0], scratch[1], 1 + (rows + 8) * UNIT
     for j in range(padded):
         reach[j] = (radius[j] + error[j]) * summed + 2 * UNIT * abs(centre[j])
     for j in range(layer[OUTPUTS]):

@@ -2,17 +2,14 @@
 
 from __future__ import annotations
 
-import contextlib
 import math
-import signal
-import threading
 import time
-from collections.abc import Iterator
 
 import psutil
 
 from partition.jit import COMPILATIONS
 from reach.engine.options import Options
+from reach.io.interrupts import HeldInterrupt
 
 _SHARE_OF_FREE_MEMORY = 0.8
 
@@ -25,7 +22,9 @@ class Stopped(Exception):
         self.reason, self.remedy = reason, remedy
 
 
-class Budget:
+class Budget(HeldInterrupt):
+    """In a `with` block, it turns a first Ctrl-C into a stop at the next check."""
+
     def __init__(self, options: Options, max_work: float = math.inf) -> None:
         self._options = options
         self._started = time.monotonic() - COMPILATIONS.seconds
@@ -33,7 +32,7 @@ class Budget:
         free = psutil.virtual_memory().available
         self._max_memory = options.max_memory or self._memory() + int(_SHARE_OF_FREE_MEMORY * free)
         self.max_cells, self.max_work = options.max_cells, max_work
-        self.interrupted = self.out_of_work = False
+        self.out_of_work = False
 
     @property
     def seconds(self) -> float:
@@ -74,24 +73,6 @@ class Budget:
         if cells >= self.max_cells:
             raise Stopped(f"the limit of {self.max_cells:,} cells was met", "Raise --max-cells.")
         return self.max_cells - cells
-
-    @contextlib.contextmanager
-    def catching_interrupts(self) -> Iterator[None]:
-        """Turn a first Ctrl-C into a stop at the next check. A second one raises as usual."""
-        main = threading.current_thread() is threading.main_thread()
-        if not main or signal.getsignal(signal.SIGINT) is not signal.default_int_handler:
-            yield
-            return
-
-        def handle(*_: object) -> None:
-            self.interrupted = True
-            signal.signal(signal.SIGINT, signal.default_int_handler)
-
-        signal.signal(signal.SIGINT, handle)
-        try:
-            yield
-        finally:
-            signal.signal(signal.SIGINT, signal.default_int_handler)
 
     def _memory(self) -> int:
         return int(self._process.memory_info().rss)

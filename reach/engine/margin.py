@@ -3,15 +3,15 @@
 from __future__ import annotations
 
 import math
-import time
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import closing
 from dataclasses import dataclass, field, replace
 from itertools import pairwise
 from typing import Any
 
 import numpy as np
 
-from partition.jit import COMPILATIONS
+from reach.engine.budget import Budget
 from reach.engine.driver import Driver
 from reach.engine.options import OnProgress, Options
 from reach.engine.verify import working
@@ -103,7 +103,7 @@ class _Search:
     ) -> None:
         self._problem, self._parameter, self._options = problem, parameter, options
         self._progress, self._on_probe = progress, on_probe
-        self._started = time.monotonic() - COMPILATIONS.seconds
+        self._budget = Budget(options)
         self._probes: list[Probe] = []
         self._nearest: dict[str, tuple[float, Run]] = {}
         self._whole = _needs_whole_numbers(problem, parameter)
@@ -111,7 +111,7 @@ class _Search:
     def bracket(self, low: float, high: float, tolerance: float) -> str:
         """Probe until the bracket closes. Returns why it did not, or ""."""
         work = _FIRST_WORK
-        while self._seconds < self._options.time_limit:
+        while self._budget.seconds < self._options.time_limit:
             undecided: list[float] = []
             cut_short = False
             while values := self._next_values(low, high, tolerance, undecided):
@@ -123,16 +123,16 @@ class _Search:
                         return "It was interrupted."
                     undecided += [value] * (run.verdict == "unknown")
                     cut_short |= stop == "work"
-                if self._seconds >= self._options.time_limit:
+                if self._budget.seconds >= self._options.time_limit:
                     break
-            if len(self._nearest) == 2 and self._width <= tolerance:
+            if self._is_closed(tolerance):
                 return ""
             decided = [p for p in self._probes if p.verdict != "unknown"]
             if len(self._nearest) == 1 and {low, high} <= {p.value for p in decided}:
                 return f"It is {decided[0].verdict} at both ends, so the range holds no flip. Widen it."
             if not undecided:
                 return "The parameter takes no value between these."
-            if not cut_short and self._seconds < self._options.time_limit:
+            if not cut_short and self._budget.seconds < self._options.time_limit:
                 values_left = ", ".join(f"{value:g}" for value in sorted(undecided))
                 return f"The verdict is unknown at {values_left}. Raise the limits or the tolerance."
             work *= _GROWTH
@@ -144,7 +144,7 @@ class _Search:
         (proved, proof), (refuted, counterexample) = (
             self._nearest.get(v, (None, None)) for v in ("proved", "refuted")
         )
-        closed = len(self._nearest) == 2 and self._width <= tolerance
+        closed = self._is_closed(tolerance)
         found = [
             f"{verdict} at {self._parameter} = {value:g}"
             for verdict, (value, _) in sorted(self._nearest.items())
@@ -158,7 +158,15 @@ class _Search:
         text = " ".join(filter(None, sentences))
         probes = tuple(self._probes)
         return Margin(
-            self._parameter, proved, refuted, closed, text, probes, self._seconds, proof, counterexample
+            self._parameter,
+            proved,
+            refuted,
+            closed,
+            text,
+            probes,
+            self._budget.seconds,
+            proof,
+            counterexample,
         )
 
     def _next_values(self, low: float, high: float, tolerance: float, undecided: list[float]) -> list[float]:
@@ -191,16 +199,17 @@ class _Search:
         return sorted({x for value in values if first < (x := float(round(value, digits))) < last})
 
     def _judge(self, values: Sequence[float], work: int) -> Iterator[tuple[Run, str]]:
-        left = max(self._options.time_limit - self._seconds, 1e-3)
+        left = max(self._options.time_limit - self._budget.seconds, 1e-3)
         jobs = []
         for value in values:
             problem = with_parameters(self._problem, {self._parameter: value})
             jobs.append((problem, *self._start_from(problem, replace(self._options, time_limit=left)), work))
         if self._options.scheduler and len(jobs) > 1:
-            from reach.parallel.cluster import side_by_side  # An optional extra.
+            from reach.parallel.dask_client import Connection  # An optional extra.
 
             local = [(p, replace(o, scheduler=None, threads=1), *rest) for p, o, *rest in jobs]
-            yield from side_by_side(self._options.scheduler, judge, local)
+            with closing(Connection(self._options.scheduler)) as connection:
+                yield from connection.each(judge, local)
         else:
             yield from (judge(*job, self._progress) for job in jobs)
 
@@ -213,7 +222,9 @@ class _Search:
             return options, None
         if run.problem.controller != problem.controller:
             return replace(options, grid=run.grid), None
-        return replace(options, grid=None), Run(problem, _unlabelled(run.grid), run.result)
+        unlabelled = np.full_like(run.grid.labels, NO_LABEL)
+        grid = replace(run.grid, labels=unlabelled, blocking=np.zeros_like(run.grid.blocking))
+        return replace(options, grid=None), Run(problem, grid, replace(run.result, seconds=0.0, witness=None))
 
     def _record(self, value: float, run: Run) -> None:
         self._probes.append(probe := Probe(value, run.verdict, run.cells, run.seconds))
@@ -225,34 +236,22 @@ class _Search:
         if self._on_probe:
             self._on_probe(probe)
 
-    @property
-    def _width(self) -> float:
-        return abs(self._nearest["proved"][0] - self._nearest["refuted"][0])
-
-    @property
-    def _seconds(self) -> float:
-        return time.monotonic() - COMPILATIONS.seconds - self._started
+    def _is_closed(self, tolerance: float) -> bool:
+        values = [value for value, _ in self._nearest.values()]
+        return len(values) == 2 and max(values) - min(values) <= tolerance
 
 
 def judge(
     problem: Problem, options: Options, earlier: Run | None, work: int, progress: OnProgress | None = None
 ) -> tuple[Run, str]:
     """A verdict with no tightening, and "interrupted" or "work" if one of those cut it short."""
-    if earlier is not None:
-        options = replace(
-            options, resume=replace(earlier, result=replace(earlier.result, seconds=0.0, witness=None))
-        )
-    with working(problem, options, work) as task:
+    with working(problem, replace(options, resume=earlier or options.resume), work) as task:
         run = Driver(replace(task, tighten=False), progress).run()
         return run, "interrupted" if task.budget.interrupted else "work" if task.budget.out_of_work else ""
 
 
 def _space_of(problem: Problem) -> object:
     return [(v.lower, v.upper) for v in problem.state], [(v.name, v.lower, v.upper) for v in problem.discrete]
-
-
-def _unlabelled(grid: Grid) -> Grid:
-    return replace(grid, labels=np.full_like(grid.labels, NO_LABEL), blocking=np.zeros_like(grid.blocking))
 
 
 def _needs_whole_numbers(problem: Problem, parameter: str) -> bool:

@@ -61,7 +61,7 @@ def working(problem: Problem, options: Options, max_work: float = math.inf) -> I
             remedy="Give the same --verifier, or start afresh with --grid.",
         )
     budget = Budget(options, max_work)
-    with contextlib.closing(make_workers(options)) as workers, budget.catching_interrupts():
+    with contextlib.closing(make_workers(options)) as workers, budget:
         witnesses = Witnesses(problem, budget, local_threads(workers), options.seed)
         try:
             yield Task(problem, options, budget, workers, witnesses)

@@ -2,20 +2,13 @@
 
 from __future__ import annotations
 
-import codecs
 import re
 from os import PathLike
 
 from reach.errors import InputError
 
 # UTF-32 comes first, because its little-endian mark begins with that of UTF-16.
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32-le"),
-    (codecs.BOM_UTF32_BE, "utf-32-be"),
-    (codecs.BOM_UTF16_LE, "utf-16-le"),
-    (codecs.BOM_UTF16_BE, "utf-16-be"),
-    (codecs.BOM_UTF8, "utf-8"),
-)
+_ENCODINGS = ("utf-32-le", "utf-32-be", "utf-16-le", "utf-16-be", "utf-8")
 _SAMPLE_BYTES = 4096
 _LENIENT_SPAN = 2**20
 """How far into a file comments are excused their code page. Finding them is slow."""
@@ -25,8 +18,8 @@ _SAVE_AS_UTF8 = "Save the file again with the encoding UTF-8."
 
 def guess_encoding(data: bytes) -> str:
     """The Unicode encoding that the mark names, or else the one that the zero bytes give away."""
-    for mark, encoding in _MARKS:
-        if data.startswith(mark):
+    for encoding in _ENCODINGS:
+        if data.startswith("\ufeff".encode(encoding)):
             return encoding
     sample = data[:_SAMPLE_BYTES]
     zeros = [sample[offset::4].count(0) for offset in range(4)]

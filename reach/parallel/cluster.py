@@ -2,14 +2,11 @@
 
 from __future__ import annotations
 
-import contextlib
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any, TypeVar
+from typing import Any
 
 from reach.parallel.dask_client import Connection
-from reach.parallel.workers import even_slices
-
-T = TypeVar("T")
+from reach.parallel.workers import T, even_slices
 
 SMALLEST_PIECE = 8192
 """A trip costs some milliseconds, and a cell about a microsecond."""
@@ -37,13 +34,3 @@ class Cluster:
 
     def close(self) -> None:
         self.connection.close()
-
-
-def side_by_side(address: str, function: Callable[..., T], jobs: Sequence[tuple[Any, ...]]) -> Iterator[T]:
-    """function(*job) for each job, side by side on the cluster. Results come in the jobs' order.
-
-    Closing the iterator drops the jobs that have not started. Dask cannot stop one that has, so each job
-    needs limits of its own.
-    """
-    with contextlib.closing(Connection(address)) as connection:
-        yield from connection.each(function, jobs)

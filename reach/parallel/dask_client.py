@@ -101,8 +101,12 @@ class Connection:
                 )
 
     def each(self, function: Callable[..., T], jobs: Sequence[tuple[Any, ...]]) -> Iterator[T]:
-        """function(*job) for each job, in order. A job is awaited for as long as any worker lives."""
-        submitted = (self._submit(_call, dumps((_spread, (function,))), *self._share(job)) for job in jobs)
+        """function(*job) for each job, in order. A job is awaited for as long as any worker lives.
+
+        Dask cannot stop a job that has started, so each needs limits of its own.
+        """
+        call = dumps((lambda job: function(*job), ()))
+        submitted = (self._submit(_call, call, *self._share(job)) for job in jobs)
         with contextlib.closing(_running_ahead(submitted, len(jobs))) as futures:
             for job, future in zip(jobs, futures, strict=True):
                 while not (arrived := _arrives(future, _PATIENCE_SECONDS)) and self.threads():
@@ -271,10 +275,6 @@ def _other_code(where: str) -> InputError:
 def _call(call: bytes, parcel: Parcel, *blocks: bytes) -> bytes:
     function, piece = loads(call)
     return dumps(function(parcel.open(blocks), *piece))
-
-
-def _spread(job: tuple[Any, ...], function: Callable[..., T]) -> T:
-    return function(*job)
 
 
 def _arrives(future: Any, seconds: float) -> bool:

@@ -5,15 +5,13 @@ from __future__ import annotations
 import os
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any, Protocol, TypeVar
+from typing import Any, Protocol
 
 import numpy as np
 from numpy.typing import NDArray
 
 from partition.memory import empty_rows
-from reach.parallel.pool import Pool, Task, usable_cores
-
-T = TypeVar("T")
+from reach.parallel.pool import Pool, T, Task, usable_cores
 
 _SMALLEST_PIECE = 768
 _LARGEST_PIECE = 8192

@@ -8,7 +8,7 @@ import re
 import signal
 import socket
 import threading
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Mapping
 from os import PathLike
 from pathlib import Path
 
@@ -22,6 +22,7 @@ from reach.service.limits import Limits
 from reach.service.state import Service
 
 _OBJECTS_PER_COLLECTION = 100_000
+"""A batch makes a list for each point. At Python's usual pace, collecting takes as long as the answer."""
 _SHUTDOWN_SECONDS = 3
 _KEEP_ALIVE_SECONDS = 75
 """Longer than clients keep an idle connection, so that the client is the one to close it."""
@@ -55,10 +56,10 @@ def serve(
         )
     if scheduler is not None:
         Connection(scheduler).close()  # A mistake is told now, and not in the log of each job.
-    with (
-        _listening(host, port) as listener,
-        contextlib.closing(Service(data, problems or {}, limits or Limits(), scheduler)) as service,
-    ):
+    with contextlib.ExitStack() as stack:
+        listener = stack.enter_context(_listening(host, port))
+        service = Service(data, problems or {}, limits or Limits(), scheduler)
+        stack.callback(service.close)
         config = uvicorn.Config(
             create_app(service, loopback=loopback, token=token),
             log_config=None,
@@ -72,12 +73,18 @@ def serve(
         )
         server = uvicorn.Server(config)
         service.jobs.is_leaving = lambda: server.should_exit
-        with _stopping_on_signals(server), _collecting_seldom():
-            service.jobs.start()
-            if on_ready:
-                address, bound = listener.getsockname()[:2]
-                on_ready(f"http://[{address}]:{bound}" if ":" in address else f"http://{address}:{bound}")
-            server.run([listener])
+        # Uvicorn raises a signal again once it has stopped. These handlers take it, so that `serve` returns.
+        if threading.current_thread() is threading.main_thread():
+            for number in (signal.SIGINT, signal.SIGTERM):
+                before = signal.signal(number, lambda *_: setattr(server, "should_exit", True))
+                stack.callback(signal.signal, number, before)
+        stack.callback(gc.set_threshold, *gc.get_threshold())
+        gc.set_threshold(_OBJECTS_PER_COLLECTION)
+        service.jobs.start()
+        if on_ready:
+            address, bound = listener.getsockname()[:2]
+            on_ready(f"http://[{address}]:{bound}" if ":" in address else f"http://{address}:{bound}")
+        server.run([listener])
 
 
 def _listening(host: str, port: int) -> socket.socket:
@@ -96,30 +103,3 @@ def _listening(host: str, port: int) -> socket.socket:
     # Connections inherit this. Without it, a reply's body waits 40 ms for its headers to be acknowledged.
     listener.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
     return listener
-
-
-@contextlib.contextmanager
-def _collecting_seldom() -> Iterator[None]:
-    """A batch makes a list for each point. At Python's usual pace, collecting takes as long as the answer."""
-    before = gc.get_threshold()
-    gc.set_threshold(_OBJECTS_PER_COLLECTION)
-    try:
-        yield
-    finally:
-        gc.set_threshold(*before)
-
-
-@contextlib.contextmanager
-def _stopping_on_signals(server: uvicorn.Server) -> Iterator[None]:
-    """Uvicorn raises a signal again once it has stopped. These handlers take it, so that `serve` returns."""
-
-    def stop(*_: object) -> None:
-        server.should_exit = True
-
-    main = threading.current_thread() is threading.main_thread()
-    before = {number: signal.signal(number, stop) for number in (signal.SIGINT, signal.SIGTERM) if main}
-    try:
-        yield
-    finally:
-        for number, handler in before.items():
-            signal.signal(number, handler)

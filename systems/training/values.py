@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import itertools
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 
@@ -36,20 +35,15 @@ def grid_points(axes: Sequence[Floats]) -> Floats:
 
 def interpolation(axes: Sequence[Floats], states: Floats) -> sparse.csr_array:
     """The matrix that takes values at the grid's points to values at `states`, held constant outside."""
-    shape = tuple(len(axis) for axis in axes)
-    below, shares = [], []
+    count, points = len(states), 1
+    columns, weights = np.zeros((1, count), np.intp), np.ones((1, count))  # A row for each corner.
     for axis, x in zip(axes, states.T, strict=True):
         index = np.clip(np.searchsorted(axis, x, side="right") - 1, 0, len(axis) - 2)
         upper = np.clip((x - axis[index]) / (axis[index + 1] - axis[index]), 0, 1)
-        below.append(index)
-        shares.append((1 - upper, upper))
-    columns, weights = [], []
-    for corner in itertools.product((0, 1), repeat=len(axes)):
-        columns.append(np.ravel_multi_index([i + up for i, up in zip(below, corner, strict=True)], shape))
-        weights.append(np.prod([share[up] for share, up in zip(shares, corner, strict=True)], axis=0))
-    rows = np.tile(np.arange(len(states)), len(columns))
-    entries = (np.concatenate(weights), (rows, np.concatenate(columns)))
-    return sparse.csr_array(entries, shape=(len(states), int(np.prod(shape))))
+        columns = (columns[:, None] * len(axis) + [index, index + 1]).reshape(-1, count)
+        weights, points = (weights[:, None] * [1 - upper, upper]).reshape(-1, count), points * len(axis)
+    rows = np.tile(np.arange(count), len(columns))
+    return sparse.csr_array((weights.ravel(), (rows, columns.ravel())), shape=(count, points))
 
 
 def action_values(process: Process, tolerance: float = 1e-9, max_passes: int = 10_000) -> Floats:

@@ -169,10 +169,11 @@ def test_limits_and_ctrl_c_stop_a_run(scheduler, connections, monkeypatch, inter
 
 
 def test_jobs_side_by_side_keep_their_order_and_raise_our_errors(scheduler, connections):
-    assert list(cluster.side_by_side(scheduler, pow, [(2, k) for k in range(5)])) == [1, 2, 4, 8, 16]
-    assert ran_remotely(connections)
-    with pytest.raises(ProblemError, match="no built-in problem"):
-        list(cluster.side_by_side(scheduler, systems.path, [("none",)]))
+    with contextlib.closing(Connection(scheduler)) as connection:
+        assert list(connection.each(pow, [(2, k) for k in range(5)])) == [1, 2, 4, 8, 16]
+        assert ran_remotely(connections)
+        with pytest.raises(ProblemError, match="no built-in problem"):
+            list(connection.each(systems.path, [("none",)]))
 
 
 def test_a_margin_closes_on_a_cluster(scheduler, connections):

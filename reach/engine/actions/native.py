@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple, Protocol
+from typing import Protocol
 
 import numpy as np
 from numpy.typing import NDArray
 
-from partition.arrays import Floats, Ids, Masks
+from partition.arrays import Ids, Masks
 from reach.bounds.affine import Boxes
 from reach.bounds.control import ControlBounds
 from reach.bounds.descents import Found, Trees, down_groups, down_trees
@@ -29,15 +29,6 @@ class Verifier(Protocol):
 
     def actions(self, boxes: Boxes, modes: Boxes, candidates: Masks) -> Masks:
         """Those of each box's candidates that may be chosen in it, with that row of discrete values."""
-
-
-class ExactActions(NamedTuple):
-    possible: Masks
-    """Holds every action that is taken."""
-    witnessed: Masks
-    """The actions that are certainly taken. Where this equals `possible`, the set is exact."""
-    points: Floats
-    """(boxes, actions, variables): a point at which each witnessed action is taken; otherwise NaN."""
 
 
 class NativeVerifier:
@@ -90,7 +81,7 @@ class NativeVerifier:
         roots = self._bounds.roots(Boxes(trees.lower, trees.upper, nodes), modes)
         return down_trees(self._bounds.plain, roots, trees, nodes, part, parts)
 
-    def exact(self, boxes: Boxes, modes: Boxes, candidates: Masks, depth: int) -> ExactActions:
+    def exact(self, boxes: Boxes, modes: Boxes, candidates: Masks, depth: int) -> Found:
         """Halve each box, up to `depth` times over, until every action left has a witness point."""
         if not (depth and self.descends):
             return self._halve(boxes, modes, candidates, depth)
@@ -101,7 +92,7 @@ class NativeVerifier:
             more = self._halve(next(parts), next(parts), possible[rest], depth)
             possible[rest], witnessed[rest] = more.possible, witnessed[rest] | more.witnessed
             points[rest] = np.where(np.isnan(points[rest]), more.points, points[rest])
-        return ExactActions(possible, witnessed, points)
+        return Found(possible, witnessed, points)
 
     def _each_alone(self, boxes: Boxes, modes: Boxes, candidates: Masks, depth: int, points: bool) -> Found:
         assert self._bounds.plain is not None
@@ -116,7 +107,7 @@ class NativeVerifier:
         down_groups(self._bounds.plain, roots, np.arange(1, count + 1), lower, upper, depth, found)
         return found
 
-    def _halve(self, boxes: Boxes, modes: Boxes, candidates: Masks, depth: int) -> ExactActions:
+    def _halve(self, boxes: Boxes, modes: Boxes, candidates: Masks, depth: int) -> Found:
         """`exact` for any controller: a level at a time, with each part bounded afresh."""
         owner = np.arange(len(candidates))
         lower, upper, masks = boxes.lower[boxes.rows], boxes.upper[boxes.rows], candidates
@@ -134,7 +125,7 @@ class NativeVerifier:
             if not depth or not 0 < len(doubtful) <= _MAX_PIECES:
                 possible = witnessed.copy()
                 np.bitwise_or.at(possible, owner, masks)
-                return ExactActions(possible, witnessed, points)
+                return Found(possible, witnessed, points)
             twice = np.repeat(doubtful, 2)
             owner, masks = owner[twice], masks[twice]
             lower, upper, centres = lower[twice], upper[twice], centres[twice]

@@ -14,6 +14,7 @@ from partition.arrays import Floats, Ids, Ints
 from reach.engine.budget import Budget
 from reach.engine.cells.beam_kernels import Locator, best_of_each, best_spread
 from reach.engine.space.space import Space
+from reach.engine.witness.witnesses import Witnesses
 from reach.model.runner import Runner
 from reach.model.simulator import Simulator, Status
 from reach.model.trajectory import Trajectory
@@ -41,37 +42,33 @@ class Findings:
     states: int = 0
 
 
-class Beam:
+def beam_search(
+    space: Space, witnesses: Witnesses, starts: Floats, guide: Guide, width: int, horizon: int, style: Style
+) -> Findings:
     """Each step tries several disturbances and choices from every run, and keeps the most promising
     results, spread over as many cells as it can.
 
     A step is too short to share among threads. So a wide beam is two teams that never meet, however many
     threads there are.
     """
+    simulator, random = witnesses.simulator, witnesses.random
+    width = max(min(width, _MAX_HISTORY // max(horizon, 1)), 1)
+    teams = 2 if min(width, len(starts)) >= _TWO_TEAMS_FROM else 1
+    locator = Locator(space)
 
-    def __init__(self, space: Space, simulator: Simulator, random: np.random.Generator) -> None:
-        self._space, self._simulator, self._random = space, simulator, random
+    def search(own: Floats, random: np.random.Generator) -> Findings:
+        team = _Team(simulator, locator, random, width // teams, style)
+        return team.search(own, guide, horizon, space.budget)
 
-    def search(
-        self, starts: Floats, guide: Guide, width: int, horizon: int, style: Style = "keen"
-    ) -> Findings:
-        width = max(min(width, _MAX_HISTORY // max(horizon, 1)), 1)
-        teams = 2 if min(width, len(starts)) >= _TWO_TEAMS_FROM else 1
-        locator = Locator(self._space)
-
-        def search(own: Floats, random: np.random.Generator) -> Findings:
-            team = _Team(self._simulator, locator, random, width // teams, style)
-            return team.search(own, guide, horizon, self._space.budget)
-
-        shares = np.array_split(starts[self._random.permutation(len(starts))], teams)
-        found = self._space.threads.each(search, [*zip(shares, self._random.spawn(teams), strict=True)])
-        steps = max(part.steps for part in found)
-        return Findings(
-            _in_turns([part.failing for part in found]),
-            _in_turns([part.longest for part in found if part.steps == steps]),
-            steps,
-            sum(part.states for part in found),
-        )
+    shares = np.array_split(starts[random.permutation(len(starts))], teams)
+    found = space.threads.each(search, [*zip(shares, random.spawn(teams), strict=True)])
+    steps = max(part.steps for part in found)
+    return Findings(
+        _in_turns([part.failing for part in found]),
+        _in_turns([part.longest for part in found if part.steps == steps]),
+        steps,
+        sum(part.states for part in found),
+    )
 
 
 class _Team:

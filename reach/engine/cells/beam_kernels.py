@@ -5,13 +5,12 @@ from __future__ import annotations
 import numpy as np
 from numpy.typing import NDArray
 
-from partition.arrays import Floats, Ids
-from partition.jit import device, lean_kernel
+from partition.arrays import Floats, Ids, Ints
+from partition.descent import locate_unchecked
+from partition.jit import device, kernel, lean_kernel
 from reach.engine.space.space import Space
 
 Statuses = NDArray[np.int8]
-
-_ABREAST = 32
 
 
 class Locator:
@@ -21,21 +20,17 @@ class Locator:
         partition, modes = space.partition, space.modes
         rows = modes.table.rows[modes.of_tree[: modes.trees]]
         order = np.lexsort(rows.T[::-1]) if rows.shape[1] else np.arange(len(rows))
-        self._forest = rows[order], partition.roots[order], partition.child, partition.axis, partition.cut
-        self._dims = partition.dims
+        self._partition, self._modes, self._roots = partition, rows[order], partition.roots[order]
 
     def __call__(self, states: Floats, status: Statuses) -> Ids:
         """The cell of the state at the front of each row; -1 if it has stopped, or its mode has no tree."""
-        cells = np.empty(len(states), np.int32)
-        _locate(*self._forest, self._dims, states, status, cells)
-        return cells
+        roots = np.empty(len(states), np.int32)
+        _find_roots(self._modes, self._roots, self._partition.dims, states, status, roots)
+        return locate_unchecked(self._partition, states, roots)
 
 
 @lean_kernel
-def _locate(
-    modes: Floats, roots: Ids, child: Ids, axis: Statuses, cut: Floats,
-    dims: int, states: Floats, status: Statuses, cells: Ids,
-) -> None:  # fmt: skip
+def _find_roots(modes: Floats, roots: Ids, dims: int, states: Floats, status: Statuses, found: Ids) -> None:
     place = 0
     for i in range(len(states)):
         order, low, high = _compare(states[i, dims:], modes[place]), 0, len(modes)
@@ -43,17 +38,7 @@ def _locate(
             place = (low + high) // 2
             order = _compare(states[i, dims:], modes[place])
             low, high = (place + 1, high) if order > 0 else (low, place)
-        cells[i] = -1 if order or status[i] else roots[place]
-    # Several descents go down abreast and without a branch, so that their waits for memory overlap.
-    for first in range(0, len(states), _ABREAST):
-        some, points, moved = cells[first : first + _ABREAST], states[first:], True
-        while moved:
-            moved = False
-            for i in range(len(some)):
-                node = np.uint32(max(some[i], 0))
-                half = child[node] + (points[i, np.uint8(axis[node])] >= cut[node])
-                inner = (child[node] | some[i]) >= 0
-                some[i], moved = some[i] + inner * (half - some[i]), moved | inner
+        found[i] = -1 if order or status[i] else roots[place]
 
 
 @device
@@ -64,15 +49,10 @@ def _compare(values: Floats, mode: Floats) -> int:
     return 0
 
 
+@kernel
 def best_of_each(promise: Floats, status: Statuses, each: int, noise: Floats) -> NDArray[np.intp]:
     """The most promising run that goes on, of every `each` in a row. Noise in [0, 1) breaks ties."""
-    kept = np.empty(len(status) // each, np.intp)
-    return kept[: _best_of_each(promise, status, each, noise, kept)]
-
-
-@lean_kernel
-def _best_of_each(promise: Floats, status: Statuses, each: int, noise: Floats, kept: NDArray[np.intp]) -> int:
-    count = 0
+    kept, count = np.empty(len(status) // each, np.intp), 0
     for first in range(0, len(status), each):
         best, most = first, -np.inf
         for i in range(first, first + each):
@@ -80,31 +60,25 @@ def _best_of_each(promise: Floats, status: Statuses, each: int, noise: Floats, k
                 best, most = i, promise[i] + noise[i]
         kept[count] = best
         count += most > -np.inf
-    return count
+    return kept[:count]
 
 
 def best_spread(promise: Floats, status: Statuses, cells: Ids, width: int, noise: Floats) -> NDArray[np.intp]:
     """At most `width` runs that go on. Each further one in a cell is worth one step less than the last."""
+    alive, cost = _costs(promise, status, cells, noise, 2 << len(status).bit_length())
+    return alive if len(alive) <= width else alive.take(cost.argpartition(width)[:width])
+
+
+@kernel
+def _costs(promise: Floats, status: Statuses, cells: Ids, noise: Floats, slots: int) -> tuple[Ints, Floats]:
+    """The runs that go on, in a random order, and a cost for each. `crowds` is a hash table of cells."""
     alive, cost = np.empty(len(status), np.intp), np.empty(len(status))
-    crowds = np.empty((2 << len(status).bit_length(), 2), np.int32)
-    count = _costs(promise, status, cells, noise, alive, cost, crowds)
-    return alive[:count] if count <= width else alive.take(cost[:count].argpartition(width)[:width])
-
-
-@lean_kernel
-def _costs(
-    promise: Floats, status: Statuses, cells: Ids, noise: Floats,
-    alive: NDArray[np.intp], cost: Floats, crowds: Ids,
-) -> int:  # fmt: skip
-    """List the runs that go on in a random order, with a cost for each. `crowds` is a hash table of cells."""
-    count, mask = 0, len(crowds) - 1
+    crowds, count, mask = np.zeros((slots, 2), np.int32), 0, slots - 1
     for i in range(len(status)):
         if status[i] == 0 and promise[i] > -np.inf:
             place = min(int(noise[i] * (count + 1)), count)
             alive[count], alive[place] = alive[place], i
             count += 1
-    for slot in range(len(crowds)):
-        crowds[slot, 1] = 0
     for k in range(count):
         cell = cells[alive[k]]
         slot = (cell * 0x9E3779B1 >> 12) & mask
@@ -114,4 +88,4 @@ def _costs(
         jitter = noise[alive[k]] * 2.0**26
         cost[k] = crowds[slot, 1] - promise[alive[k]] + (jitter - np.floor(jitter))
         crowds[slot, 0], crowds[slot, 1] = cell, crowds[slot, 1] + 1
-    return count
+    return alive[:count], cost[:count]

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from partition import Images
 from partition.arrays import Floats, Ids
 from partition.descent import cover
-from reach.engine.cells.beam import Beam, Findings, Guide, Style
+from reach.engine.cells.beam import Findings, Guide, Style, beam_search
 from reach.engine.space.graph import Graph
 from reach.engine.space.passes import Mark
 from reach.engine.space.survey import Survey, initial_parts
@@ -36,7 +36,8 @@ class Searches:
         problem = self._problem
         if len(survey.bad_starts):
             starts = self._points_in(survey.bad_starts, 256, corners=True)
-            if witness := self._witnesses.first_breaking(self._search(starts, _anywhere, 1, 0).failing):
+            found = self._search(starts, lambda cells, _: np.zeros(len(cells)), 1, 0)
+            if witness := self._witnesses.first_breaking(found.failing):
                 return witness
         if len(survey.doomed) and (witness := self._fail(survey, effort)):
             return witness
@@ -50,10 +51,7 @@ class Searches:
         top = starts[_highest(labels.take(starts), 2 * width, self._random)]
         points = np.vstack([self._points_in(top, 2 * width, corners=True), self._points_near_best(2 * width)])
         horizon = int(labels[top].max(initial=0)) if within is None else within
-
-        def by_rank(cells: Ids, _: Floats) -> Floats:
-            return np.where(cells >= 0, labels.take(cells), -np.inf)
-
+        by_rank = _by_cell(labels)
         runs = self._search(points, by_rank, 4 * width, horizon, "apart").longest
         if runs and (self._simulator.is_disturbed or len(self._simulator.choices) > 1):
             points = np.vstack([points[: 2 * width], *[run.states[:1] for run in runs] * (width // 8)])
@@ -189,7 +187,7 @@ class Searches:
     def _search(
         self, starts: Floats, guide: Guide, width: int, horizon: int, style: Style = "keen"
     ) -> Findings:
-        found = Beam(self._space, self._simulator, self._random).search(starts, guide, width, horizon, style)
+        found = beam_search(self._space, self._witnesses, starts, guide, width, horizon, style)
         self._witnesses.spent += found.steps * STEP_COST + found.states
         return found
 
@@ -242,9 +240,5 @@ def _highest(ranks: Ids, count: int, random: np.random.Generator) -> NDArray[np.
     return places[np.argsort(random.random(len(places)) - ranks[places])[:count]]
 
 
-def _by_cell(promise: NDArray[np.float32]) -> Guide:
+def _by_cell(promise: NDArray) -> Guide:
     return lambda cells, _: np.where(cells >= 0, promise.take(cells), -np.inf)
-
-
-def _anywhere(cells: Ids, _: Floats) -> Floats:
-    return np.zeros(len(cells))

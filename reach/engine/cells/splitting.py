@@ -11,6 +11,8 @@ from reach.engine.space.space import Space
 from reach.model.simulator import Simulator, Status
 from reach.parallel.workers import even_slices
 
+_Pair = tuple[Floats, Floats]
+
 _SAMPLES = 256
 _NUDGE = 1e-6
 _TOP = 999
@@ -36,7 +38,7 @@ class Splitter:
         axes, sizes = np.empty(len(cells), np.int8), np.empty(len(cells))
         corners, scales = (partition.lower, partition.upper), (self._weights, self._narrowest)
         self._space.threads.share(
-            len(cells), lambda part: _widest(*corners, cells[part], *scales, axes[part], sizes[part])
+            len(cells), lambda part: _widest(corners, cells[part], scales, axes[part], sizes[part])
         )
         return axes, sizes
 
@@ -128,15 +130,8 @@ def _typical(values: Floats) -> Floats:
 
 
 @lean_kernel
-def _widest(
-    lower: Floats,
-    upper: Floats,
-    cells: Ids,
-    weights: Floats,
-    narrowest: Floats,
-    axes: NDArray[np.int8],
-    sizes: Floats,
-) -> None:
+def _widest(corners: _Pair, cells: Ids, scales: _Pair, axes: NDArray[np.int8], sizes: Floats) -> None:
+    (lower, upper), (weights, narrowest) = corners, scales
     for k in range(len(cells)):
         axes[k], sizes[k] = 0, 0.0
         for axis in range(len(weights)):

@@ -3,11 +3,10 @@
 from __future__ import annotations
 
 from collections.abc import Generator
-from dataclasses import dataclass
 
 import numpy as np
 
-from partition.arrays import Ids
+from partition.arrays import Floats, Ids
 from reach.engine.cells.refinement import Refinement
 from reach.engine.options import allowed_steps
 from reach.engine.space import lists, passes
@@ -46,14 +45,13 @@ def tighten(state: Refinement) -> Generator[None, None, Witness | None]:
             state.pace_searches()
         if steps <= (target := _target(state, steps)):
             return None
-        long = long_paths(graph, starts, state.blocking, target)
-        state.blocking = long.cells
+        long, urgency = long_paths(graph, starts, state.blocking, target)
+        state.blocking = long
         yield
-        urgency = (long.lengths - target).astype(np.float64) * long.drops.clip(1)
         keep = graph.by_node(False)
-        keep[long.cells] = True
-        cells = state.splitter.largest(long.cells, len(long.cells) // 2 + 64, urgency)
-        state.split(cells, state.repeats(cells, len(long.cells)), keep)
+        keep[long] = True
+        cells = state.splitter.largest(long, len(long) // 2 + 64, urgency)
+        state.split(cells, state.repeats(cells, len(long)), keep)
 
 
 def step_bound(space: Space, starts: Ids) -> int:
@@ -69,39 +67,31 @@ def _target(state: Refinement, steps: int) -> int:
     return target if task.problem.within is None else min(target, task.problem.within)
 
 
-@dataclass(frozen=True)
-class LongPaths:
-    cells: Ids
-    """The cells on paths from an initial cell that may take more steps than the target, ascending."""
-    lengths: Ids
-    """For each, the longest such path."""
-    drops: Ids
-    """For each, the most by which a step from it may lower the rank."""
-
-
 def lower_ranks(graph: Graph, cells: Ids) -> None:
     """Bring the ranks of these cells up to date after splits. Other cells keep theirs, which still hold."""
     space = graph.space
     graph.expand(cells)
     ordered = _by_rank(space.labels, cells)
     unranked = graph.by_node(False)
-    passes.lower_ranks(*graph.rows, graph.flags, ordered, space.labels, unranked)
+    passes.lower_ranks(graph.rows, graph.flags, ordered, space.labels, unranked)
     if unranked.any():  # A half's image can touch a cell that its parent's did not need.
         graph.classify(graph.explore(lists.marked(space.threads, unranked)))
-        passes.lower_ranks(*graph.rows, graph.flags, ordered, space.labels, graph.by_node(False))
+        passes.lower_ranks(graph.rows, graph.flags, ordered, space.labels, graph.by_node(False))
 
 
-def long_paths(graph: Graph, starts: Ids, cells: Ids, target: int) -> LongPaths:
-    """Follow the rows of `cells` from the starts, as long as a path may still exceed the target."""
+def long_paths(graph: Graph, starts: Ids, cells: Ids, target: int) -> tuple[Ids, Floats]:
+    """The cells on paths from the starts, along the rows of `cells`, that may exceed the target, ascending.
+    For each, the excess of its longest path, times the most by which a step from it may lower the rank."""
     labels, ordered = graph.space.labels, _by_rank(graph.space.labels, cells)[::-1].copy()
     arrival, drops = graph.by_node(np.int32(-1)), np.zeros(len(cells), np.int32)
     arrival[starts] = 0
-    passes.latest_arrivals(*graph.rows, ordered, labels, target, arrival, drops)
+    passes.latest_arrivals(graph.rows, ordered, labels, target, arrival, drops)
     lengths = arrival + labels[: len(arrival)]
     found = np.flatnonzero((lengths > target) & (arrival >= 0) & (lengths > arrival))
     arrival.fill(1)
     arrival.put(ordered, drops)
-    return LongPaths(found.astype(np.int32), lengths.take(found), arrival.take(found))
+    excess = (lengths.take(found) - target).astype(np.float64)
+    return found.astype(np.int32), excess * arrival.take(found).clip(1)
 
 
 def _by_rank(labels: Ids, cells: Ids) -> Ids:

@@ -26,6 +26,11 @@ class Graph:
 
     def __init__(self, space: Space) -> None:
         self.space = space
+        self.clear()
+        self._make_room()
+
+    def clear(self) -> None:
+        """Forget every row, and give the memory back."""
         self.flags = np.empty(0, np.uint8)
         self._start = np.empty(0, np.uint32)
         self._degree = np.empty(0, np.int32)
@@ -34,13 +39,12 @@ class Graph:
         """The edges in use, and those that the limit on memory has been asked about."""
         self._held: list[Ids] = []
         self._skip: Bools | None = None
-        self._make_room()
 
     @property
-    def rows(self) -> tuple[passes.Starts, Ids, Ids]:
-        """The arguments that every pass starts with."""
+    def rows(self) -> passes.Rows:
+        """The argument that every pass starts with."""
         self._make_room()
-        return self._start, self._degree, self._edges
+        return passes.Rows(self._start, self._degree, self._edges)
 
     def successors(self, node: int) -> Ids:
         return self._edges[self._start[node] :][: max(self._degree[node], 0)].copy()
@@ -60,8 +64,8 @@ class Graph:
         for piece, flags, offsets, found in self.space.successors(cells, self._skipped):
             if (used := self._used + len(found)) > self._room:
                 self._make_room_for_edges(used)
-            rows = self._start, self._degree, self._edges
-            passes.add_rows(*rows, self.flags, self._used, piece, flags, offsets, found)
+            rows = passes.Rows(self._start, self._degree, self._edges)
+            passes.add_rows(rows, self.flags, self._used, piece, flags, offsets, found)
             self._used = used
             self._held.append(piece)
 
@@ -81,7 +85,7 @@ class Graph:
         while len(waiting):
             seen = grown(seen, space.partition.node_count, False)
             queue = queue if len(queue) >= len(seen) else np.empty(len(seen), np.int32)
-            _, count = passes.spread(*self.rows, space.labels, seen, waiting, queue)
+            _, count = passes.spread(self.rows, space.labels, seen, waiting, queue)
             waiting = np.sort(queue[:count])
             self.expand(waiting)
         return lists.marked(self.space.threads, seen)
@@ -89,7 +93,7 @@ class Graph:
     def classify(self, nodes: Ids) -> NDArray[np.uint8]:
         """Settle those of the explored nodes that can be, and return the marks of the others, by node."""
         space, marks = self.space, self.by_node(np.uint8(0))
-        rows, ranked = (*self.rows, self.flags), space.problem.reach is not None
+        rows, ranked = (self.rows, self.flags), space.problem.reach is not None
 
         def settle(some: Ids) -> None:
             path = np.empty((_SETTLE_DEPTH, 3), np.int32)
@@ -100,48 +104,35 @@ class Graph:
             space.threads.each(settle, [(nodes[part],) for part in parts])
             nodes = self.unsettled(nodes)
         work = self.by_node(np.int32(0)), np.empty(len(nodes), np.int32), np.empty((len(nodes), 3), np.int32)
-        passes.classify(*rows, nodes, ranked, space.labels, marks, *work)
+        passes.classify(*rows, nodes, ranked, space.labels, marks, work)
         return marks
 
-    def distances_from(self, seeds: Ids) -> tuple[Ids, Ids]:
+    def distances_from(self, seeds: Ids, rows: passes.Rows | None = None) -> tuple[Ids, Ids]:
         """By node: the fewest steps from a seed along known rows, or -1; and the node before it."""
-        return self._search(self.rows, seeds)
+        distance, before = self.by_node(np.int32(-1)), self.by_node(np.int32(0))
+        passes.distances(rows or self.rows, seeds, distance, before, self.by_node(np.int32(0)))
+        return distance, before
 
     def distances_to(self, targets: Ids, nodes: Ids) -> Ids:
         """By node: the fewest steps to a target along the rows of these nodes, or -1."""
         edges = self.edge_count(nodes)
         self.space.budget.check_memory(4 * edges + 24 * self.space.partition.node_count)
-        back = self.by_node(np.uint32(0)), self.by_node(np.int32(0)), np.empty(edges, np.int32)
-        passes.reverse(*self.rows, nodes, *back)
-        return self._search(back, targets)[0]
+        back = passes.Rows(self.by_node(np.uint32(0)), self.by_node(np.int32(0)), np.empty(edges, np.int32))
+        passes.reverse(self.rows, nodes, back)
+        return self.distances_from(targets, back)[0]
 
     def retain(self, keep: Bools) -> None:
         """After splits: forget the rows that they touched, and those of the nodes not marked in `keep`."""
         held = np.concatenate([np.empty(0, np.int32), *self._held])
-        count, self._used = passes.retain(*self.rows, self.space.partition.child, keep, held)
+        count, self._used = passes.retain(self.rows, self.space.partition.child, keep, held)
         self._held = [held[:count].copy()]
         if len(self._edges) > (size := self._used + _SPARE_EDGES):
             self._resize_edges(size)
             self._room = min(self._room, size)
 
-    def clear(self) -> None:
-        """Forget every row, and give the memory back."""
-        self._start, self._degree, self.flags = (
-            self._start[:0].copy(),
-            self._degree[:0].copy(),
-            self.flags[:0].copy(),
-        )
-        self._edges, self._used, self._held, self._skip = np.empty(1024, np.int32), 0, [], None
-        self._room = 0
-
     def by_node(self, fill: bool | np.generic) -> NDArray:
         nodes = self.space.partition.node_count
         return np.full(nodes, fill) if fill else np.zeros(nodes, type(fill))
-
-    def _search(self, rows: tuple[passes.Starts, Ids, Ids], seeds: Ids) -> tuple[Ids, Ids]:
-        distance, before = self.by_node(np.int32(-1)), self.by_node(np.int32(0))
-        passes.distances(*rows, seeds, distance, before, self.by_node(np.int32(0)))
-        return distance, before
 
     def _make_room_for_edges(self, count: int) -> None:
         if count > _MAX_EDGES:

@@ -1,12 +1,12 @@
 """Compiled passes over the cell graph.
 
-Arrays are indexed by node. A node's successors are edges[start[node] : start[node] + degree[node]], and a
-degree of -1 means that they are not known. A node with a label of 0 or more is settled.
+Arrays are indexed by node. A node with a label of 0 or more is settled.
 """
 
 from __future__ import annotations
 
 from enum import IntEnum
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -16,11 +16,18 @@ from partition.jit import device, lean_kernel
 from partition.vectors import prefetch
 from reach.engine.step.stepper import FAILS, Flag
 
-Starts = NDArray[np.uint32]
 Bytes = NDArray[np.uint8]
 
 _FAILS, _GOAL, _IN_GOAL = int(FAILS), int(Flag.ARRIVES | Flag.MEETS_GOAL), int(Flag.IN_GOAL)
 _DONE = 2**31 - 1
+
+
+class Rows(NamedTuple):
+    """A node's successors are edges[start[node]:][:degree[node]]. With a degree of -1, they are not known."""
+
+    start: NDArray[np.uint32]
+    degree: Ids
+    edges: Ids
 
 
 class Mark(IntEnum):
@@ -34,53 +41,44 @@ class Mark(IntEnum):
 
 
 @device
-def _row(start: Starts, degree: Ids, node: int | np.uint32) -> slice:
-    first = np.int64(start[node])
-    return slice(first, first + max(degree[node], 0))
+def _row(rows: Rows, node: int | np.uint32) -> Ids:
+    first = np.int64(rows.start[node])
+    return rows.edges[first : first + max(rows.degree[node], 0)]
 
 
 @device
-def _places(start: Starts, degree: Ids, node: int | np.uint32) -> range:
+def _places(rows: Rows, node: int | np.uint32) -> range:
     """Those of a node's edges. They are unsigned, which spares a test for a negative index at each."""
-    first = np.uint64(start[node])
-    return range(first, first + np.uint64(max(degree[node], 0)))
+    first = np.uint64(rows.start[node])
+    return range(first, first + np.uint64(max(rows.degree[node], 0)))
 
 
 @device
-def _look_ahead(start: Starts, degree: Ids, edges: Ids, nodes: Ids, k: int, stop: int) -> None:
+def _look_ahead(rows: Rows, nodes: Ids, k: int, stop: int) -> None:
     """Fetch the rows of the nodes that come soon after nodes[k]. They lie all over the memory."""
     far, near = nodes[np.uint64(min(k + 16, stop - 1))], nodes[np.uint64(min(k + 8, stop - 1))]
-    prefetch(start, far)
-    prefetch(degree, far)
-    prefetch(edges, start[np.uint32(near)])
-    prefetch(edges, start[np.uint32(near)] + 16)
+    prefetch(rows.start, far)
+    prefetch(rows.degree, far)
+    prefetch(rows.edges, rows.start[np.uint32(near)])
+    prefetch(rows.edges, rows.start[np.uint32(near)] + 16)
 
 
 @lean_kernel
 def add_rows(
-    start: Starts,
-    degree: Ids,
-    edges: Ids,
-    flags: Bytes,
-    used: int,
-    nodes: Ids,
-    new_flags: Bytes,
-    offsets: Ints,
-    found: Ids,
+    rows: Rows, flags: Bytes, used: int, nodes: Ids, new_flags: Bytes, offsets: Ints, found: Ids
 ) -> None:
     """Store the nodes' rows, which are `found` cut at `offsets`, after the edges that are in use."""
-    room = edges[used:]
+    room = rows.edges[used:]
     for k in range(len(found)):
         room[k] = found[k]
     for k in range(len(nodes)):
         node = np.uint32(nodes[k])
-        start[node], degree[node], flags[node] = used + offsets[k], offsets[k + 1] - offsets[k], new_flags[k]
+        rows.start[node], rows.degree[node] = used + offsets[k], offsets[k + 1] - offsets[k]
+        flags[node] = new_flags[k]
 
 
 @lean_kernel
-def spread(
-    start: Starts, degree: Ids, edges: Ids, labels: Ids, seen: Bools, seeds: Ids, queue: Ids
-) -> tuple[int, int]:
+def spread(rows: Rows, labels: Ids, seen: Bools, seeds: Ids, queue: Ids) -> tuple[int, int]:
     """Mark as seen the unsettled nodes that known edges lead to from the seeds, which are seen already.
 
     Returns how many nodes are now at the front of the queue, and how many of those first ones lack a row.
@@ -91,12 +89,12 @@ def spread(
     head = 0
     while head < tail:
         node = queue[head]
-        if degree[node] < 0:
+        if rows.degree[node] < 0:
             queue[head], queue[waiting] = queue[waiting], node
             waiting += 1
-        _look_ahead(start, degree, edges, queue, head, tail)
-        for place in _places(start, degree, node):
-            after = np.uint32(edges[place])
+        _look_ahead(rows, queue, head, tail)
+        for place in _places(rows, node):
+            after = np.uint32(rows.edges[place])
             if not seen[after] and labels[after] < 0:
                 seen[after], queue[tail] = True, after
                 tail += 1
@@ -105,37 +103,29 @@ def spread(
 
 
 @lean_kernel
-def retain(start: Starts, degree: Ids, edges: Ids, child: Ids, keep: Bools, held: Ids) -> tuple[int, int]:
+def retain(rows: Rows, child: Ids, keep: Bools, held: Ids) -> tuple[int, int]:
     """Forget each row that is not to be kept or that a split touched, and close the gaps.
 
     `held` lists the nodes with rows, in the order of their edges. Returns the nodes and edges that remain.
     """
     nodes, used = 0, 0
     for node in held:
-        row, touched = edges[_row(start, degree, node)], child[node] >= 0 or not keep[node]
+        row, touched = _row(rows, node), child[node] >= 0 or not keep[node]
         for k in range(0 if touched else len(row)):
             after = row[k]
             touched |= child[np.uint32(after)] >= 0
-            edges[np.uint64(used + k)] = after
+            rows.edges[np.uint64(used + k)] = after
         if touched:
-            degree[node] = -1
+            rows.degree[node] = -1
         else:
-            held[nodes], start[node] = node, used
+            held[nodes], rows.start[node] = node, used
             nodes, used = nodes + 1, used + len(row)
     return nodes, used
 
 
 @lean_kernel
 def settle(
-    start: Starts,
-    degree: Ids,
-    edges: Ids,
-    flags: Bytes,
-    nodes: Ids,
-    ranked: bool,
-    labels: Ids,
-    visited: Bools,
-    path: Ids,
+    rows: Rows, flags: Bytes, nodes: Ids, ranked: bool, labels: Ids, visited: Bools, path: Ids
 ) -> None:
     """Give most of the nodes that can neither fail nor cycle the labels that `classify` would.
 
@@ -149,7 +139,7 @@ def settle(
         while depth:
             step = path[np.uint64(depth - 1)]
             node, k, highest = np.uint32(step[0]), step[1], step[2]
-            row, visited[node] = edges[_row(start, degree, node)], True
+            row, visited[node] = _row(rows, node), True
             if flags[node] & _FAILS:
                 break
             while k < len(row):
@@ -170,17 +160,7 @@ def settle(
 
 @lean_kernel
 def classify(
-    start: Starts,
-    degree: Ids,
-    edges: Ids,
-    flags: Bytes,
-    nodes: Ids,
-    ranked: bool,
-    labels: Ids,
-    marks: Bytes,
-    low: Ids,
-    stack: Ids,
-    path: Ids,
+    rows: Rows, flags: Bytes, nodes: Ids, ranked: bool, labels: Ids, marks: Bytes, work: tuple[Ids, Ids, Ids]
 ) -> None:
     """Mark the unsettled nodes, whose rows are known and lead only to each other or to settled nodes.
 
@@ -188,7 +168,7 @@ def classify(
     Tarjan's algorithm, which closes a component only after all those that it leads to. `low` starts at zero,
     `stack` has room for the nodes, and `path` (nodes, 3) holds a node, its next edge and its visit number.
     """
-    visits, stacked = 0, 0
+    (low, stack, path), visits, stacked = work, 0, 0
     for root in nodes:
         depth = 0
         if low[root] == 0 and labels[root] < 0:
@@ -196,7 +176,7 @@ def classify(
             path[0, 0], path[0, 1], path[0, 2], low[root] = root, 0, visits, visits
         while depth:
             node, k = path[depth - 1, 0], path[depth - 1, 1]
-            row, least = edges[_row(start, degree, node)], low[node]
+            row, least = _row(rows, node), low[node]
             while k < len(row):
                 after = np.uint32(row[k])
                 if labels[after] < 0:
@@ -217,27 +197,19 @@ def classify(
             if least == path[depth, 2]:
                 while first and low[stack[first - 1]] >= least:
                     first -= 1
-                _close(start, degree, edges, flags, stack[first:stacked], ranked, labels, marks, low)
+                _close(rows, flags, stack[first:stacked], ranked, labels, marks, low)
                 stacked = first
 
 
 @device
 def _close(
-    start: Starts,
-    degree: Ids,
-    edges: Ids,
-    flags: Bytes,
-    component: Ids,
-    ranked: bool,
-    labels: Ids,
-    marks: Bytes,
-    low: Ids,
+    rows: Rows, flags: Bytes, component: Ids, ranked: bool, labels: Ids, marks: Bytes, low: Ids
 ) -> None:
     mark, rank, cyclic = 0, 0, len(component) > 1
     for node in component:
         loops, highest = False, -1
-        for place in _places(start, degree, node):
-            after = np.uint32(edges[place])
+        for place in _places(rows, node):
+            after = np.uint32(rows.edges[place])
             loops |= after == node
             mark |= marks[after]
             highest = max(highest, labels[after])
@@ -254,20 +226,18 @@ def _close(
 
 
 @lean_kernel
-def lower_ranks(
-    start: Starts, degree: Ids, edges: Ids, flags: Bytes, nodes: Ids, labels: Ids, open_: Bools
-) -> None:
+def lower_ranks(rows: Rows, flags: Bytes, nodes: Ids, labels: Ids, open_: Bools) -> None:
     """Lower each node's rank, in the order given, to what its row shows. Successors that have no rank are
     marked in `open_`. A rank is never raised: the one inherited from a parent holds for its halves."""
     for k in range(len(nodes)):
-        _look_ahead(start, degree, edges, nodes, k, len(nodes))
+        _look_ahead(rows, nodes, k, len(nodes))
         node, highest = np.uint32(nodes[k]), np.uint32(0)
-        for place in _places(start, degree, node):
-            highest = max(highest, np.uint32(labels[np.uint32(edges[place])]))
+        for place in _places(rows, node):
+            highest = max(highest, np.uint32(labels[np.uint32(rows.edges[place])]))
         if highest >= 2**31:  # Unsigned, a negative label is above every rank.
-            for place in _places(start, degree, node):
-                open_[edges[place]] |= labels[edges[place]] < 0
-        elif degree[node] >= 0 and not flags[node] & _FAILS:
+            for place in _places(rows, node):
+                open_[rows.edges[place]] |= labels[rows.edges[place]] < 0
+        elif rows.degree[node] >= 0 and not flags[node] & _FAILS:
             labels[node] = 0 if flags[node] & _IN_GOAL else min(labels[node], np.int64(highest) + 1)
 
 
@@ -285,37 +255,33 @@ def by_rank(ranks: Ids, nodes: Ids, counts: Ids, out: Ids) -> None:
 
 
 @lean_kernel
-def latest_arrivals(
-    start: Starts, degree: Ids, edges: Ids, nodes: Ids, labels: Ids, target: int, arrival: Ids, drop: Ids
-) -> None:
+def latest_arrivals(rows: Rows, nodes: Ids, labels: Ids, target: int, arrival: Ids, drop: Ids) -> None:
     """Raise `arrival` along the paths that may take more than `target` steps. The nodes come by falling rank.
 
     `drop` gets, for each of the nodes, how far its successors' ranks lie apart.
     """
     for k in range(len(nodes)):
-        _look_ahead(start, degree, edges, nodes, k, len(nodes))
+        _look_ahead(rows, nodes, k, len(nodes))
         node = np.uint32(nodes[k])
         if arrival[node] >= 0 and arrival[node] + labels[node] > target:
             later, lowest = arrival[node] + 1, labels[node]
-            for place in _places(start, degree, node):
-                after = np.uint32(edges[place])
+            for place in _places(rows, node):
+                after = np.uint32(rows.edges[place])
                 arrival[after], lowest = max(arrival[after], later), min(lowest, labels[after])
             drop[k] = labels[node] - lowest
 
 
 @lean_kernel
-def distances(
-    start: Starts, degree: Ids, edges: Ids, seeds: Ids, distance: Ids, before: Ids, queue: Ids
-) -> None:
+def distances(rows: Rows, seeds: Ids, distance: Ids, before: Ids, queue: Ids) -> None:
     """Breadth-first search from distinct seeds. `distance` starts at -1; `before` gets each node's parent."""
     head, tail = 0, len(seeds)
     for k in range(tail):
         queue[k], distance[seeds[k]] = seeds[k], 0
     while head < tail:
         node = queue[head]
-        _look_ahead(start, degree, edges, queue, head, tail)
-        for place in _places(start, degree, node):
-            after = np.uint32(edges[place])
+        _look_ahead(rows, queue, head, tail)
+        for place in _places(rows, node):
+            after = np.uint32(rows.edges[place])
             if distance[after] < 0:
                 distance[after], before[after], queue[tail] = distance[node] + 1, node, after
                 tail += 1
@@ -323,19 +289,17 @@ def distances(
 
 
 @lean_kernel
-def reverse(
-    start: Starts, degree: Ids, edges: Ids, nodes: Ids, back_start: Starts, back_degree: Ids, back_edges: Ids
-) -> None:
-    """The rows of these nodes with every edge turned round. `back_degree` starts at zero."""
+def reverse(rows: Rows, nodes: Ids, back: Rows) -> None:
+    """The rows of these nodes with every edge turned round. `back.degree` starts at zero."""
     for node in nodes:
-        for place in _places(start, degree, node):
-            back_degree[np.uint32(edges[place])] += 1
+        for place in _places(rows, node):
+            back.degree[np.uint32(rows.edges[place])] += 1
     total = 0
-    for node in range(len(back_degree)):
-        total += back_degree[node]
-        back_start[node] = total
+    for node in range(len(back.degree)):
+        total += back.degree[node]
+        back.start[node] = total
     for node in nodes:
-        for place in _places(start, degree, node):
-            after = np.uint32(edges[place])
-            back_start[after] -= 1
-            back_edges[back_start[after]] = node
+        for place in _places(rows, node):
+            after = np.uint32(rows.edges[place])
+            back.start[after] -= 1
+            back.edges[back.start[after]] = node

@@ -170,7 +170,8 @@ class Space:
             distinct, source = self._distinct_questions(batch)
             pieces = [distinct[piece] for piece in self._question_pieces(len(distinct), self.verifier)]
             work = [(*map(_gathered, self.boxes(p)), self.actions[p].astype(np.uint64)) for p in pieces]
-            for piece, masks in zip(pieces, self.workers.map(_actions, self.verifier, work), strict=True):
+            answers = self.workers.map(type(self.verifier).actions, self.verifier, work)
+            for piece, masks in zip(pieces, answers, strict=True):
                 self.actions[piece] = masks
                 self.budget.check()
             self.actions[batch], self._narrowed[batch] = self.actions[source], True
@@ -325,10 +326,6 @@ def _partition_of(problem: Problem, grid: Grid | None) -> Partition:
 def _gathered(boxes: Boxes) -> Boxes:
     """The same boxes without the rest of their table, which a piece of work need not carry."""
     return Boxes.of(boxes.lower.take(boxes.rows, axis=0), boxes.upper.take(boxes.rows, axis=0))
-
-
-def _actions(verifier: Verifier, boxes: Boxes, modes: Boxes, candidates: NDArray[np.uint64]) -> Any:
-    return verifier.actions(boxes, modes, candidates)
 
 
 def _successors(shared: tuple[Stepper, NDArray[Any], Bools | None], cells: Ids) -> Any:

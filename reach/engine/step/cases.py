@@ -6,8 +6,7 @@ bounce would seem to pass through everything between.
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
-from typing import Any
+from collections.abc import Sequence
 
 import numpy as np
 from numpy.typing import NDArray
@@ -32,7 +31,7 @@ class CaseFunction:
                 moving.add(node)
         tests = dict.fromkeys(node.args[0] for node in order if node.op == "if" and node.args[0] in moving)
         conditions = list(tests)[: _MAX_CONDITIONS if split else 0]
-        self._roots, self._forms, self._conditions = len(roots), forms, len(conditions)
+        self._without_forms, self._conditions = len(roots) - forms, len(conditions)
         self._whole = BoxFunction([*roots, *conditions], inputs, varying, forms)
         if conditions:
             names = [f"@case{k}" for k in range(len(conditions))]
@@ -40,35 +39,18 @@ class CaseFunction:
             self._case = BoxFunction([assuming[root] for root in roots], [*inputs, *names], varying, forms)
             self._whole.slots = self._case.slots = max(self._whole.slots, self._case.slots)
 
-    def __call__(self, first: Boxes, second: Boxes) -> tuple[Bounds, NDArray[np.intp]]:
-        """The results, and the box of each, ascending."""
-        arrays, source = self._each_case(first, second, BoxFunction.__call__, 0)
-        return Bounds(*arrays), source
-
     def images(
         self, first: Boxes, second: Boxes, strips: bool = True
     ) -> tuple[Images, Bounds, NDArray[np.intp]]:
         """The results as `BoxFunction.images` gives them, and the box of each, ascending."""
-
-        def run(function: BoxFunction, first: Boxes, second: Boxes) -> Sequence[NDArray[Any]]:
-            images, bounds = function.images(first, second, strips)
-            return (*bounds, *images)
-
-        arrays, source = self._each_case(first, second, run, self._forms)
-        return Images(*arrays[3:]), Bounds(*arrays[:3]), source
-
-    def _each_case(
-        self, first: Boxes, second: Boxes, run: Callable[..., Sequence[NDArray[Any]]], left_out: int
-    ) -> tuple[list[NDArray[Any]], NDArray[np.intp]]:
-        """`run` gives arrays by box. The first two bound the roots, but for the first `left_out` of them."""
-        lower, upper, *rest = run(self._whole, first, second)
-        source, roots = np.arange(len(lower)), self._roots - left_out
+        images, bounds = self._whole.images(first, second, strips)
+        (lower, upper, forms), source, roots = bounds, np.arange(len(first.rows)), self._without_forms
         if not self._conditions:
-            return [lower, upper, *rest], source
+            return images, bounds, source
         undecided = lower[:, roots:] < upper[:, roots:]
-        arrays = [np.ascontiguousarray(lower[:, :roots]), np.ascontiguousarray(upper[:, :roots]), *rest]
+        bounds = Bounds(np.ascontiguousarray(lower[:, :roots]), np.ascontiguousarray(upper[:, :roots]), forms)
         if not undecided.any():
-            return arrays, source
+            return images, bounds, source
         counts = 1 << undecided.sum(axis=1)
         source = source.repeat(counts)
         redone = np.flatnonzero(counts[source] > 1)
@@ -77,11 +59,11 @@ class CaseFunction:
         bit = (np.cumsum(undecided[boxes], axis=1) - 1).clip(0)
         assumed = np.where(undecided[boxes], case[:, None] >> bit & 1, _NOT_ASSUMED)
         given = (np.hstack([table[second.rows[boxes]], assumed]) for table in second[:2])
-        cases = run(self._case, first._replace(rows=first.rows[boxes]), Boxes.of(*given))
-        arrays = [array.take(source, axis=0) for array in arrays]
-        for whole, part in zip(arrays, cases, strict=True):
+        cases = self._case.images(first._replace(rows=first.rows[boxes]), Boxes.of(*given), strips)
+        arrays = [array.take(source, axis=0) for array in (*images, *bounds)]
+        for whole, part in zip(arrays, (*cases[0], *cases[1]), strict=True):
             whole[redone] = part
-        return arrays, source
+        return Images(*arrays[:4]), Bounds(*arrays[4:]), source
 
 
 def _assuming(order: list[Expr], assumed: dict[Expr, Expr]) -> dict[Expr, Expr]:

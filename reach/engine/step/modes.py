@@ -8,7 +8,6 @@ same next mode are one branch.
 from __future__ import annotations
 
 from collections.abc import Sequence
-from functools import cache
 
 import numpy as np
 from numpy.typing import NDArray
@@ -56,19 +55,14 @@ def distinct_rows(rows: Floats) -> tuple[Floats, NDArray[np.intp]]:
     bits = np.ascontiguousarray(rows + 0.0).view(np.uint64)  # Adding zero makes -0.0 into 0.0.
     if not rows.shape[1]:
         return rows[:1], np.zeros(len(rows), np.intp)
-    key = (bits ^ bits >> np.uint64(32)) @ _multipliers(rows.shape[1])
+    odd = np.full(rows.shape[1], 0x9E3779B97F4A7C15, np.uint64).cumprod()  # In no simple relation.
+    key = (bits ^ bits >> np.uint64(32)) @ odd
     keys, inverse = np.unique(key, return_inverse=True)
     distinct = np.empty((len(keys), rows.shape[1]), np.uint64)
     distinct[inverse] = bits
     if not np.array_equal(distinct[inverse], bits):  # Two rows share a hash.
         distinct, inverse = np.unique(bits, axis=0, return_inverse=True)
     return distinct.view(np.float64), inverse.ravel()
-
-
-@cache
-def _multipliers(count: int) -> NDArray[np.uint64]:
-    """Odd numbers with no simple relation among them."""
-    return np.full(count, 0x9E3779B97F4A7C15, np.uint64).cumprod()
 
 
 def hoist(roots: Sequence[Expr], discrete: set[str]) -> tuple[list[Expr], list[Expr]]:

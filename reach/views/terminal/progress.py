@@ -5,12 +5,11 @@ from __future__ import annotations
 import contextlib
 import gc
 import importlib
-import signal
 import sys
-import threading
 from collections.abc import Callable, Iterator
 from typing import TYPE_CHECKING
 
+from reach.io.interrupts import HeldInterrupt
 from reach.views.terminal.streams import is_terminal, note, plain
 
 if TYPE_CHECKING:
@@ -69,7 +68,7 @@ class Rounds:
         }
 
     def __call__(self, progress: Progress) -> None:
-        if self._interrupt.pressed:
+        if self._interrupt.interrupted:
             raise KeyboardInterrupt
         bound = "" if progress.steps is None else f", at most {progress.steps:,} steps"
         sweep = f"; sweeping with {progress.sweep_cells:,}" if progress.sweep_cells else ""
@@ -81,26 +80,3 @@ class Rounds:
     def probed(self, probe: Probe) -> None:
         if is_terminal(sys.stderr):
             note(f"{self._parameter} = {probe.value:g}: {probe.verdict} ({probe.seconds:.1f} s)")
-
-
-class HeldInterrupt:
-    """In this block a first Ctrl-C is only noted, so that it cannot cost the run. A second one raises."""
-
-    def __init__(self) -> None:
-        self.pressed = False
-        self._holding = False
-
-    def __enter__(self) -> HeldInterrupt:
-        main = threading.current_thread() is threading.main_thread()
-        self._holding = main and signal.getsignal(signal.SIGINT) is signal.default_int_handler
-        if self._holding:
-            signal.signal(signal.SIGINT, self._press)
-        return self
-
-    def __exit__(self, *_: object) -> None:
-        if self._holding:
-            signal.signal(signal.SIGINT, signal.default_int_handler)
-
-    def _press(self, *_: object) -> None:
-        self.pressed = True
-        signal.signal(signal.SIGINT, signal.default_int_handler)

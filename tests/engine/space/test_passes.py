@@ -19,7 +19,7 @@ def random_graph(seed):
     dense = np.triu(random.random((count, count)) < 0.08, 1) | (random.random((count, count)) < 0.006)
     matrix = csr_array(dense)
     start, degree = matrix.indptr[:-1].astype(np.uint32), np.diff(matrix.indptr).astype(np.int32)
-    return dense, (start, degree, matrix.indices.astype(np.int32)), random.random(count) < 0.05
+    return dense, passes.Rows(start, degree, matrix.indices.astype(np.int32)), random.random(count) < 0.05
 
 
 @pytest.mark.parametrize("head_start", [0, 3, 99], ids="path of {}".format)
@@ -33,9 +33,9 @@ def test_classify(seed, ranked, head_start):
     flags = (failing * int(Flag.BAD)).astype(np.uint8)
     if head_start:
         order, path = np.arange(count, dtype=np.int32), np.empty((head_start, 3), np.int32)
-        passes.settle(*rows, flags, order, ranked, labels, np.zeros(count, bool), path)
+        passes.settle(rows, flags, order, ranked, labels, np.zeros(count, bool), path)
         assert head_start < 99 or failing.any() or np.tril(dense).any() or (labels >= 0).all()
-    passes.classify(*rows, flags, np.arange(count, dtype=np.int32), ranked, labels, marks, *work)
+    passes.classify(rows, flags, np.arange(count, dtype=np.int32), ranked, labels, marks, work)
 
     component = connected_components(csr_array(dense), connection="strong")[1]
     cyclic = (np.bincount(component)[component] > 1) | dense.diagonal()
@@ -51,10 +51,12 @@ def test_classify(seed, ranked, head_start):
 def test_distances_along_reversed_edges(seed):
     dense, rows, _ = random_graph(seed)
     count = len(dense)
-    back = np.zeros(count, np.uint32), np.zeros(count, np.int32), np.empty(len(rows[2]), np.int32)
-    passes.reverse(*rows, np.arange(count, dtype=np.int32), *back)
+    back = passes.Rows(
+        np.zeros(count, np.uint32), np.zeros(count, np.int32), np.empty(len(rows[2]), np.int32)
+    )
+    passes.reverse(rows, np.arange(count, dtype=np.int32), back)
     distance, work = np.full(count, -1, np.int32), np.empty((2, count), np.int32)
-    passes.distances(*back, np.array([count - 1], np.int32), distance, *work)
+    passes.distances(back, np.array([count - 1], np.int32), distance, *work)
     expected = shortest_path(csr_array(dense), unweighted=True)[:, -1]
     assert np.array_equal(distance, np.where(np.isfinite(expected), expected, -1))
 
@@ -63,12 +65,12 @@ def test_threads_that_settle_the_same_nodes_at_once_agree():
     random, count = np.random.default_rng(0), 100_000
     edges = np.minimum(np.arange(count).repeat(3) + random.integers(1, 2000, 3 * count), count - 1)
     degree = np.where(np.arange(count) < count - 1, 3, 0).astype(np.int32)
-    rows = 3 * np.arange(count, dtype=np.uint32), degree, edges.astype(np.int32)
+    rows = passes.Rows(3 * np.arange(count, dtype=np.uint32), degree, edges.astype(np.int32))
     flags, labels = np.zeros(count, np.uint8), np.full(count, -1, np.int32)
     flags[500] = Flag.BAD
 
     def settle(order):
-        passes.settle(*rows, flags, order, True, labels, np.zeros(count, bool), np.empty((4096, 3), np.int32))
+        passes.settle(rows, flags, order, True, labels, np.zeros(count, bool), np.empty((4096, 3), np.int32))
 
     settle(np.empty(0, np.int32))
     threads = [threading.Thread(target=settle, args=[np.arange(count, dtype=np.int32)]) for _ in range(4)]
