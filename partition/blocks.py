@@ -6,8 +6,6 @@ the processor overlaps their memory reads and has nothing to mispredict. Indices
 Numba's test for negative ones.
 """
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np

@@ -1,7 +1,5 @@
 """Compiled walks down the trees: the cells that cover images, and the cell of a point."""
 
-from __future__ import annotations
-
 import numpy as np
 from numpy import uint64 as u64
 from numpy.typing import ArrayLike

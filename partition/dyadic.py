@@ -1,7 +1,5 @@
 """An even grid made by halving, in which a box is named by one integer and its depth."""
 
-from __future__ import annotations
-
 import numpy as np
 from numpy import uint64 as u64
 from numpy.typing import ArrayLike, NDArray

@@ -1,7 +1,5 @@
 """Partitions and arrays as msgpack. Everything that is read is checked, and nothing read is executed."""
 
-from __future__ import annotations
-
 import math
 import reprlib
 from typing import Any

@@ -1,7 +1,5 @@
 """The one error that this package raises, and the conversions that raise it."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np

@@ -1,7 +1,5 @@
 """A forest of k-d trees over one box, kept in flat arrays."""
 
-from __future__ import annotations
-
 import contextlib
 import copy
 from collections.abc import Iterator

@@ -1,7 +1,5 @@
 """Growing trees to a given shape: a product grid, or a list of boxes."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable, Sequence
 from typing import Any

@@ -1,7 +1,5 @@
 """Compiled ways to add many nodes at once. They give what the plain code in `forest` and `grids` does."""
 
-from __future__ import annotations
-
 from itertools import pairwise
 
 import numpy as np

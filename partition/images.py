@@ -1,7 +1,5 @@
 """Images, and the rule that says which cells cover one."""
 
-from __future__ import annotations
-
 from fractions import Fraction
 from typing import Any, NamedTuple
 
@@ -31,12 +29,12 @@ class Images(NamedTuple):
     strips: np.ndarray  # (N, K, 4) float64
 
     @classmethod
-    def boxes(cls, lower: ArrayLike, upper: ArrayLike) -> Images:
+    def boxes(cls, lower: ArrayLike, upper: ArrayLike) -> "Images":
         """Images that are plain boxes."""
         low, high = as_boxes(lower, upper)
         return cls(low, high, np.zeros((len(low), 0, 2), np.int8), np.zeros((len(low), 0, 4)))
 
-    def take(self, index: Any) -> Images:
+    def take(self, index: Any) -> "Images":
         """The images picked by an integer, a slice, an array of integers or a mask."""
         if not isinstance(index, slice):
             index = np.atleast_1d(index)
@@ -44,7 +42,7 @@ class Images(NamedTuple):
             return Images(*(array.take(index, axis=0) for array in self))
         return Images(*(np.ascontiguousarray(array[index]) for array in self))
 
-    def checked(self, dims: int) -> Images:
+    def checked(self, dims: int) -> "Images":
         """The same images in the documented types, refused unless their shapes and axes fit `dims`."""
         lower, upper = as_boxes(self.lower, self.upper, dims)
         strips, axes = as_floats(self.strips, "strips"), np.asarray(self.strip_axes)

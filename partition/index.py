@@ -1,7 +1,5 @@
 """Which cells meet a shape: candidates from an R-tree, then the exact test."""
 
-from __future__ import annotations
-
 import threading
 from typing import Any
 

@@ -3,8 +3,6 @@
 The option `_nrt` and the short cut in `_load_quickly` are private to Numba, whose version is bounded.
 """
 
-from __future__ import annotations
-
 import contextlib
 import enum
 import functools

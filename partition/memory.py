@@ -1,7 +1,5 @@
 """Large arrays that are quick to touch for the first time."""
 
-from __future__ import annotations
-
 import math
 from typing import Any
 

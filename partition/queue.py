@@ -1,7 +1,5 @@
 """What is waiting to be split, and where the axes have been cut."""
 
-from __future__ import annotations
-
 from collections import deque
 
 import numpy as np

@@ -1,7 +1,5 @@
 """Splitting every cell that is its own successor."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Iterator
 from typing import Any
 

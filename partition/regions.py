@@ -1,7 +1,5 @@
 """Sets of a dyadic grid's cells, as trees that store no box: a node takes about six bytes."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np

@@ -1,7 +1,5 @@
 """A partition: a forest, with the ways to make one and to find a point in it."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 
 import numpy as np
@@ -28,7 +26,7 @@ class Partition(Forest):
     """
 
     @classmethod
-    def uniform(cls, lower: ArrayLike, upper: ArrayLike, counts: ArrayLike, trees: int = 1) -> Partition:
+    def uniform(cls, lower: ArrayLike, upper: ArrayLike, counts: ArrayLike, trees: int = 1) -> "Partition":
         """A regular grid with `counts` cells along each axis. An axis of zero width gets one."""
         partition = cls(lower, upper, trees)
         partition.split_at(grids.even_cuts(partition, counts))
@@ -42,7 +40,7 @@ class Partition(Forest):
         lower: ArrayLike,
         upper: ArrayLike,
         trees: ArrayLike | None = None,
-    ) -> Partition:
+    ) -> "Partition":
         """The partition whose cells are the given boxes, which tile the domain once for each tree.
 
         `trees` holds each box's tree. Ids are handed out afresh: `locate(lower, trees)` gives each box's id.
@@ -60,7 +58,7 @@ class Partition(Forest):
         child: ArrayLike,
         axis: ArrayLike,
         cut: ArrayLike,
-    ) -> Partition:
+    ) -> "Partition":
         """The partition of the domain [lower, upper] with these arrays, which are checked and not trusted."""
         self = cls(lower, upper, 0)
         self._cut = as_floats(cut, "cut").copy()

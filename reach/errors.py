@@ -1,7 +1,5 @@
 """The errors that bad input raises. Anything else that escapes the library is a fault."""
 
-from __future__ import annotations
-
 import difflib
 from collections.abc import Iterable
 from os import PathLike
@@ -44,7 +42,7 @@ class MissingExtraError(InputError):
     """A feature needs an optional package."""
 
     @classmethod
-    def named(cls, extra: str, feature: str) -> MissingExtraError:
+    def named(cls, extra: str, feature: str) -> "MissingExtraError":
         return cls(
             f"{feature} needs the optional extra '{extra}'",
             remedy=f'In the cellreach folder, run: pip install ".[{extra}]"',

@@ -4,8 +4,6 @@ Each thread has a floating-point mode, which it takes from the thread that start
 library that was built with fast-math can change it, and then bounds are wrong and numbers misread.
 """
 
-from __future__ import annotations
-
 import contextlib
 import functools
 import struct

@@ -1,7 +1,5 @@
 """Linear enclosures of the activations, from the kinks and the curvature that each one declares."""
 
-from __future__ import annotations
-
 import math
 
 from partition.jit import device, routine

@@ -1,7 +1,5 @@
 """Bound expressions over boxes: affine arithmetic, intersected at every step with interval arithmetic."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -71,7 +69,7 @@ class Boxes(NamedTuple):
     rows: Ids
 
     @classmethod
-    def of(cls, lower: Floats, upper: Floats | None = None) -> Boxes:
+    def of(cls, lower: Floats, upper: Floats | None = None) -> "Boxes":
         """Every row in turn; points, if there is no upper table."""
         lower = np.require(lower, np.float64, ("C", "W"))
         upper = lower if upper is None else np.require(upper, np.float64, ("C", "W"))

@@ -1,7 +1,5 @@
 """Bounds on what a problem's controller does over boxes of states."""
 
-from __future__ import annotations
-
 import functools
 from collections.abc import Sequence
 

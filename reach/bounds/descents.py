@@ -1,7 +1,5 @@
 """Action sets found depth first, each box from the fold of a larger one round it."""
 
-from __future__ import annotations
-
 from typing import NamedTuple
 
 import numpy as np

@@ -14,8 +14,6 @@ ones, and one matrix product puts those forms into the later rows. A stable neur
 gets no new symbol and no row.
 """
 
-from __future__ import annotations
-
 from typing import Any, NamedTuple
 
 import numpy as np

@@ -1,7 +1,5 @@
 """Images on a periodic axis."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np

@@ -12,8 +12,6 @@ ALPHA * a + BETA * b + GAMMA. `combine` turns the line into the result's form.
 Work is skipped where no lane needs it, but never so that a lane's result depends on its neighbours.
 """
 
-from __future__ import annotations
-
 import math
 
 import numpy as np

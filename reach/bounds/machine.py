@@ -1,7 +1,5 @@
 """A sample of the arithmetic that kernels do, taken once in each process before it bounds anything."""
 
-from __future__ import annotations
-
 import functools
 import math
 

@@ -4,8 +4,6 @@ Each operation finds its own rounding error exactly and steps to the next float 
 exact result stays exact. NaN passes through every function here. Each takes vectors as well as plain numbers.
 """
 
-from __future__ import annotations
-
 import math
 
 from partition.jit import device

@@ -1,7 +1,5 @@
 """Spare the bounds the work that a tape does not need: forms that narrow nothing, and constants set twice."""
 
-from __future__ import annotations
-
 from typing import NamedTuple
 
 import numpy as np

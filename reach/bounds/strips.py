@@ -1,7 +1,5 @@
 """Strips along the main generators of affine forms, worked out for a block of boxes from their registers."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from itertools import combinations
 

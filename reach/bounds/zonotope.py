@@ -4,8 +4,6 @@ A zonotope is a matrix with a column for each neuron. Row 0 bounds an unnamed er
 and each later row is a generator: the coefficients of one noise symbol.
 """
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 
 import numpy as np

@@ -1,7 +1,5 @@
 """Where the steps of cells are confirmed: on threads, or on a Dask cluster. The answers are the same."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import closing, contextmanager
 from contextvars import ContextVar

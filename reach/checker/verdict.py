@@ -1,7 +1,5 @@
 """From a run to the evidence that its verdict needs."""
 
-from __future__ import annotations
-
 import time
 from collections.abc import Callable
 from dataclasses import asdict, dataclass

@@ -1,7 +1,5 @@
 """What the parts of the checker share: how to say no, and how to work through many rows."""
 
-from __future__ import annotations
-
 import os
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor

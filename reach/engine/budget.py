@@ -1,7 +1,5 @@
 """The limits of a run. The engine asks between pieces of work, so a stop leaves everything consistent."""
 
-from __future__ import annotations
-
 import math
 import time
 

@@ -1,7 +1,5 @@
 """Shares the budget between methods. It owns the limits, the checkpoints, the progress and the verdict."""
 
-from __future__ import annotations
-
 import time
 from dataclasses import dataclass, replace
 from functools import cached_property

@@ -1,7 +1,5 @@
 """Bracket the value of a parameter at which the verdict flips."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import closing

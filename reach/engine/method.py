@@ -1,7 +1,5 @@
 """The one interface of a proof method. docs/development.md shows how to add one."""
 
-from __future__ import annotations
-
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field

@@ -1,7 +1,5 @@
 """What a caller may ask of the engine, and what it reports while it works."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass

@@ -1,7 +1,5 @@
 """Which methods work on a problem. A method's module is loaded when it first gets a turn."""
 
-from __future__ import annotations
-
 import copy
 import math
 import pkgutil

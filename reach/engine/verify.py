@@ -1,7 +1,5 @@
 """The engine's entry points."""
 
-from __future__ import annotations
-
 import contextlib
 import math
 from collections.abc import Iterator

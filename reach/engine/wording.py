@@ -1,7 +1,5 @@
 """A verdict's reason, in plain sentences."""
 
-from __future__ import annotations
-
 from reach.engine.budget import Stopped
 from reach.model.problem import Problem
 from reach.runs.run import Obstacle, Witness

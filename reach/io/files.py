@@ -1,7 +1,5 @@
 """Reading files within a limit, and writing them so that a failure loses nothing."""
 
-from __future__ import annotations
-
 import errno
 import os
 import secrets

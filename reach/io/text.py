@@ -1,7 +1,5 @@
 """Text as people really save it: any Unicode encoding, with or without a byte-order mark, any line ending."""
 
-from __future__ import annotations
-
 import re
 from os import PathLike
 

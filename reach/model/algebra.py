@@ -1,7 +1,5 @@
 """Builds expression nodes, and simplifies them only where the exact meaning stays the same."""
 
-from __future__ import annotations
-
 import math
 import operator
 from collections.abc import Callable, Iterable, Mapping

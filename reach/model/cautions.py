@@ -1,7 +1,5 @@
 """Things in a valid problem that its author may not have meant."""
 
-from __future__ import annotations
-
 import re
 from collections.abc import Iterator
 

@@ -1,7 +1,5 @@
 """Reads the sections that introduce names: parameters, named values, tables, variables and their starts."""
 
-from __future__ import annotations
-
 import math
 import numbers
 from collections.abc import Mapping, Sequence

@@ -1,7 +1,5 @@
 """Networks laid out for kernels, the matrix product that those kernels share, and compiled evaluation."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 

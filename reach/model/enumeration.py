@@ -1,7 +1,5 @@
 """Checks at load that something holds for every value of the discrete things that it reads."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass

@@ -1,7 +1,5 @@
 """The smooth functions of one argument. The parser, the simulator and the bounds all work from this table."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple

@@ -1,7 +1,5 @@
 """The expression language. Text is parsed with `ast` and turned into nodes; it is never executed."""
 
-from __future__ import annotations
-
 import ast
 import math
 import re

@@ -1,7 +1,5 @@
 """Run a tape on points, in plain float64. An undefined value is NaN."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable, Sequence
 from functools import reduce

@@ -1,7 +1,5 @@
 """Problems from files, from text and from plain data."""
 
-from __future__ import annotations
-
 import os
 from collections.abc import Mapping, Sequence
 from pathlib import Path, PurePath

@@ -1,7 +1,5 @@
 """The names of one problem, and the reading of its values with errors that name the key."""
 
-from __future__ import annotations
-
 import keyword
 import math
 import unicodedata

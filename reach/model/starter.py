@@ -1,7 +1,5 @@
 """A commented problem file to start from, shaped to fit a network."""
 
-from __future__ import annotations
-
 import json
 import math
 import os

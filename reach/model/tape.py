@@ -11,8 +11,6 @@ Beside the operations of `expr`, a tape takes these, which have a meaning for bo
     inside(a, b)  box(a) if its interval lies inside b's, and otherwise undefined
 """
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from enum import IntEnum
 from typing import NamedTuple

@@ -1,7 +1,5 @@
 """Layers from weight matrices, with the normalisation around them."""
 
-from __future__ import annotations
-
 from collections.abc import Iterable, Sequence
 from typing import Any
 

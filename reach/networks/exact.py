@@ -1,7 +1,5 @@
 """Sums and products of constants, given only when float64 holds them exactly."""
 
-from __future__ import annotations
-
 import numpy as np
 from numpy.typing import ArrayLike
 

@@ -1,7 +1,5 @@
 """Telling a file's format from its content, and naming the things that get mistaken for a network."""
 
-from __future__ import annotations
-
 import re
 from enum import Enum
 

@@ -1,7 +1,5 @@
 """One layer of a network, checked when it is made."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 
 import numpy as np

@@ -1,7 +1,5 @@
 """How large a network may be. Each limit is tested before the memory that it guards is taken."""
 
-from __future__ import annotations
-
 from reach.errors import NetworkError
 
 MAX_FILE_BYTES = 64 * 2**20

@@ -1,7 +1,5 @@
 """Placing an error in a file, and quoting a file in an error."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from contextlib import contextmanager
 from os import PathLike

@@ -1,7 +1,5 @@
 """Recognising clipping and scaling among a network's layers, for display. No bound rests on this."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 
 import numpy as np

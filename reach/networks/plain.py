@@ -1,7 +1,5 @@
 """Layers as data that msgpack can hold. Arrays are little-endian float64 bytes in row order."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Sequence
 from typing import Any

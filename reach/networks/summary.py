@@ -1,7 +1,5 @@
 """What a network is made of, for people to read."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Sequence
 from dataclasses import asdict, dataclass

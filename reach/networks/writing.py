@@ -1,7 +1,5 @@
 """Writing a network to a file that reads back to the same numbers."""
 
-from __future__ import annotations
-
 import gzip
 
 from reach.errors import NetworkError

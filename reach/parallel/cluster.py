@@ -1,7 +1,5 @@
 """Workers on a dask.distributed cluster. The partition and the graph stay here; pieces of work travel."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 

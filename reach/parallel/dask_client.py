@@ -7,8 +7,6 @@ Whatever a cluster fails to deliver is computed here. A call has the same result
 worker or scheduler costs time and nothing else.
 """
 
-from __future__ import annotations
-
 import contextlib
 import functools
 import hashlib

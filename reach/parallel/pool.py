@@ -5,8 +5,6 @@ core for tens of milliseconds, which is longer than most batches. So a thread po
 sleeps, as OpenMP's do.
 """
 
-from __future__ import annotations
-
 import functools
 import math
 import os

@@ -1,7 +1,5 @@
 """Run one function over pieces of work. Results come in the pieces' order, whoever computed them."""
 
-from __future__ import annotations
-
 import os
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence

@@ -1,7 +1,5 @@
 """The names that exports are written with and read by."""
 
-from __future__ import annotations
-
 from collections.abc import Iterable
 
 from reach.model.problem import Problem

@@ -1,7 +1,5 @@
 """Exported grids and saved runs, read back as the starting partition of another run."""
 
-from __future__ import annotations
-
 import csv
 import io
 import json

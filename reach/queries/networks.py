@@ -1,7 +1,5 @@
 """Bounds on a network's outputs over a box, with no problem around it."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from typing import Any
 

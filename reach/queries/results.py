@@ -1,7 +1,5 @@
 """What the queries return."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 

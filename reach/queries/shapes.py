@@ -1,7 +1,5 @@
 """Shapes given as well-known text (WKT), and the cells of one tree that they meet."""
 
-from __future__ import annotations
-
 import itertools
 import re
 import warnings

@@ -1,7 +1,5 @@
 """Numbers, points and modes as people type them."""
 
-from __future__ import annotations
-
 import contextlib
 import math
 import numbers

@@ -1,7 +1,5 @@
 """The outside of a saved run: one msgpack map with a format name, a version, a checksum and the data."""
 
-from __future__ import annotations
-
 import hashlib
 from collections.abc import Mapping
 from os import PathLike

@@ -4,8 +4,6 @@ Loading confirms that the file is whole and that its parts fit together. Whether
 the checker's question.
 """
 
-from __future__ import annotations
-
 import hashlib
 from collections.abc import Mapping
 from os import PathLike

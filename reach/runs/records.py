@@ -1,7 +1,5 @@
 """Reading plain data that anyone may have written: every type, shape and index is confirmed."""
 
-from __future__ import annotations
-
 import math
 from dataclasses import is_dataclass
 from typing import Any, Literal, get_args, get_origin, get_type_hints

@@ -1,7 +1,5 @@
 """A run: the problem, the verdict and its certificate."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from os import PathLike
 from typing import cast

@@ -1,7 +1,5 @@
 """A verdict, with its witness or its obstacle, and their form in a saved run."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from typing import Any, Literal
 

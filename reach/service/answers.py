@@ -3,8 +3,6 @@
 They are the JSON of the library's own results. A client reads them without loading Numba.
 """
 
-from __future__ import annotations
-
 from typing import Any, Literal
 
 from pydantic import BaseModel, ConfigDict, Field

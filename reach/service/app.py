@@ -1,7 +1,5 @@
 """The application: its routes, its pages, and the answer to each kind of error."""
 
-from __future__ import annotations
-
 import logging
 import sqlite3
 from importlib import metadata

@@ -1,7 +1,5 @@
 """A typed client for the service. It needs neither the engine nor Numba."""
 
-from __future__ import annotations
-
 import time
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager

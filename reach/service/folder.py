@@ -1,7 +1,5 @@
 """The files of one run. Each is written whole or not at all, and no name comes from a client."""
 
-from __future__ import annotations
-
 import os
 import shutil
 from dataclasses import dataclass

@@ -1,7 +1,5 @@
 """Who may ask, and how much they may send. Plain ASGI, since it stands before every request."""
 
-from __future__ import annotations
-
 import hmac
 import ipaddress
 import re

@@ -1,7 +1,5 @@
 """Hands queued runs to worker processes, and watches over them."""
 
-from __future__ import annotations
-
 import contextlib
 import json
 import logging

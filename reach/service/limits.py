@@ -1,7 +1,5 @@
 """What the service allows its clients."""
 
-from __future__ import annotations
-
 import math
 from dataclasses import dataclass, fields
 

@@ -1,7 +1,5 @@
 """Bodies in and out, as JSON or msgpack, and errors that name the field."""
 
-from __future__ import annotations
-
 import contextlib
 import re
 import unicodedata

@@ -1,7 +1,5 @@
 """Routes whose handlers read their own query and body, in either encoding, and their OpenAPI entries."""
 
-from __future__ import annotations
-
 import inspect
 from collections.abc import Callable, Coroutine, Mapping
 from typing import Any

@@ -1,7 +1,5 @@
 """The routes that start, watch, refine and remove runs."""
 
-from __future__ import annotations
-
 import asyncio
 import time
 from collections.abc import AsyncIterator

@@ -1,7 +1,5 @@
 """What clients may send. The same models validate requests and describe them in the OpenAPI document."""
 
-from __future__ import annotations
-
 from typing import Annotated, Literal
 
 from pydantic import BaseModel, ConfigDict, Field

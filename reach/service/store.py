@@ -4,8 +4,6 @@ A run's input is on disk before its record is, and its result before the record 
 leaves at worst a folder without a record, or a record that still says `running`; opening mends both.
 """
 
-from __future__ import annotations
-
 import contextlib
 import json
 import re

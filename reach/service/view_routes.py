@@ -1,7 +1,5 @@
 """The routes that draw a run for the explorer. docs/explorer.md has the layout of their replies."""
 
-from __future__ import annotations
-
 import math
 
 from fastapi import APIRouter, Request, Response

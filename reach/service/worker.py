@@ -1,7 +1,5 @@
 """The process that works on runs: a job comes as a line of JSON, and progress and the outcome go back so."""
 
-from __future__ import annotations
-
 import contextlib
 import json
 import logging

@@ -1,7 +1,5 @@
 """One self-contained HTML file about a run, for someone who has to judge it."""
 
-from __future__ import annotations
-
 import base64
 import json
 import shlex

@@ -1,7 +1,5 @@
 """HTML built so that any plain string is escaped, and the frame of the report's page."""
 
-from __future__ import annotations
-
 import html
 from collections.abc import Iterable, Sequence
 

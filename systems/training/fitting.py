@@ -1,7 +1,5 @@
 """Fit a ReLU network to a table of Q-values. This is the only module that imports JAX and Optax."""
 
-from __future__ import annotations
-
 import functools
 import itertools
 from collections.abc import Callable

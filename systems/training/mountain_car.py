@@ -1,7 +1,5 @@
 """The mountain car as a decision process, after Julian and Kochenderfer (2019)."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 
 import numpy as np

@@ -1,7 +1,5 @@
 """Where trained networks go. The place is checked first, so that minutes of training are not lost to it."""
 
-from __future__ import annotations
-
 import os
 from collections.abc import Sequence
 from contextlib import suppress

@@ -1,7 +1,5 @@
 """Train a built-in system's networks, from the checks on the request to the files on disk."""
 
-from __future__ import annotations
-
 import importlib
 import time
 from collections.abc import Callable
@@ -81,7 +79,11 @@ def train(
 
 
 def _fit_network(
-    recipe: Recipe, points: Floats, values: Floats, random: np.random.Generator, on_epoch: Callable[[], None]
+    recipe: "Recipe",
+    points: Floats,
+    values: Floats,
+    random: np.random.Generator,
+    on_epoch: Callable[[], None],
 ) -> Network:
     """A network in the system's own units: the scaling that the fit needs becomes part of it."""
     from systems.training.fitting import fit
@@ -102,7 +104,7 @@ def _fit_network(
     )
 
 
-def _recipe(name: str) -> Recipe:
+def _recipe(name: str) -> "Recipe":
     if name not in NAMES:
         raise InputError(f"there is no built-in system {name!r} to train", remedy=suggestion(name, NAMES))
     # Imported on demand, so that commands which do not train never load SciPy for it.

@@ -1,7 +1,5 @@
 """What it takes to train a system's networks, as plain data."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 

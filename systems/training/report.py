@@ -1,7 +1,5 @@
 """What a training run wrote, and how well it fits."""
 
-from __future__ import annotations
-
 from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any

@@ -1,7 +1,5 @@
 """Value iteration on a rectangular grid, with multilinear interpolation between its points."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 

@@ -1,7 +1,5 @@
 """VerticalCAS as a decision process, and a measure of how often a set of networks alerts."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator, Sequence
 
 import numpy as np

@@ -1,7 +1,5 @@
 """Bounds on a controller: a zonotope through its network, and the outputs that may have the best score."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator, Sequence
 
 import numpy as np

@@ -1,7 +1,5 @@
 """The Taylor coefficients in time of a differential equation's solution, as expressions of the state."""
 
-from __future__ import annotations
-
 from collections.abc import Iterable, Mapping
 from functools import reduce
 

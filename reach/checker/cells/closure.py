@@ -1,7 +1,5 @@
 """The heart of a certificate: every next state of a labelled cell is covered."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 
 import numpy as np

@@ -1,7 +1,5 @@
 """Whether sets of states lie where a certificate says that they do."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import combinations, product

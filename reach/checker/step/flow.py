@@ -1,7 +1,5 @@
 """Differential equations, by a Taylor step with a Lagrange remainder over a box that holds the path."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from functools import lru_cache, reduce
 

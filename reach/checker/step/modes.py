@@ -1,7 +1,5 @@
 """Discrete state: the cases that a step falls into, and the modes that it leads to."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Iterable, Sequence
 

@@ -1,7 +1,5 @@
 """Periodic variables: each is wrapped into [lower, upper) by whole periods of exactly upper - lower."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 
 import numpy as np

@@ -6,8 +6,6 @@ scaled to symbols e in [-1, 1], the equations are F(e) = A e + b + r(e) = 0, whe
 solution when the matrix C is regular.
 """
 
-from __future__ import annotations
-
 import numpy as np
 
 from reach.checker.arithmetic import network

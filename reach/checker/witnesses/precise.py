@@ -1,7 +1,5 @@
 """Replay in mpmath's intervals. With enough digits it follows a chaotic run, and sees an exact tie."""
 
-from __future__ import annotations
-
 import math
 import operator
 from collections.abc import Mapping, Sequence

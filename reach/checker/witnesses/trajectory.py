@@ -1,7 +1,5 @@
 """A witness is replayed with outward rounding, and must be the run that it says it is."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Iterator, Mapping, Sequence
 from functools import reduce

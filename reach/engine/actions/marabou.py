@@ -5,8 +5,6 @@ only to its own tolerances. The queries leave a margin for those, which is no pr
 verdict is certain once `check` has accepted it.
 """
 
-from __future__ import annotations
-
 import contextlib
 import importlib.util
 import queue

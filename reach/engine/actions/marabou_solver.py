@@ -4,8 +4,6 @@ Marabou keeps global state, holds the interpreter's lock, prints, takes over sig
 that can reach the engine from here. This file is run by its path, and imports nothing from the project.
 """
 
-from __future__ import annotations
-
 import os
 import signal
 import sys

@@ -1,7 +1,5 @@
 """Ways to ask the network less: down whole trees, and once for cells that ask the same."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from typing import Any
 

@@ -1,7 +1,5 @@
 """Action sets: which network outputs may have the best score in a box. Bit i of a mask is output i."""
 
-from __future__ import annotations
-
 from typing import Protocol
 
 import numpy as np

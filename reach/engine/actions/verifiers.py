@@ -1,7 +1,5 @@
 """The verifiers that `--verifier` chooses among."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from partition.arrays import Masks

@@ -1,7 +1,5 @@
 """Backward sweeps as a method: the search for the shape of their cells. It can only prove."""
 
-from __future__ import annotations
-
 import contextlib
 from collections.abc import Generator, Iterable, Iterator
 

@@ -1,7 +1,5 @@
 """The modes in the order in which a backward sweep takes them."""
 
-from __future__ import annotations
-
 from graphlib import TopologicalSorter
 
 import numpy as np

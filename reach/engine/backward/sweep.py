@@ -4,8 +4,6 @@ What is left outside is an invariant. No edge and no box is stored, and only the
 small cells, so a sweep goes on where the cell graph would not fit in memory.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable, Iterator
 from functools import partial
 from typing import NamedTuple
@@ -39,7 +37,7 @@ class _Level(NamedTuple):
     codes: Codes
     trees: Ids
 
-    def take(self, rows: slice | NDArray[np.intp]) -> _Level:
+    def take(self, rows: slice | NDArray[np.intp]) -> "_Level":
         return _Level(self.depth, self.nodes[rows], self.codes[rows], self.trees[rows])
 
 

@@ -1,7 +1,5 @@
 """A beam of concrete runs, steered by the cells that they pass through."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from itertools import zip_longest

@@ -1,7 +1,5 @@
 """The compiled parts of a beam's step: the cell of each run, and what each run is worth."""
 
-from __future__ import annotations
-
 import numpy as np
 from numpy.typing import NDArray
 

@@ -1,7 +1,5 @@
 """Why a run ended with no verdict: where, through what, and how much was proved all the same."""
 
-from __future__ import annotations
-
 from typing import Literal
 
 import numpy as np

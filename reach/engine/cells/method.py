@@ -1,7 +1,5 @@
 """The cell graph as a method: split cells until the property is decided, then tighten the step bound."""
 
-from __future__ import annotations
-
 from collections.abc import Generator
 
 import numpy as np

@@ -1,7 +1,5 @@
 """Refine until every initial cell is settled, or there is a counterexample."""
 
-from __future__ import annotations
-
 from collections.abc import Generator
 
 from partition.arrays import Ids

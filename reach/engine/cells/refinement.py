@@ -1,7 +1,5 @@
 """What proving and tightening share: the graph, the cells in the way, and the pace of the searches."""
 
-from __future__ import annotations
-
 import math
 
 import numpy as np

@@ -1,7 +1,5 @@
 """Searches that the cell graph steers: for counterexamples between rounds, and for the slowest run."""
 
-from __future__ import annotations
-
 from dataclasses import replace
 
 import numpy as np

@@ -1,7 +1,5 @@
 """The paper's refinement: split every cell that is its own successor."""
 
-from __future__ import annotations
-
 from functools import partial
 
 import numpy as np

@@ -1,7 +1,5 @@
 """Which side of a cell to split, and which cells first."""
 
-from __future__ import annotations
-
 import numpy as np
 from numpy.typing import NDArray
 

@@ -1,7 +1,5 @@
 """Tighten the step bound of a proved `reach`, by refining along the longest paths."""
 
-from __future__ import annotations
-
 from collections.abc import Generator
 
 import numpy as np

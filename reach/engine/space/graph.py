@@ -1,7 +1,5 @@
 """The cell graph. Rows are computed when a search first needs them, and kept until a split touches them."""
 
-from __future__ import annotations
-
 import numpy as np
 from numpy.typing import NDArray
 

@@ -1,7 +1,5 @@
 """Where a new tree is cut first, so that cells line up with the sets that the problem names."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Mapping, Sequence
 

@@ -3,8 +3,6 @@
 Between the kernels of a round, NumPy would do this on one thread and with 64-bit copies of the ids.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from typing import Any
 

@@ -3,8 +3,6 @@
 Arrays are indexed by node. A node with a label of 0 or more is settled.
 """
 
-from __future__ import annotations
-
 from enum import IntEnum
 from typing import NamedTuple
 

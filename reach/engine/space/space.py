@@ -1,7 +1,5 @@
 """The state space of a problem: a tree of cells for each mode, with each cell's actions and label."""
 
-from __future__ import annotations
-
 import contextlib
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -87,7 +85,7 @@ class Space:
             self._make_room()
 
     @classmethod
-    def of(cls, run: Run, workers: Workers | None = None) -> Space:
+    def of(cls, run: Run, workers: Workers | None = None) -> "Space":
         """The space of a finished run, for questions about it."""
         options = Options(resume=run, time_limit=np.inf, max_cells=2**30, max_modes=2**30)
         return cls(run.problem, options, workers or Threads(), Budget(options))

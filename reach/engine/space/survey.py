@@ -1,7 +1,5 @@
 """What the cell graph says of the property: it is proved, or these cells stand in the way."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 
 import numpy as np

@@ -4,8 +4,6 @@ Bounded as a whole, a jump gives the hull of both sides however small the cell i
 bounce would seem to pass through everything between.
 """
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 
 import numpy as np

@@ -5,8 +5,6 @@ Whatever a step computes from discrete values alone is worked out here, once for
 same next mode are one branch.
 """
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 
 import numpy as np

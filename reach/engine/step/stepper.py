@@ -1,7 +1,5 @@
 """One step from cells: their images, what may befall a run there, and the cells that cover the images."""
 
-from __future__ import annotations
-
 from enum import IntEnum
 from functools import reduce
 from typing import NamedTuple

@@ -1,7 +1,5 @@
 """How far a state is from the bad set. It steers a search and proves nothing."""
 
-from __future__ import annotations
-
 from reach.model.expr import TRUE, Expr, apply, const, walk
 from reach.model.problem import Problem
 

@@ -1,7 +1,5 @@
 """Hill climbing toward the bad set, over a run's start, disturbances and choices. It needs no cells."""
 
-from __future__ import annotations
-
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -32,7 +30,7 @@ class Plans(NamedTuple):
     picks: Ints
     """(runs, steps): the row of choices."""
 
-    def take(self, rows: NDArray[np.intp]) -> Plans:
+    def take(self, rows: NDArray[np.intp]) -> "Plans":
         return Plans(self.starts[rows], self.shares[rows], self.picks[rows])
 
 

@@ -1,7 +1,5 @@
 """How far the exact run may have drifted from a run in floats."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from partition.arrays import Floats

@@ -4,8 +4,6 @@ A loop of k steps is a zero of the k equations next(x_i, d_i) = x_(i+1), in whic
 step is the one at `loop_start`.
 """
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import cache

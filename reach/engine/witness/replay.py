@@ -1,7 +1,5 @@
 """Confirm a concrete run with outward rounding, the network's choices included."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass, replace
 from functools import cached_property
 

@@ -1,7 +1,5 @@
 """Confirming trajectories and keeping the most extreme one. Every method may use it; it needs no cells."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Iterable, Iterator
 from functools import cached_property
@@ -45,7 +43,7 @@ class Witnesses:
         return Simulator(self._problem)
 
     @cached_property
-    def replayer(self) -> Replayer:
+    def replayer(self) -> "Replayer":
         from reach.engine.witness.replay import Replayer
 
         return Replayer(self._problem, self.simulator)

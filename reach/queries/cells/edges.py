@@ -1,7 +1,5 @@
 """The one rule for successors, by the R-tree and by the compiled descent; and rows of the graph in bulk."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Iterator
 
 import numpy as np

@@ -1,7 +1,5 @@
 """The engine's images of one cell, as objects with an outline."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Sequence
 

@@ -1,8 +1,6 @@
 """The sets R_t of Julian and Kochenderfer's Algorithm 1: R_0 covers the initial set, and R_t+1 holds the
 successors of R_t."""
 
-from __future__ import annotations
-
 import itertools
 import math
 

@@ -1,7 +1,5 @@
 """Figures of saved runs. Matplotlib and the engine are imported only when one is drawn."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from pathlib import Path
 

@@ -1,7 +1,5 @@
 """One cell and, beside it, where it goes: its images, sampled next states and its successors."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from dataclasses import replace
 

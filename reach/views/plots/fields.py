@@ -1,7 +1,5 @@
 """A value for each pixel, and how several such pictures are drawn on one colour scale."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any

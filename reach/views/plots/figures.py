@@ -1,7 +1,5 @@
 """From a kind of plot to the bytes of its file."""
 
-from __future__ import annotations
-
 import io
 from collections.abc import Iterable, Sequence
 from typing import Any

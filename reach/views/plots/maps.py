@@ -1,7 +1,5 @@
 """The policy, the cell density and the steps to the goal, as maps of one run or of several side by side."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Sequence
 
 import numpy as np

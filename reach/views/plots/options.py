@@ -1,7 +1,5 @@
 """The kinds of plot, and what a caller may ask of them."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field

@@ -1,7 +1,5 @@
 """The frame of a figure: a panel for each run, and the words above them."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 
 from matplotlib.axes import Axes

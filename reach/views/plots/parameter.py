@@ -1,7 +1,5 @@
 """Proved steps against a parameter, beside the longest simulated runs."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Sequence
 from typing import Any

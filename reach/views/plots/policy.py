@@ -1,7 +1,5 @@
 """The controller's action at the centre of each pixel, with its costs and rules applied."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 

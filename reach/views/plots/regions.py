@@ -1,7 +1,5 @@
 """The goal and the bad set, drawn over a picture."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 
 import numpy as np

@@ -1,7 +1,5 @@
 """Colours, fonts and the furniture that every figure shares."""
 
-from __future__ import annotations
-
 import textwrap
 import threading
 import warnings

@@ -1,7 +1,5 @@
 """A run's witness over the policy map, beside its variables step by step."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from dataclasses import replace
 

@@ -1,7 +1,5 @@
 """Every way in which a command can end, as one message and an exit status."""
 
-from __future__ import annotations
-
 import functools
 import os
 import traceback

@@ -1,7 +1,5 @@
 """The two output streams. Whatever is written here stays text: it is never markup or a control code."""
 
-from __future__ import annotations
-
 import contextlib
 import io
 import json
