@@ -52,8 +52,8 @@ class Forest:
         self.domain_lower, self.domain_upper = _domain(lower, upper)
         self.dims = len(self.domain_lower)
         self.node_count = 0
-        self._tree_count = 0
-        self._roots = np.empty(0, np.int32)
+        self.roots = np.empty(0, np.int32)
+        """Each tree's root: int32."""
         self._lower = np.empty((0, self.dims))
         self._upper = np.empty((0, self.dims))
         self._child = np.empty(0, np.int32)
@@ -62,17 +62,12 @@ class Forest:
         self._tree = np.empty(0, np.int32)
         self.add_trees(trees)
 
-    @property
-    def roots(self) -> np.ndarray:
-        """Each tree's root: int32."""
-        return self._roots[: self._tree_count]
-
     def __len__(self) -> int:
-        return (self.node_count + self._tree_count) // 2
+        return (self.node_count + len(self.roots)) // 2
 
     def __repr__(self) -> str:
         domain = f"{self.domain_lower.tolist()} to {self.domain_upper.tolist()}"
-        return f"<Partition of {domain}: cells={len(self)}, trees={self._tree_count}>"
+        return f"<Partition of {domain}: cells={len(self)}, trees={len(self.roots)}>"
 
     def __getstate__(self) -> dict[str, Any]:
         """Without the spare rows, which a cluster's workers need not be sent."""
@@ -95,13 +90,10 @@ class Forest:
         """Add trees of one cell each, and return their roots."""
         count = as_count(count, "the number of trees")
         new = self._reserve(count)
-        first, stop = self._tree_count, self._tree_count + count
         self._lower[new], self._upper[new] = self.domain_lower, self.domain_upper
-        self._tree[new] = np.arange(first, stop)
+        self._tree[new] = len(self.roots) + np.arange(count)
         roots = np.arange(new.start, new.stop, dtype=np.int32)
-        self._roots = _with_room(self._roots, first, stop)
-        self._roots[first:stop] = roots
-        self.node_count, self._tree_count = new.stop, stop
+        self.node_count, self.roots = new.stop, np.concatenate([self.roots, roots])
         return roots
 
     def can_split(self, ids: ArrayLike, axes: ArrayLike | None = None) -> np.ndarray:
@@ -197,7 +189,8 @@ class Forest:
         if (needed := self.node_count + count) > MAX_NODES:
             raise PartitionError(f"a partition holds at most {MAX_NODES:,} nodes; use a coarser one")
         for name in _NODE_ARRAYS:  # One at a time, so that only one array is ever held twice.
-            setattr(self, name, _with_room(getattr(self, name), self.node_count, needed, spread))
+            if needed > len(getattr(self, name)):
+                setattr(self, name, _grown(getattr(self, name), self.node_count, needed, spread))
 
     def _reserve(self, count: int) -> slice:
         """The rows of the next `count` nodes, marked as cells. They exist once `node_count` is raised."""
@@ -238,9 +231,7 @@ def _midpoint(low: np.ndarray, high: np.ndarray) -> np.ndarray:
     return 0.5 * low + 0.5 * high  # Halved first, so that the sum cannot overflow.
 
 
-def _with_room(array: np.ndarray, used: int, needed: int, spread: Spread | None = None) -> np.ndarray:
-    if needed <= len(array):
-        return array
+def _grown(array: np.ndarray, used: int, needed: int, spread: Spread | None) -> np.ndarray:
     grown = empty_rows(max(needed * _GROWTH, min(4 * needed, _SMALL)), array)
     if spread and used > _COPIED_AT_ONCE:
         parts = [slice(k, min(k + _COPIED_AT_ONCE, used)) for k in range(0, used, _COPIED_AT_ONCE)]

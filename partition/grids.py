@@ -1,8 +1,7 @@
 """Growing trees to a given shape: a product grid, or a list of boxes."""
 
 import math
-from collections.abc import Callable, Sequence
-from typing import Any
+from collections.abc import Sequence
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -67,8 +66,9 @@ def split_at(
             from partition.growth import grow  # Here, so that small grids need no Numba.
 
             used = partition.node_count
+            spread = spread or (lambda function, pieces: [function(*piece) for piece in pieces])
             with partition._adding(cells, 2 * splits) as nodes:
-                new = grow(nodes, used, cells, first, inside, table, spread or in_turn)
+                new = grow(nodes, used, cells, first, inside, table, spread)
             return np.concatenate([np.sort(np.concatenate(done)), *new], dtype=np.int32)
         splits -= len(cells)
         axes, k = inside.argmax(axis=0), np.arange(len(cells))
@@ -78,11 +78,6 @@ def split_at(
         first, inside = first.repeat(2, axis=1), inside.repeat(2, axis=1)
         inside[axes, 2 * k], inside[axes, 2 * k + 1] = count // 2, (count - 1) // 2
         first[axes, 2 * k + 1] = median + 1
-
-
-def in_turn(function: Callable[..., Any], pieces: Sequence[tuple[Any, ...]]) -> list[Any]:
-    """A `spread` with no threads."""
-    return [function(*piece) for piece in pieces]
 
 
 def grow_to_boxes(partition: Forest, lower: ArrayLike, upper: ArrayLike, trees: ArrayLike | None) -> None:

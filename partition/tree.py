@@ -65,15 +65,15 @@ class Partition(Forest):
         count = self._cut.size
         self._child = as_integers(child, "child", -1, min(count, MAX_NODES) - 1).copy()
         self._axis = as_integers(axis, "axis", -1, self.dims, np.int8).copy()
-        self._roots = as_integers(roots, "roots", 0, count).copy()
-        if self._roots.ndim != 1 or not self._child.shape == self._axis.shape == self._cut.shape == (count,):
+        self.roots = as_integers(roots, "roots", 0, count).copy()
+        if self.roots.ndim != 1 or not self._child.shape == self._axis.shape == self._cut.shape == (count,):
             raise PartitionError(
                 "roots must be a flat array, and child, axis and cut flat arrays of one length"
             )
-        _check_forest(self._roots, self._child, self._axis)
+        _check_forest(self.roots, self._child, self._axis)
         leaves = self._child < 0
         self._axis[leaves], self._cut[leaves] = 0, 0.0
-        self.node_count, self._tree_count = count, len(self._roots)
+        self.node_count = count
         self._lower, self._upper = np.empty((count, self.dims)), np.empty((count, self.dims))
         self._tree = np.empty(count, np.int32)
         self._rebuild_boxes()
@@ -104,7 +104,7 @@ class Partition(Forest):
 
     def _rebuild_boxes(self) -> None:
         """Derive every node's box and tree from the cuts, a level at a time."""
-        level = self._roots.astype(np.intp)
+        level = self.roots.astype(np.intp)
         self._lower[level], self._upper[level] = self.domain_lower, self.domain_upper
         self._tree[level] = np.arange(len(level))
         # With a whole row as one item, NumPy copies boxes several times faster.

@@ -90,21 +90,19 @@ def margin(
     return search.result(tolerance, reason)
 
 
+@dataclass
 class _Search:
-    def __init__(
-        self,
-        problem: Problem,
-        parameter: str,
-        options: Options,
-        progress: OnProgress | None,
-        on_probe: Callable[[Probe], None] | None,
-    ) -> None:
-        self._problem, self._parameter, self._options = problem, parameter, options
-        self._progress, self._on_probe = progress, on_probe
-        self._budget = Budget(options)
+    _problem: Problem
+    _parameter: str
+    _options: Options
+    _progress: OnProgress | None
+    _on_probe: Callable[[Probe], None] | None
+
+    def __post_init__(self) -> None:
+        self._budget = Budget(self._options)
         self._probes: list[Probe] = []
         self._nearest: dict[str, tuple[float, Run]] = {}
-        self._whole = _needs_whole_numbers(problem, parameter)
+        self._whole = _needs_whole_numbers(self._problem, self._parameter)
 
     def bracket(self, low: float, high: float, tolerance: float) -> str:
         """Probe until the bracket closes. Returns why it did not, or ""."""

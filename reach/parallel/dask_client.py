@@ -77,11 +77,7 @@ class Connection:
 
     def threads(self) -> int:
         """How many calls the cluster can run at once, just now."""
-        try:
-            return 0 if self._lost else sum(self._client.nthreads().values())
-        except Exception:  # Dask has many ways to say that its scheduler is gone.
-            self._give_up()
-            return 0
+        return sum((self._ask(self._client.nthreads) or {}).values())
 
     def map(self, function: Callable[..., T], shared: Any, pieces: Sequence[tuple[Any, ...]]) -> Iterator[T]:
         """function(shared, *piece) for each piece, in order. Of `shared`, only what has changed is sent.
@@ -157,11 +153,7 @@ class Connection:
 
     def _submit(self, function: Callable[..., Any], *arguments: Any) -> Any:
         """A future, or None once the scheduler is gone."""
-        try:
-            return None if self._lost else self._client.submit(function, *arguments, pure=False)
-        except Exception:
-            self._give_up()
-            return None
+        return self._ask(lambda: self._client.submit(function, *arguments, pure=False))
 
     def _result(
         self, future: Any, seconds: float, function: Callable[..., T], arguments: tuple[Any, ...]
@@ -178,10 +170,13 @@ class Connection:
         self.local_calls += 1
         return function(*arguments)
 
-    def _give_up(self) -> None:
-        if not self._lost:
+    def _ask(self, request: Callable[[], T]) -> T | None:
+        try:
+            return None if self._lost else request()
+        except Exception:  # Dask has many ways to say that its scheduler is gone.
             _log.warning("The scheduler at %s is gone. The work goes on here.", self.address)
-        self._lost = True
+            self._lost = True
+            return None
 
 
 class Parcel:

@@ -1,7 +1,5 @@
 """The refined grid, a set R_t or the successor graph as a file, streamed. docs/exports.md has the formats."""
 
-from __future__ import annotations
-
 import io
 import json
 import math

@@ -2,9 +2,9 @@
 
 import time
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from pathlib import Path
-from typing import Any, Literal, Self
+from typing import Any, Literal
 from urllib.parse import quote
 
 import httpx
@@ -42,7 +42,7 @@ class ServiceError(InputError):
         self.args, self.status, self.field = (message, status, field), status, field
 
 
-class Client:
+class Client(AbstractContextManager["Client"]):
     """Threads may share one. Close it, or use it in a `with` block."""
 
     def __init__(
@@ -52,9 +52,6 @@ class Client:
         # A proxy from the environment cannot reach this machine's loopback, and must not see the token.
         direct = httpx.URL(url).host in ("127.0.0.1", "localhost", "::1")
         self._http = httpx.Client(base_url=url, headers=headers, timeout=timeout, trust_env=not direct)
-
-    def __enter__(self) -> Self:
-        return self
 
     def __exit__(self, *_: object) -> None:
         self.close()

@@ -43,11 +43,7 @@ class Folder:
     def write_start(self, source: bytes | Path) -> None:
         """A copy, so that this run does not need the one it came from to stay."""
         with atomic_write(self.start) as stream:
-            if isinstance(source, bytes):
-                stream.write(source)
-            else:
-                with open(source, "rb") as original:
-                    shutil.copyfileobj(original, stream)
+            stream.write(source if isinstance(source, bytes) else source.read_bytes())
 
     def write_split(self, cells: Ints) -> None:
         with atomic_write(self.path / "split.npy") as stream:

@@ -1,12 +1,12 @@
 """Starting and stopping the service."""
 
-import contextlib
 import gc
 import re
 import signal
 import socket
 import threading
 from collections.abc import Callable, Mapping
+from contextlib import ExitStack, closing
 from os import PathLike
 from pathlib import Path
 
@@ -54,10 +54,9 @@ def serve(
         )
     if scheduler is not None:
         Connection(scheduler).close()  # A mistake is told now, and not in the log of each job.
-    with contextlib.ExitStack() as stack:
+    with ExitStack() as stack:
         listener = stack.enter_context(_listening(host, port))
-        service = Service(data, problems or {}, limits or Limits(), scheduler)
-        stack.callback(service.close)
+        service = stack.enter_context(closing(Service(data, problems or {}, limits or Limits(), scheduler)))
         config = uvicorn.Config(
             create_app(service, loopback=loopback, token=token),
             log_config=None,

@@ -3,9 +3,10 @@
 import importlib
 import time
 from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import asdict, dataclass, replace
 from numbers import Integral
-from typing import TYPE_CHECKING
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -14,7 +15,6 @@ from reach.errors import InputError, MissingExtraError, suggestion
 from reach.io.files import PathName
 from reach.networks.network import Network
 from systems.training.output import output_files, save
-from systems.training.report import TrainingReport
 
 if TYPE_CHECKING:
     from systems.training.recipe import Recipe
@@ -23,6 +23,28 @@ NAMES = ("mountain-car", "vertical-cas")
 
 Progress = Callable[[int, int], None]
 """Called with the epochs done and the epochs in all, counted over every network; first with none done."""
+
+
+@dataclass(frozen=True)
+class TrainingReport:
+    """The figures are taken over the whole grid and all networks. Shares run from 0 to 1."""
+
+    name: str
+    files: tuple[Path, ...]
+    seed: int
+    epochs: int
+    accuracy: float
+    """The share of states at which the network picks an action with the highest Q-value."""
+    mean_absolute_error: float
+    """Of the scores against the Q-values."""
+    paper_accuracy: float | None
+    paper_mean_absolute_error: float | None
+    alert_share: float | None
+    """For VerticalCAS, the share of random encounters that draw an alert."""
+    seconds: float
+
+    def to_json(self) -> dict[str, Any]:
+        return asdict(self) | {"files": [str(file) for file in self.files]}
 
 
 def train(

@@ -7,6 +7,11 @@ from partition import Partition, PartitionError, forest, grids, growth
 from tests.partition.samples import random_partition
 
 
+def in_turn(function, pieces):
+    for piece in pieces:
+        function(*piece)
+
+
 def boxes(partition, cells):
     return sorted(tuple(zip(partition.lower[c], partition.upper[c], strict=True)) for c in cells)
 
@@ -146,6 +151,6 @@ def test_a_compiled_split_is_the_plain_one(monkeypatch):
     compiled = plain.copy()
     for axes in (2, None, random.integers(3, size=40_000)):
         cells = random.permutation(plain.cells())[:40_000]
-        assert np.array_equal(plain.split(cells, axes), compiled.split(cells, axes, spread=grids.in_turn))
+        assert np.array_equal(plain.split(cells, axes), compiled.split(cells, axes, spread=in_turn))
     for name in ("lower", "upper", "child", "axis", "cut", "tree"):
         assert np.array_equal(getattr(plain, name), getattr(compiled, name)), name

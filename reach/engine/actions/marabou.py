@@ -229,23 +229,20 @@ class _Solver:
         return self.process.stdout.readline().decode().strip()
 
 
-class _Solvers:
+class _Solvers(queue.SimpleQueue[_Solver]):
     """The processes that are not busy. A pickled copy starts with none."""
-
-    def __init__(self) -> None:
-        self.idle: queue.SimpleQueue[_Solver] = queue.SimpleQueue()
 
     def __reduce__(self) -> tuple[Any, ...]:
         return _Solvers, ()
 
     def ask(self, network: int, layers: list[Floats], question: dict[str, Any]) -> str:
         try:
-            solver = self.idle.get_nowait()
+            solver = self.get_nowait()
         except queue.Empty:
             solver = _Solver()
         answer = solver.ask(network, layers, question)
         if answer in ("sat", "unsat") and solver.queries < _QUERIES_PER_PROCESS:
-            self.idle.put(solver)
+            self.put(solver)
         return answer
 
 

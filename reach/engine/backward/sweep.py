@@ -4,7 +4,7 @@ What is left outside is an invariant. No edge and no box is stored, and only the
 small cells, so a sweep goes on where the cell graph would not fit in memory.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from typing import NamedTuple
 
@@ -41,7 +41,7 @@ class _Level(NamedTuple):
         return _Level(self.depth, self.nodes[rows], self.codes[rows], self.trees[rows])
 
 
-_Test = Callable[[_Level], tuple[Bools, Bools]]
+_Test = Callable[[_Level], Sequence[Bools]]
 """Says which boxes may hold a cell that must join the region, and which hold nothing else."""
 _Piecework = Callable[..., tuple[NDArray, ...]]
 
@@ -63,7 +63,6 @@ class Sweep:
         self.finished = False
         self.spares_the_start = True
         """Whether no initial state is in the region so far."""
-        self._narrowed, self._volume = np.empty(0, np.bool_), 0.0
         self._passes = self._all_passes()
 
     @property
@@ -94,7 +93,7 @@ class Sweep:
         for trees in self._ground.stages:
             self.regions.open(trees)
             self._narrowed, self._volume = np.empty(0, np.bool_), 0.0
-            self._grow(trees, self._bad)
+            self._grow(trees, partial(self._spread, _test_states, (self._ground.stepper, self.regions.grid)))
             # After the first pass, only what has just joined can threaten a box that is still outside.
             threat = INSIDE
             while self._grow(trees, partial(self._threatened, threat=threat)):
@@ -125,10 +124,6 @@ class Sweep:
             lower, upper = (np.tile(corner, (len(starts), 1)) for corner in self._ground.initial_box)
             self.spares_the_start &= not regions.meet(lower, upper, starts, INSIDE).any()
         return volume > 0
-
-    def _bad(self, level: _Level) -> tuple[Bools, Bools]:
-        some, whole = self._spread(_test_states, (self._ground.stepper, self.regions.grid), level)
-        return some, whole
 
     def _threatened(self, level: _Level, threat: int) -> tuple[Bools, Bools]:
         ground, regions, places = self._ground, self.regions, level.nodes - self.regions.first_open

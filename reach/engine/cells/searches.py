@@ -28,6 +28,7 @@ class Searches:
     def __init__(self, problem: Problem, graph: Graph, witnesses: Witnesses) -> None:
         self._problem, self._graph, self._space = problem, graph, graph.space
         self._witnesses, self._simulator = witnesses, witnesses.simulator
+        self._spans = np.array([v.upper - v.lower or 1.0 for v in problem.state])
 
     def refute(self, survey: Survey, effort: int) -> Witness | None:
         """A confirmed counterexample that stays inside the cells that block the proof."""
@@ -224,10 +225,6 @@ class Searches:
     @property
     def _random(self) -> np.random.Generator:
         return self._witnesses.random
-
-    @property
-    def _spans(self) -> Floats:
-        return np.array([v.upper - v.lower or 1.0 for v in self._problem.state])
 
 
 def _highest(ranks: Ids, count: int, random: np.random.Generator) -> NDArray[np.intp]:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
+from functools import partial
 
 from reach.errors import InputError, suggestion
 from reach.model.expr import walk
@@ -29,21 +30,17 @@ def initial_cuts(problem: Problem) -> list[list[float]]:
 def given_cuts(problem: Problem, cuts: Mapping[str, Sequence[float]]) -> list[list[float]]:
     """A user's cut points, by axis. The domain's ends may be among them."""
     names = [v.name for v in problem.state]
+    refusal = partial(InputError, where="cuts")
     for name in cuts.keys() - set(names):
-        raise InputError(f"'{name}' is no continuous variable", where="cuts", remedy=suggestion(name, names))
+        raise refusal(f"'{name}' is no continuous variable", remedy=suggestion(name, names))
     for v in problem.state:
         for value in cuts.get(v.name, ()):
             if not v.lower <= value <= v.upper:
-                raise InputError(
-                    f"{v.name} = {value} is outside the domain",
-                    where="cuts",
-                    remedy=f"Give points from {v.lower} to {v.upper}.",
-                )
+                remedy = f"Give points from {v.lower} to {v.upper}."
+                raise refusal(f"{v.name} = {value} is outside the domain", remedy=remedy)
     inner = [sorted({x for x in cuts.get(v.name, ()) if v.lower < x < v.upper}) for v in problem.state]
     if math.prod(len(axis) + 1 for axis in inner) > _MAX_GIVEN_CELLS:
-        raise InputError(
-            f"the grid has over {_MAX_GIVEN_CELLS:,} cells", where="cuts", remedy="Give fewer points."
-        )
+        raise refusal(f"the grid has over {_MAX_GIVEN_CELLS:,} cells", remedy="Give fewer points.")
     return inner
 
 

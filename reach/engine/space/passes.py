@@ -39,9 +39,9 @@ class Mark(IntEnum):
 
 
 @device
-def _row(rows: Rows, node: int | np.uint32) -> Ids:
+def _row(rows: Rows, node: int | np.uint32) -> slice:
     first = np.int64(rows.start[node])
-    return rows.edges[first : first + max(rows.degree[node], 0)]
+    return slice(first, first + max(rows.degree[node], 0))
 
 
 @device
@@ -108,7 +108,7 @@ def retain(rows: Rows, child: Ids, keep: Bools, held: Ids) -> tuple[int, int]:
     """
     nodes, used = 0, 0
     for node in held:
-        row, touched = _row(rows, node), child[node] >= 0 or not keep[node]
+        row, touched = rows.edges[_row(rows, node)], child[node] >= 0 or not keep[node]
         for k in range(0 if touched else len(row)):
             after = row[k]
             touched |= child[np.uint32(after)] >= 0
@@ -137,7 +137,7 @@ def settle(
         while depth:
             step = path[np.uint64(depth - 1)]
             node, k, highest = np.uint32(step[0]), step[1], step[2]
-            row, visited[node] = _row(rows, node), True
+            row, visited[node] = rows.edges[_row(rows, node)], True
             if flags[node] & _FAILS:
                 break
             while k < len(row):
@@ -174,7 +174,7 @@ def classify(
             path[0, 0], path[0, 1], path[0, 2], low[root] = root, 0, visits, visits
         while depth:
             node, k = path[depth - 1, 0], path[depth - 1, 1]
-            row, least = _row(rows, node), low[node]
+            row, least = rows.edges[_row(rows, node)], low[node]
             while k < len(row):
                 after = np.uint32(row[k])
                 if labels[after] < 0:

@@ -24,7 +24,6 @@ _NEWTON_STEPS = 12
 _DIFFERENCE = 1e-7
 _RADII = (1e-10, 1e-12, 1e-8)
 _TRIES = 3
-_blas = cache(ThreadpoolController)
 
 
 class Shooting:
@@ -142,6 +141,11 @@ def find_loop(
         except np.linalg.LinAlgError:
             pass
     return None
+
+
+@cache
+def _blas() -> ThreadpoolController:
+    return ThreadpoolController()
 
 
 def _closes(replayer: Replayer, run: Trajectory) -> bool:

@@ -1,7 +1,5 @@
 """While a command works: the kernels' start, the live line, and Ctrl-C when the engine is not listening."""
 
-from __future__ import annotations
-
 import contextlib
 import gc
 import importlib
@@ -58,7 +56,7 @@ def counting(show: Show, what: str) -> Callable[[int, int], None]:
 class Rounds:
     """The engine's progress callbacks."""
 
-    def __init__(self, problem: Problem, show: Show, interrupt: HeldInterrupt, parameter: str = "") -> None:
+    def __init__(self, problem: "Problem", show: Show, interrupt: HeldInterrupt, parameter: str = "") -> None:
         self._show, self._interrupt, self._parameter = show, interrupt, parameter
         hazards = "on cycles" if problem.avoid is None else "on cycles or paths to a failure"
         self._blocking = {
@@ -67,7 +65,7 @@ class Rounds:
             "self-loops": "still their own successor",
         }
 
-    def __call__(self, progress: Progress) -> None:
+    def __call__(self, progress: "Progress") -> None:
         if self._interrupt.interrupted:
             raise KeyboardInterrupt
         bound = "" if progress.steps is None else f", at most {progress.steps:,} steps"
@@ -77,6 +75,6 @@ class Rounds:
             f"{self._blocking[progress.phase]}{bound}{sweep} ({progress.seconds:.0f} s)"
         )
 
-    def probed(self, probe: Probe) -> None:
+    def probed(self, probe: "Probe") -> None:
         if is_terminal(sys.stderr):
             note(f"{self._parameter} = {probe.value:g}: {probe.verdict} ({probe.seconds:.1f} s)")

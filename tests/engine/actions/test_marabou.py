@@ -198,10 +198,10 @@ def test_a_crash_keeps_the_action_and_the_next_query_gets_a_new_process(solver):
     problem = line(opposed())
     verifier, cell = MarabouVerifier(problem), batch(problem, np.array([[0.5]]), np.array([[1.0]]))
     assert verifier.actions(*cell) == 1
-    idle = verifier._solvers.idle.get()
+    idle = verifier._solvers.get()
     idle.process.kill()
     idle.process.wait()
-    verifier._solvers.idle.put(idle)
+    verifier._solvers.put(idle)
     assert [verifier.actions(*cell).item() for _ in range(2)] == [3, 1]
 
 
