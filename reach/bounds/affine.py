@@ -1,7 +1,5 @@
 """Bound expressions over boxes: affine arithmetic, intersected at every step with interval arithmetic."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -37,7 +35,6 @@ from reach.bounds.instructions import (
     quotient,
     sign_test,
     smooth,
-    subtract,
 )
 from reach.bounds.machine import require_sound_kernels
 from reach.bounds.schedule import INTERVAL, NARROWED, NEED, schedule
@@ -73,7 +70,7 @@ class Boxes(NamedTuple):
     rows: Ids
 
     @classmethod
-    def of(cls, lower: Floats, upper: Floats | None = None) -> Boxes:
+    def of(cls, lower: Floats, upper: Floats | None = None) -> "Boxes":
         """Every row in turn; points, if there is no upper table."""
         lower = np.require(lower, np.float64, ("C", "W"))
         upper = lower if upper is None else np.require(upper, np.float64, ("C", "W"))
@@ -224,10 +221,8 @@ def _interval_and_line(row: Ints, constants: Floats, out: Row, a: Row, b: Row, c
         for i in range(0, LANES, WIDTH):
             store(out, LO + i, constants[row[FIRST]])
             store(out, HI + i, constants[row[FIRST]])
-    elif op == Op.ADD:
-        add(out, a, b, line)
-    elif op == Op.SUB:
-        subtract(out, a, b, line)
+    elif op == Op.ADD or op == Op.SUB:
+        add(out, a, b, op == Op.SUB, line)
     elif op == Op.MUL:
         product(out, a, b, line)
     elif op == Op.DIV:

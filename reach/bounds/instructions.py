@@ -12,8 +12,6 @@ ALPHA * a + BETA * b + GAMMA. `combine` turns the line into the result's form.
 Work is skipped where no lane needs it, but never so that a lane's result depends on its neighbours.
 """
 
-from __future__ import annotations
-
 import math
 
 import numpy as np
@@ -66,19 +64,12 @@ def _set_line(line: Row, i: int, alpha: Lanes, beta: Lanes, gamma: Lanes, delta:
 
 
 @routine
-def add(out: Row, a: Row, b: Row, line: Row) -> None:
+def add(out: Row, a: Row, b: Row, subtract: bool, line: Row) -> None:
     for i in range(0, LANES, WIDTH):
         (a_lo, a_hi), (b_lo, b_hi) = _ends(a, i), _ends(b, i)
+        b_lo, b_hi = (-b_hi, -b_lo) if subtract else (b_lo, b_hi)
         _set_ends(out, i, add_down(a_lo, b_lo), add_up(a_hi, b_hi))
-        _set_line(line, i, 1.0, 1.0, 0.0, 0.0)
-
-
-@routine
-def subtract(out: Row, a: Row, b: Row, line: Row) -> None:
-    for i in range(0, LANES, WIDTH):
-        (a_lo, a_hi), (b_lo, b_hi) = _ends(a, i), _ends(b, i)
-        _set_ends(out, i, add_down(a_lo, -b_hi), add_up(a_hi, -b_lo))
-        _set_line(line, i, 1.0, -1.0, 0.0, 0.0)
+        _set_line(line, i, 1.0, -1.0 if subtract else 1.0, 0.0, 0.0)
 
 
 @device

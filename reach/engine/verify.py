@@ -1,7 +1,5 @@
 """The engine's entry points."""
 
-from __future__ import annotations
-
 import contextlib
 import math
 from collections.abc import Iterator
@@ -61,7 +59,7 @@ def working(problem: Problem, options: Options, max_work: float = math.inf) -> I
             remedy="Give the same --verifier, or start afresh with --grid.",
         )
     budget = Budget(options, max_work)
-    with contextlib.closing(make_workers(options)) as workers, budget.catching_interrupts():
+    with contextlib.closing(make_workers(options)) as workers, budget:
         witnesses = Witnesses(problem, budget, local_threads(workers), options.seed)
         try:
             yield Task(problem, options, budget, workers, witnesses)

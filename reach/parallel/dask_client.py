@@ -7,8 +7,6 @@ Whatever a cluster fails to deliver is computed here. A call has the same result
 worker or scheduler costs time and nothing else.
 """
 
-from __future__ import annotations
-
 import contextlib
 import functools
 import hashlib
@@ -79,11 +77,7 @@ class Connection:
 
     def threads(self) -> int:
         """How many calls the cluster can run at once, just now."""
-        try:
-            return 0 if self._lost else sum(self._client.nthreads().values())
-        except Exception:  # Dask has many ways to say that its scheduler is gone.
-            self._give_up()
-            return 0
+        return sum((self._ask(self._client.nthreads) or {}).values())
 
     def map(self, function: Callable[..., T], shared: Any, pieces: Sequence[tuple[Any, ...]]) -> Iterator[T]:
         """function(shared, *piece) for each piece, in order. Of `shared`, only what has changed is sent.
@@ -101,8 +95,12 @@ class Connection:
                 )
 
     def each(self, function: Callable[..., T], jobs: Sequence[tuple[Any, ...]]) -> Iterator[T]:
-        """function(*job) for each job, in order. A job is awaited for as long as any worker lives."""
-        submitted = (self._submit(_call, dumps((_spread, (function,))), *self._share(job)) for job in jobs)
+        """function(*job) for each job, in order. A job is awaited for as long as any worker lives.
+
+        Dask cannot stop a job that has started, so each needs limits of its own.
+        """
+        call = dumps((lambda job: function(*job), ()))
+        submitted = (self._submit(_call, call, *self._share(job)) for job in jobs)
         with contextlib.closing(_running_ahead(submitted, len(jobs))) as futures:
             for job, future in zip(jobs, futures, strict=True):
                 while not (arrived := _arrives(future, _PATIENCE_SECONDS)) and self.threads():
@@ -155,11 +153,7 @@ class Connection:
 
     def _submit(self, function: Callable[..., Any], *arguments: Any) -> Any:
         """A future, or None once the scheduler is gone."""
-        try:
-            return None if self._lost else self._client.submit(function, *arguments, pure=False)
-        except Exception:
-            self._give_up()
-            return None
+        return self._ask(lambda: self._client.submit(function, *arguments, pure=False))
 
     def _result(
         self, future: Any, seconds: float, function: Callable[..., T], arguments: tuple[Any, ...]
@@ -176,10 +170,13 @@ class Connection:
         self.local_calls += 1
         return function(*arguments)
 
-    def _give_up(self) -> None:
-        if not self._lost:
+    def _ask(self, request: Callable[[], T]) -> T | None:
+        try:
+            return None if self._lost else request()
+        except Exception:  # Dask has many ways to say that its scheduler is gone.
             _log.warning("The scheduler at %s is gone. The work goes on here.", self.address)
-        self._lost = True
+            self._lost = True
+            return None
 
 
 class Parcel:
@@ -271,10 +268,6 @@ def _other_code(where: str) -> InputError:
 def _call(call: bytes, parcel: Parcel, *blocks: bytes) -> bytes:
     function, piece = loads(call)
     return dumps(function(parcel.open(blocks), *piece))
-
-
-def _spread(job: tuple[Any, ...], function: Callable[..., T]) -> T:
-    return function(*job)
 
 
 def _arrives(future: Any, seconds: float) -> bool:

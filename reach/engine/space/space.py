@@ -1,7 +1,5 @@
 """The state space of a problem: a tree of cells for each mode, with each cell's actions and label."""
 
-from __future__ import annotations
-
 import contextlib
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -90,7 +88,7 @@ class Space:
             self._make_room()
 
     @classmethod
-    def of(cls, run: Run, workers: Workers | None = None) -> Space:
+    def of(cls, run: Run, workers: Workers | None = None) -> "Space":
         """The space of a finished run, for questions about it."""
         options = Options(resume=run, time_limit=np.inf, max_cells=2**30, max_modes=2**30)
         return cls(run.problem, options, workers or Threads(), Budget(options))
@@ -183,7 +181,8 @@ class Space:
             distinct, source = self._distinct_questions(batch)
             pieces = [distinct[piece] for piece in self._question_pieces(len(distinct), self.verifier)]
             work = [(*map(_gathered, self.boxes(p)), self.actions[p].astype(np.uint64)) for p in pieces]
-            for piece, masks in zip(pieces, self.workers.map(_actions, self.verifier, work), strict=True):
+            answers = self.workers.map(type(self.verifier).actions, self.verifier, work)
+            for piece, masks in zip(pieces, answers, strict=True):
                 self.actions[piece] = masks
                 self.budget.check()
             self.actions[batch], self._narrowed[batch] = self.actions[source], True
@@ -339,10 +338,6 @@ def _partition_of(problem: Problem, grid: Grid | None) -> Partition:
 def _gathered(boxes: Boxes) -> Boxes:
     """The same boxes without the rest of their table, which a piece of work need not carry."""
     return Boxes.of(boxes.lower.take(boxes.rows, axis=0), boxes.upper.take(boxes.rows, axis=0))
-
-
-def _actions(verifier: Verifier, boxes: Boxes, modes: Boxes, candidates: NDArray[np.uint64]) -> Any:
-    return verifier.actions(boxes, modes, candidates)
 
 
 def _successors(shared: tuple[Stepper, NDArray[Any], Bools | None], cells: Ids) -> Any:

@@ -1,16 +1,13 @@
 """While a command works: the kernels' start, the live line, and Ctrl-C when the engine is not listening."""
 
-from __future__ import annotations
-
 import contextlib
 import gc
 import importlib
-import signal
 import sys
-import threading
 from collections.abc import Callable, Iterator
 from typing import TYPE_CHECKING
 
+from reach.io.interrupts import HeldInterrupt
 from reach.views.terminal.streams import is_terminal, note, plain
 
 if TYPE_CHECKING:
@@ -59,7 +56,7 @@ def counting(show: Show, what: str) -> Callable[[int, int], None]:
 class Rounds:
     """The engine's progress callbacks."""
 
-    def __init__(self, problem: Problem, show: Show, interrupt: HeldInterrupt, parameter: str = "") -> None:
+    def __init__(self, problem: "Problem", show: Show, interrupt: HeldInterrupt, parameter: str = "") -> None:
         self._show, self._interrupt, self._parameter = show, interrupt, parameter
         hazards = "on cycles" if problem.avoid is None else "on cycles or paths to a failure"
         self._blocking = {
@@ -68,8 +65,8 @@ class Rounds:
             "self-loops": "still their own successor",
         }
 
-    def __call__(self, progress: Progress) -> None:
-        if self._interrupt.pressed:
+    def __call__(self, progress: "Progress") -> None:
+        if self._interrupt.interrupted:
             raise KeyboardInterrupt
         bound = "" if progress.steps is None else f", at most {progress.steps:,} steps"
         sweep = f"; sweeping with {progress.sweep_cells:,}" if progress.sweep_cells else ""
@@ -78,29 +75,6 @@ class Rounds:
             f"{self._blocking[progress.phase]}{bound}{sweep} ({progress.seconds:.0f} s)"
         )
 
-    def probed(self, probe: Probe) -> None:
+    def probed(self, probe: "Probe") -> None:
         if is_terminal(sys.stderr):
             note(f"{self._parameter} = {probe.value:g}: {probe.verdict} ({probe.seconds:.1f} s)")
-
-
-class HeldInterrupt:
-    """In this block a first Ctrl-C is only noted, so that it cannot cost the run. A second one raises."""
-
-    def __init__(self) -> None:
-        self.pressed = False
-        self._holding = False
-
-    def __enter__(self) -> HeldInterrupt:
-        main = threading.current_thread() is threading.main_thread()
-        self._holding = main and signal.getsignal(signal.SIGINT) is signal.default_int_handler
-        if self._holding:
-            signal.signal(signal.SIGINT, self._press)
-        return self
-
-    def __exit__(self, *_: object) -> None:
-        if self._holding:
-            signal.signal(signal.SIGINT, signal.default_int_handler)
-
-    def _press(self, *_: object) -> None:
-        self.pressed = True
-        signal.signal(signal.SIGINT, signal.default_int_handler)
