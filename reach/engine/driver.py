@@ -84,7 +84,19 @@ class Driver:
             if entry.advanced:
                 task.budget.check_round(standing.round, standing.work / entry.turn.share)
             entry.advanced = True
-            return entry.method.advance()
+            found = entry.method.advance()
+            divider = self._entries[0]
+            if (
+                isinstance(found, Witness)
+                and task.options.undecided is not None
+                and not divider.stop
+                and entry is not divider
+            ):
+                task.witnesses.counterexample = (
+                    None if found.kind == "trap" else found
+                )  # A trap needs its cells.
+                raise Stopped("another method divides the starts")
+            return found
         except Stopped as stop:
             entry.retire(stop)
             if isinstance(stop, Hopeless) and entry is self._entries[0]:

@@ -27,6 +27,7 @@ _LEAD, _SECOND_SHARE = 3_000_000, 1 / 32
 """For the method that suits a problem less. It costs the other a thirtieth, and nothing on an easy
 problem."""
 _SHORT_LEAD, _LONG_LEAD = 200_000, 10_000_000
+_HELPING_SHARE = 0.25
 _PATIENCE = 3_000_000
 _LONG_HORIZON = 100
 
@@ -93,7 +94,8 @@ def plan(problem: Problem, options: Options) -> list[Turn]:
     if options.undecided is not None and options.method in ("cells", "backward"):
         raise InputError("only flowpipes divide the starts", where="undecided", remedy="Leave out --method.")
     if options.method == "auto" and options.undecided is not None:
-        return _turns(problem, "flowpipes")
+        others = _with_frames(problem, _cells(problem))  # They may prove it whole, or find a loop.
+        return [Turn(_PIPES), *(_second(turn, _SHORT_LEAD, _HELPING_SHARE) for turn in others)]
     of_cells = options.cuts is not None or options.grid is not None or options.verifier != "native"
     return _turns(
         problem, "cells" if options.method == "auto" and (of_cells or options.exact_depth) else options.method

@@ -56,5 +56,7 @@ def _counting(problem: Problem, last: int, due: int | None, goal: Expr) -> Probl
 
 def _inside(problem: Problem, box: Box) -> Expr:
     ends = zip(problem.state, box, box[len(problem.state) :], strict=False)
-    pairs = [pair for v, low, high in ends for pair in ((const(low), var(v.name)), (var(v.name), const(high)))]
+    pairs = [
+        pair for v, low, high in ends for pair in ((const(low), var(v.name)), (var(v.name), const(high)))
+    ]
     return reduce(partial(apply, "and"), (apply("le", *pair) for pair in pairs))

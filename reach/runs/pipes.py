@@ -57,6 +57,10 @@ class Pipes(Trees):
             return pipes
         havens = records.array_from_plain(records.field(plain, "havens", dict), ("<f8",), where)
         fits = havens.shape[1:] == (2 * dims + 1,) and len(havens) <= MAX_HAVENS and np.isfinite(havens).all()
-        fits = fits and (havens[:, :dims] <= havens[:, dims:-1]).all() and records.within(havens[:, -1], 1, 2**30)
+        fits = (
+            fits
+            and (havens[:, :dims] <= havens[:, dims:-1]).all()
+            and records.within(havens[:, -1], 1, 2**30)
+        )
         records.require(bool(fits), where, "expected a few boxes, each with a number of steps")
         return replace(pipes, havens=havens)

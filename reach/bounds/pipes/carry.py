@@ -26,6 +26,7 @@ from reach.bounds.pipes.notes import note_fork, note_sample, suspect, suspect_cu
 from reach.bounds.pipes.operations import execute, next_case
 
 STARTING, STEPPING, WRAPPING = range(3)
+_VAST = 0.2
 _NOTED = 3
 """The status tape gives a fate, two margins for a search to climb, and then the state."""
 
@@ -99,6 +100,20 @@ def _judge(s: State) -> int:
 
 
 @section
+def _is_vast(s: State) -> bool:
+    """A set that fills much of the domain with errors is seldom worth following."""
+    vast = False
+    for i in range(s.dims):
+        x = nth(s, s.current, i)
+        vast |= (
+            x.high - x.low
+            > _VAST * (floats(s.domain)[2 * i + 1] - floats(s.domain)[2 * i])
+            > floats(s.cell)[s.dims + i] - floats(s.cell)[i]
+        )
+    return vast
+
+
+@section
 def _runs_on(s: State) -> bool:
     """Test the current states, and note the fates of those that stop here."""
     if s.boxes:
@@ -116,6 +131,8 @@ def _runs_on(s: State) -> bool:
     s.fates |= over
     if s.fates & s.fatal and not s.scripted and (not s.both or (s.fates & ~s.fatal and not s.boxes)):
         s.stop = Stop.FAILED
+    elif going and s.both and not s.boxes and s.grew_at >= 0 and _is_vast(s):
+        s.stop = Stop.GROWN
     elif going and s.step >= s.last_step:
         s.stop = Stop.OPEN
     return going != 0 and not (s.scripted and over)

@@ -40,7 +40,7 @@ class Fate(IntEnum):
 class Stop(IntEnum):
     """Why the kernel returned."""
 
-    GOING, DONE, FAILED, UNDEFINED, STALLED, CROWDED, OPEN, PAUSED, FULL = range(9)
+    GOING, DONE, FAILED, UNDEFINED, STALLED, CROWDED, GROWN, OPEN, PAUSED, FULL = range(10)
 
 
 def _record(ints: str, floats: str = "") -> np.dtype[Any]:

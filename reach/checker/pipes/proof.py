@@ -39,11 +39,7 @@ class Flowpipes:
         problem, labels = self.problem, self.pipes.labels[self.cells]
         for cell in self.cells[labels < 0]:
             raise RejectedError(f"cell {cell} has no label")
-        if problem.stay is not None:
-            due = problem.stay_from
-            require(steps is not None and (due is None or steps <= due), "the proof states no step, or a late one")
-            require(steps == due or labels <= steps, f"a cell has a label above the bound of {steps} steps")
-        elif problem.reach is None:
+        if problem.reach is None:
             require(steps is None, "the proof states a bound on the steps, but the problem has no goal")
         else:
             require(steps is not None, "the proof states no bound on the steps to the goal")

@@ -51,7 +51,9 @@ def find_havens(problem: Problem, interrupt: Callable[[], object]) -> tuple[Floa
     return havens, work
 
 
-def _return_time(problem: Problem, lower: Floats, upper: Floats, interrupt: Callable[[], object]) -> tuple[int, int]:
+def _return_time(
+    problem: Problem, lower: Floats, upper: Floats, interrupt: Callable[[], object]
+) -> tuple[int, int]:
     """0 if the box is not shown to be a haven, and the work."""
     carrier = Carrier(returning(problem, [*lower.tolist(), *upper.tolist()]), interrupt)
     aim = Aim(_LONGEST_RETURN, False, upper - lower, 2.0**-8)

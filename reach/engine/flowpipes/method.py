@@ -15,15 +15,15 @@ from partition import PartitionError
 from reach.bounds.pipes.memory import Stop
 from reach.engine.budget import Hopeless, Stopped
 from reach.engine.flowpipes.diagnosis import find_obstacle, when
+from reach.engine.flowpipes.havens import find_havens
 from reach.engine.flowpipes.pipe import MAX_STEPS, Carrier, Pipe, horizon
 from reach.engine.flowpipes.search import Search
-from reach.engine.flowpipes.starts import Starts
-from reach.engine.flowpipes.subtrees import Aim, grow, is_settled
+from reach.engine.flowpipes.starts import Starts, Waiting
+from reach.engine.flowpipes.subtrees import Aim, Visit, grow_each, is_settled
 from reach.engine.flowpipes.trials import Tried, confirm, try_out
 from reach.engine.method import Method, Standing, Task
 from reach.engine.options import allowed_steps
 from reach.errors import InputError
-from reach.engine.flowpipes.havens import find_havens
 from reach.model.havens import is_endless
 from reach.runs.pipes import Pipes
 from reach.runs.run import NO_LABEL, Obstacle, Share, Witness
@@ -32,6 +32,7 @@ Rounds = Generator[None, None, None]
 
 _PIECES = 48
 _LARGEST_QUOTA = 50_000
+_SMALL_SUBTREE = 3
 _BYTES_A_SPLIT = 200
 _NARROWEST = 1e-9
 _FIRST_TRIALS, _TRIALS_IN_A_PIECE, _MOST_TRIALS = 8, 8, 2000
@@ -43,7 +44,8 @@ _LAST_SEARCH = 1_000_000
 """The work for a counterexample once there can be no proof."""
 _TIGHTENING = 20_000
 _OPEN_STEPS = (256, 1024, 16_384)
-"""With no horizon, trajectories are followed this far at first; at the most to divide the starts; and at the most."""
+"""With no horizon, trajectories are followed this far at first; at the most to divide the starts; and at the
+most."""
 _MOST_TREES = 4096
 _OTHER_METHOD = "Try --method cells."
 
@@ -73,7 +75,9 @@ class Flowpipes(Method):
         self._search = Search(problem, self._starts.modes, self._carrier.program().script_width)
         self._search.work = spent
         self._work, self._round = counters.get("pipe_work", 0), counters.get("pipe_round", 0)
-        self._last_step = steps if (steps := horizon(problem)) is not None else _OPEN_STEPS[0] + (problem.stay_from or 0)
+        self._last_step = (
+            steps if (steps := horizon(problem)) is not None else _OPEN_STEPS[0] + (problem.stay_from or 0)
+        )
         self._holds, self._failures = False, deque[Pipe](maxlen=200)
         self._found = (
             options.resume.witness if options.resume and options.resume.verdict == "refuted" else None
@@ -81,13 +85,15 @@ class Flowpipes(Method):
         self._hopeless: Stopped | None = None
         if endless and not len(self._havens) and options.undecided is None:
             self._hopeless = Stopped(
-                "the property has no end, and no box was found to which trajectories keep coming back", "Give a horizon with 'within'."
+                "the property has no end, and no box was found to which trajectories keep coming back",
+                "Give a horizon with 'within'.",
             )
         if len(options.split):
             self._split(options.split)
         self._rounds = self._all_rounds()
 
     def advance(self) -> Witness | bool:
+        self._found = self._found or self._task.witnesses.counterexample
         finished = next(self._rounds, True)
         return (self._found or True) if finished else False
 
@@ -177,35 +183,43 @@ class Flowpipes(Method):
 
     def _play(self, last_step: int | None, trial_count: int) -> None:
         """One round: pipes to this step, if one is given, and so many trajectories."""
-        task, starts, grid = self._task, self._starts, self._starts.partition
-        entries = (
-            [] if last_step is None else starts.waiting[: max(_PIECES, 3 * getattr(task.workers, "count", 1))]
-        )
-        most = task.budget.room(len(grid)) if entries else 0
-        entries = entries[:most]
-        task.budget.check_memory(_BYTES_A_SPLIT * grid.node_count)
-        widths, finest = grid.domain_upper - grid.domain_lower, task.options.min_width or _NARROWEST
-        aim = Aim(last_step or 0, task.options.undecided is not None, widths, finest)
-        quota, random = (
-            min(self._work / _PIECES, _LARGEST_QUOTA),
-            np.random.default_rng([task.options.seed, self._round]),
-        )
+        task, random = self._task, np.random.default_rng([self._task.options.seed, self._round])
         trials = self._search.trials(trial_count, self._last_step, random)
         batches = [trials[k : k + _TRIALS_IN_A_PIECE] for k in range(0, len(trials), _TRIALS_IN_A_PIECE)]
-        pieces: list[tuple[Any, ...]] = [(try_out, batch, self._last_step) for batch in batches]
-        for _, id in entries:
-            cell = grid.lower[id].copy(), grid.upper[id].copy(), starts.modes[grid.tree[id]]
-            pieces.append((grow, aim, *cell, int(starts.nodes["effort"][id]), quota, most // len(entries)))
+        groups, pieces = ([], []) if last_step is None else self._subtrees(last_step)
+        pieces = [*((try_out, batch, self._last_step) for batch in batches), *pieces]
         self._round += 1
-        for k, result in enumerate(task.workers.map(_call, self._carrier, pieces)):
-            if k < len(batches):
+        for k, result in enumerate(task.workers.map(_call, self._carrier, pieces), -len(batches)):
+            if k < 0:
                 self._learn(result)
-            else:
-                self._graft(entries[k - len(batches)], result)
+            for entry, visits in zip(groups[k], result, strict=True) if k >= 0 else ():
+                self._graft(entry, visits)
             if task.budget.exhausted() or (self._found and task.options.undecided is None):
                 break
 
-    def _graft(self, entry: tuple[float, int], visits: list[Any]) -> None:
+    def _subtrees(self, last_step: int) -> tuple[list[list[Waiting]], list[tuple[Any, ...]]]:
+        """The largest waiting cells in groups, and a piece of work for each group.
+
+        A proof needs every cell, so each goes as deep as a quota lets it. A share grows fastest if the cells
+        stay of one size, so then a piece is many small subtrees.
+        """
+        task, starts, grid = self._task, self._starts, self._starts.partition
+        dividing, room = task.options.undecided is not None, task.budget.room(len(grid))
+        task.budget.check_memory(_BYTES_A_SPLIT * grid.node_count)
+        count = max(_PIECES, 3 * getattr(task.workers, "count", 1))
+        quota = min(self._work / _PIECES, _LARGEST_QUOTA)
+        each = max(int(quota * len(grid) / (4 * _SMALL_SUBTREE * self._work + 1)), 1) if dividing else 1
+        entries = starts.waiting[: min(count * each, room)]
+        entries = [entry for entry in entries if not dividing or entry[0] <= entries[0][0] / 4]
+        most = min(room // max(len(entries), 1), _SMALL_SUBTREE if dividing else room)
+        widths, finest = grid.domain_upper - grid.domain_lower, task.options.min_width or _NARROWEST
+        aim, groups = Aim(last_step, dividing, widths, finest), [entries[k::count] for k in range(count)]
+        groups = [group for group in groups if group]
+        return groups, [
+            (grow_each, aim, [starts.cell(id) for _, id in group], quota, most) for group in groups
+        ]
+
+    def _graft(self, entry: Waiting, visits: list[Visit]) -> None:
         starts, ids = self._starts, self._starts.graft(entry, visits)
         self._work += sum(visit.pipe.work for visit in visits)
         self._failures += [visit.pipe for visit in visits if not is_settled(visit.pipe)]

@@ -83,6 +83,7 @@ _STOPS = {
     Stop.UNDEFINED: "may overflow, or leave the domain of a function",
     Stop.STALLED: "needs ever smaller time steps, as where a flow blows up",
     Stop.CROWDED: "has too many branches",
+    Stop.GROWN: "fills much of the domain",
     Stop.OPEN: "has not come to an end",
     Stop.PAUSED: "was cut short",
 }

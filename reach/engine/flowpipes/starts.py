@@ -8,13 +8,16 @@ import math
 import numpy as np
 from sortedcontainers import SortedList
 
-from partition.arrays import Floats, Ids
+from partition.arrays import Floats, Ids, Ints
 from partition.tree import Partition
 from reach.engine.flowpipes.subtrees import Visit, is_settled
 from reach.model.problem import Problem
 from reach.parallel.workers import grown
 from reach.runs.pipes import Pipes
 from reach.runs.run import NO_LABEL, Share
+
+Waiting = tuple[float, int]
+"""Minus the volume of a cell that needs a pipe, and its id."""
 
 _NODE = np.dtype(
     [("label", np.int32), ("broken", np.int32), ("effort", np.uint8), ("whole", bool), ("empty", bool)]
@@ -43,7 +46,6 @@ class Starts:
         )
         self.nodes["effort"], self.nodes["whole"] = earlier.efforts if earlier else 0, problem.where is None
         self.waiting: SortedList = SortedList()
-        """(minus its volume, id) of each cell that needs a pipe."""
         self.stuck: list[int] = []
         self._wide = upper > lower
         self.reopen(math.inf)
@@ -53,6 +55,16 @@ class Starts:
         grid, wide = self.partition, self._wide
         sides = (grid.upper[ids] - grid.lower[ids])[:, wide] / (grid.domain_upper - grid.domain_lower)[wide]
         return sides.prod(axis=1) / len(self.modes)
+
+    def cell(self, id: int) -> tuple[Floats, Floats, Ints, int]:
+        """Its corners, its mode and its effort."""
+        grid = self.partition
+        return (
+            grid.lower[id].copy(),
+            grid.upper[id].copy(),
+            self.modes[grid.tree[id]],
+            int(self.nodes["effort"][id]),
+        )
 
     def reopen(self, target: float) -> None:
         """Let every cell wait that is not known to be over by this step."""
@@ -71,7 +83,7 @@ class Starts:
         self.nodes[halves] = self.nodes[ids, None]
         return halves
 
-    def graft(self, entry: tuple[float, int], visits: list[Visit]) -> list[int]:
+    def graft(self, entry: Waiting, visits: list[Visit]) -> list[int]:
         """Take in the subtree of a waiting cell. Returns the id of each of its nodes."""
         ids, first = [entry[1]], 0
         if not visits:

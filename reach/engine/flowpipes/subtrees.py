@@ -6,7 +6,7 @@ What becomes of a cell depends on that cell alone, so the tree is the same whoev
 from __future__ import annotations
 
 from collections import deque
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -70,6 +70,10 @@ def grow(
         waiting += [(nodes, lower, below, effort), (nodes + 1, above, upper, effort)]
         nodes += 2
     return visits
+
+
+def grow_each(carrier: Carrier, aim: Aim, cells: list[Any], quota: float, most: int) -> list[list[Visit]]:
+    return [grow(carrier, aim, *cell, quota, most) for cell in cells]  # type: ignore[call-arg]
 
 
 def is_settled(pipe: Pipe) -> bool:

@@ -82,7 +82,9 @@ def confirm(carrier: Carrier, trial: Trial, last_step: int) -> Witness | None:
     if outcome == "goal" and problem.reach is None:  # It is in a haven.
         outcome = "open"
     elif outcome == "bad" and problem.stay is not None:
-        is_bad = problem.avoid and PointFunction([problem.avoid], names)(log[pipe.step, None, : len(names)]).any()
+        is_bad = (
+            problem.avoid and PointFunction([problem.avoid], names)(log[pipe.step, None, : len(names)]).any()
+        )
         outcome = "bad" if is_bad else "left"
     states = [dict(zip(names, row, strict=False)) for row in rows]
     states[0] |= zip(program.continuous, trial.start.tolist(), strict=True)

@@ -37,6 +37,8 @@ class Witnesses:
         self.spent = 0
         self.best: Witness | None = None
         """The longest confirmed run so far, or the closest to the bad set."""
+        self.counterexample: Witness | None = None
+        """One that a method has found, for another that goes on to divide the starts."""
 
     @cached_property
     def simulator(self) -> Simulator:

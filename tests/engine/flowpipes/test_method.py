@@ -18,9 +18,7 @@ def same(run, other):
     return run.certificate.to_plain() == other.certificate.to_plain() and run.reason == other.reason
 
 
-@pytest.mark.parametrize(
-    "path", [p for p in sorted(CASES.glob("**/*.toml")) if "stay" not in p.name], ids=lambda p: p.stem
-)
+@pytest.mark.parametrize("path", sorted(CASES.glob("**/*.toml")), ids=lambda p: p.stem)
 def test_each_case_gets_its_verdict_and_passes_check(path):
     if (
         not (first := path.read_text().split("\n")[0]).startswith("# expect: ")
