@@ -72,7 +72,8 @@ class Machine:
             ticks = PARTS << 26
             self.set(period=flow.period, longest=ticks, fixed=flow.substeps_given and not program.scripted)
             self.set(period_ticks=ticks * (flow.substeps if flow.substeps_given else 1))
-            self.set(in_parts=program.scripted and bool(program.signals))
+            if program.signals:  # A scripted one is constant in each part. Any other has no derivative.
+                self.set(in_parts=program.scripted, top_order=MAX_ORDER if program.scripted else 2)
 
     def set(self, **fields: float) -> None:
         for name, value in fields.items():

@@ -1,5 +1,6 @@
 """Pipes against exact arithmetic, with no allowance for rounding."""
 
+import math
 from fractions import Fraction
 
 import mpmath
@@ -47,6 +48,22 @@ def test_a_linear_flow_agrees_with_the_matrix_exponential(dims, period, radius):
                 bound = support(tube, row, direction)
                 gap = mpmath.mpf(bound.numerator) / bound.denominator - true
                 assert 0 <= gap <= 0.2 * radius * abs(direction).sum() + 1e-8
+
+
+@pytest.mark.parametrize(
+    ("period", "substeps"), [(2 * math.pi, None), (2 * math.pi, 1), (1.0, None), (0.4, 3)]
+)
+def test_a_signal_that_follows_the_swing_is_covered(period, substeps):
+    push, time = {"d": {"range": [-1, 1], "varies": "always"}}, {"period": period}
+    time |= {"substeps": substeps} if substeps else {}
+    tube = root_tube(flow({"x": "v", "v": "d - x"}, {"x": 0, "v": 0}, period, 3, disturbance=push, time=time))
+    assert tube.step[-1] == 3
+    for row in np.flatnonzero(tube.sampled)[1:]:
+        for angle in np.linspace(0, math.pi, 7):
+            # The greatest x cos a + v sin a is the integral of |sin(s + a)|.
+            ends = [2 * (s // math.pi) - math.cos(s % math.pi) for s in (angle, angle + tube.times[row, 0])]
+            true, bound = ends[1] - ends[0], support(tube, row, [math.cos(angle), math.sin(angle)])
+            assert true <= bound and (substeps or bound <= 1.5 * true)
 
 
 def test_a_blow_up_is_followed_closely_from_a_point():
