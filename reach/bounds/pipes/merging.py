@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 
 from partition.jit import lean_routine, section
-from partition.vectors import WIDTH, load, multiply_add, store, sum_of, where, zeros
+from partition.vectors import WIDTH, bits, load, multiply_add, store, sum_of, where, zeros
 from reach.bounds.elementary import SLACK
 from reach.bounds.pipes.forms import (
     ROUNDING,
@@ -22,6 +22,8 @@ from reach.bounds.pipes.forms import (
 from reach.bounds.pipes.memory import DYNAMICS, STEPS, Form, Pointer, State, blame, floats, form, nth, terms
 from reach.bounds.rounding import TINY, greatest
 
+_PARALLEL = 0.99
+"""The least square of the cosine between two generators that count as almost parallel."""
 _WORTH_A_CUT = 0.7
 """A zonotope is only cut if less than this share of its extent is kept."""
 
@@ -43,6 +45,43 @@ def _rank(
         for k in range(0, count, WIDTH):
             ahead = ahead + where(load(weights, k) > weights[j], 1.0, 0.0)
         ranks[j] = sum_of(ahead) if weights[j] > 0 else math.inf
+
+
+@section
+def _absorb(s: State, block: int, first: int, kept: int, boxed: int, width: int) -> None:
+    """A generator that is almost parallel to a kept one lengthens it, and leaves only its rest to be
+    boxed."""
+    scales, dots, gains = floats(s.scratch), floats(s.scratch + 8 * width), floats(s.scratch + 16 * width)
+    inverses, rest = floats(s.scratch + 24 * width), floats(s.scratch + 32 * width)
+    for k in range(0, kept, WIDTH):
+        total = zeros() + TINY
+        for i in range(s.dims):
+            part = load(terms(nth(s, block, i)), first + k) * scales[i]
+            total = multiply_add(part, part, total)
+        store(inverses, k, 1 / total)
+        store(gains, k, 0.0)
+    for j in range(boxed):
+        best, fit = -1, 0.0
+        for i in range(s.dims):
+            fit += _PARALLEL * (rest[i * width + j] * scales[i]) ** 2
+        for k in range(0, kept, WIDTH):
+            dot = zeros()
+            for i in range(s.dims):
+                part = load(terms(nth(s, block, i)), first + k)
+                dot = multiply_add(part, rest[i * width + j] * scales[i] * scales[i], dot)
+            if bits(dot * dot * load(inverses, k) > fit):
+                store(dots, k, dot)
+                for each in range(k, min(k + WIDTH, kept)):
+                    if dots[each] * dots[each] * inverses[each] > fit:
+                        best, fit = each, dots[each] * dots[each] * inverses[each]
+        if best >= 0:
+            share = dots[best] * inverses[best]
+            gains[best] += abs(share)
+            for i in range(s.dims):
+                rest[i * width + j] -= share * terms(nth(s, block, i))[first + best]
+    for k in range(kept):
+        for i in range(s.dims if gains[k] else 0):
+            terms(nth(s, block, i))[first + k] *= (1 + gains[k]) * SLACK
 
 
 @lean_routine
@@ -76,6 +115,7 @@ def reduce(s: State, block: int, first: int, keep: int) -> None:
             for i in range(n):
                 rest[i * width + boxed] = terms(nth(s, block, i))[first + j]
             boxed += 1
+    _absorb(s, block, first, kept, boxed, width)
     for i in range(n):
         store(rest, i * width + boxed, 0.0)
     for _ in range(n):

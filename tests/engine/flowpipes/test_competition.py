@@ -22,7 +22,7 @@ def test_it_is_proved_and_a_thousand_trajectories_lie_in_its_pipes(shared, name)
     problem, random = load(shared, name, "proved"), np.random.default_rng(0)
     run, steps = reach.verify(problem), horizon(problem)
     assert (run.verdict, run.result.method) == ("proved", "flowpipes")
-    path = integrate(problem, starts(problem, 1000, random), steps)
+    path = integrate(problem, starts(problem, 1000, random), steps, random)
     assert confirm_pipes(run, path, random) == 1000 * steps * (len(MOMENTS) + 1)
     if run.cells < 5:
         assert reach.check(run).valid
@@ -37,7 +37,7 @@ def test_it_is_refuted_by_a_trajectory_that_scipy_repeats(shared, name):
     assert np.allclose(integrate(problem, listed[:1], run.witness.steps)[:, -1, 0], listed[1:], atol=1e-9)
 
     # With no bad set to cut them, the pipes of a part of the starts go on to the horizon.
-    ends = {v.name: [0.9 * v.initial[1] + 0.1 * v.initial[0], v.initial[1]] for v in problem.state}
+    ends = {v.name: [v.initial[0], 0.95 * v.initial[0] + 0.05 * v.initial[1]] for v in problem.state}
     claim = {"avoid": f"{problem.state[0].name} > 1e9", "within": problem.within}
     free = reach.build_problem(
         {**problem.document, "initial": ends, "property": claim}, networks=problem.networks

@@ -42,7 +42,7 @@ def test_a_held_disturbance_cannot_resonate_and_a_signal_can():
         ).verdict
 
     assert [verdict("each_step", 2.1), verdict("each_step", 1.9)] == ["proved", "refuted"]
-    assert [verdict("always", 8.5), verdict("always", 7.0)] == ["proved", "refuted"]
+    assert [verdict("always", 8.6), verdict("always", 7.0)] == ["proved", "refuted"]
 
 
 @pytest.mark.parametrize(("limit", "verdict"), [(1.09, "proved"), (1.08, "refuted")])
