@@ -15,13 +15,15 @@ import numpy as np
 from benchmarks.peers.loops import Loop, equations, is_proved, runge_kutta
 
 _BATCH = 32
-_SECONDS = 15
+_SECONDS = 10
 _LONGEST_STEP = 0.125
 
 
 def pipe_of(loop: Loop) -> Any:
-    """From a box of starts to a box at each sample. The set is centre + frame @ offsets, with offsets in a
-    box."""
+    """From a box of starts to a box at each sample. The set is centre + frame @ offsets, with offsets in a box.
+
+    As in Lohner's method, the first n columns follow the starts, and the others box the errors.
+    """
     import jax
 
     jax.config.update("jax_enable_x64", True)
@@ -46,7 +48,7 @@ def pipe_of(loop: Loop) -> Any:
 
     def field(z: Any) -> Any:
         rates = rate([z[i] for i in range(n)], [z[i] for i in range(n, len(z))])
-        return jnp.stack([each + 0 * z[0] for each in rates] + [0 * z[0]] * (len(z) - n))
+        return jnp.concatenate([each + 0 * z[:1] for each in rates] + [0 * z[n:]])
 
     def substep(carried: Any, _: None) -> Any:
         """The state and the held outputs are centre + slopes @ (values from -1 to 1), to within an error."""
@@ -67,13 +69,15 @@ def pipe_of(loop: Loop) -> Any:
         slopes = jnp.block([[frame * radii, jnp.zeros((n, len(miss)))], [line.C * radii, miss]])
         start = jnp.concatenate([centre, (line.ud + line.ld) / 2]), slopes, jnp.zeros(len(slopes))
         centre, slopes, error = (part[:n] for part in jax.lax.scan(substep, start, length=parts)[0])
-        frame = jnp.linalg.qr(slopes[:, jnp.argsort(-(slopes**2).sum(axis=0))])[0]
-        reach = abs(slopes).sum(axis=1) + error
-        radii = abs(frame.T @ slopes).sum(axis=1) + abs(frame.T) @ error
+        reach, rest = abs(slopes).sum(axis=1) + error, slopes[:, n:]
+        basis = jnp.linalg.qr(rest[:, jnp.argsort(-(rest**2).sum(axis=0))])[0]
+        frame = jnp.hstack([slopes[:, :n], basis])
+        radii = jnp.concatenate([jnp.ones(n), abs(basis.T @ rest).sum(axis=1) + abs(basis.T) @ error])
         return (centre, frame, radii), (centre - reach, centre + reach)
 
     def pipe(lower: Any, upper: Any) -> Any:
-        start = (lower + upper) / 2, jnp.eye(n), (upper - lower) / 2
+        frame = jnp.hstack([jnp.diag((upper - lower) / 2), jnp.eye(n)])
+        start = (lower + upper) / 2, frame, jnp.concatenate([jnp.ones(n), jnp.zeros(n)])
         low, high = jax.lax.scan(period, start, length=loop["steps"])[1]
         return jnp.vstack([lower, low]), jnp.vstack([upper, high])
 
