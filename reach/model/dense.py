@@ -212,6 +212,10 @@ def forward_in_order(
                 if code == RELU:
                     for j in range(padded):
                         row[j] = 0.0 if row[j] + bias[j] < 0 else row[j] + bias[j]
+                elif code < MIXED:
+                    for j in range(layer[OUTPUTS]):
+                        ends = bias[padded + j], bias[2 * padded + j]
+                        row[j] = point_value(code, row[j] + bias[j], ends)
                 else:
                     for j in range(layer[OUTPUTS]):
                         row[j] = activate(code, row[j] + bias[j], (bias[padded + j], bias[2 * padded + j]))
