@@ -102,3 +102,9 @@ def test_weighted_sums_hold_the_exact_ones():
             )
             low, high = map(mpmath.mp.make_mpf, found._mpi_)
             assert low <= lo <= hi <= high and high - low <= hi - lo + 1e-22 * max(-lo, hi)
+
+
+def test_friction_that_sticks_replays():
+    box, rates = {"x": [-2, 2], "v": [-2, 2]}, {"x": "v", "v": "-sign(v)"}
+    system = problem(box, rates, None, {"x": 0, "v": 0.5}, time={"period": 1}, reach="x > 0.25", within=1)
+    accepted(refuted(system, witness("horizon", [{"x": 0, "v": 0.5}, {"x": 0.125, "v": 0}])))

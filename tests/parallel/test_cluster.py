@@ -22,6 +22,8 @@ from reach.networks.network import Network
 from reach.parallel import cluster, dask_client
 from reach.parallel.dask_client import Connection, dumps, loads
 from reach.runs.format import load_run
+from reach.runs.run import Run, Verdict
+from tests.checker import by_hand
 from tests.engine.backward.test_sweeps import SPIRAL
 
 
@@ -186,6 +188,15 @@ def test_a_margin_closes_on_a_cluster(scheduler, connections):
     }
     found = margin(build_problem(document), "d", 0.1, 1.2, 0.05, scheduler=scheduler)
     assert found.closed and found.proved <= 0.5 < found.refuted and ran_remotely(connections)
+
+
+def test_workers_check_flowpipes(scheduler, connections):
+    halving = by_hand.problem({"x": [0, 300]}, {"x": "x / 512"}, reach="x <= 1")
+    for last in (1, 0):
+        labels = [item for cut in range(1, 300) for item in (1 + cut % 2, float(cut))]
+        run = Run(halving, by_hand.pipes(by_hand.strip(*labels, last)), Verdict("proved", "", 300, 2))
+        assert check(run, scheduler=scheduler).valid == bool(last)
+    assert ran_remotely(connections)
 
 
 def test_a_check_gives_the_threaded_answer(scheduler, connections, threaded):

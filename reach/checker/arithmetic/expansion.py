@@ -35,12 +35,18 @@ class Expansion:
 
     `start` has the moving variables, then the held values. If it has symbols, the error of each nonlinear
     atom at the start gets one too. Without `lines`, they are drawn here, to hold over `start`, from the ends
-    of each signal in `ranges`.
+    of each signal in `ranges`. That of a sign is flat, but in the `steep` rows.
     """
 
     def __init__(
-        self, plan: Recurrences, start: Zonotopes, ranges: tuple[Array, Array], lines: Lines | None = None
+        self,
+        plan: Recurrences,
+        start: Zonotopes,
+        ranges: tuple[Array, Array],
+        lines: Lines | None = None,
+        steep: Array = False,
     ) -> None:
+        self.steep = steep
         self.plan, self.rows, self.ranges, self.draws = plan, start.rows, ranges, lines is None
         self.lines = Lines(*np.zeros((3, len(plan.rough), self.rows))) if lines is None else lines
         atoms, given = len(plan.place), 1 + len(start.body)
@@ -195,7 +201,9 @@ class Expansion:
                 y = (sign if name == "sign" else floor)(Interval(lo[part], hi[part]))
                 ends = y.lo, y.hi
                 if name == "sign":  # Across zero, a steep line lets friction draw a set together.
-                    slope[part] = (y.lo < y.hi) * 1.99 / (np.maximum(hi[part], -lo[part]) + 2.0**-100)
+                    slope[part] = (
+                        ((y.lo < y.hi) & self.steep) * 1.99 / (np.maximum(hi[part], -lo[part]) + 2.0**-100)
+                    )
             offset[part], gap[part] = ball(*ends)
         pad = gap + (slope * np.maximum(hi, -lo) + np.abs(offset) + gap) * (8 * UNIT) + FLOOR
         return slope, offset, gap, slope * lo + offset - pad, slope * hi + offset + pad

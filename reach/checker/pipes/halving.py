@@ -30,12 +30,14 @@ def confirm(
 
 
 def _settle(system: System, cells: Array, starts: Starts, efforts: Array, breaking: bool, spare: int) -> int:
-    """Returns how many pieces may still be tried."""
+    """Returns how many pieces may still be tried. The efforts that the run states are reached by degrees."""
+    stated, efforts = efforts, np.minimum(efforts, 1)
     for round_ in range(_MOST_ROUNDS):
         found = findings(system, starts, efforts, breaking)
         if not len(failed := np.flatnonzero(found.fault)):
             return spare
-        cells, starts, efforts = cells[failed], starts.take(failed), efforts[failed]
+        cells, starts, stated = cells[failed], starts.take(failed), stated[failed]
+        efforts = efforts[failed] + (efforts[failed] < stated)
         found = Findings(*(array[..., failed] for array in found))
         middle = np.clip(starts.lo / 2 + starts.hi / 2, starts.lo, starts.hi)
         whole = ~((starts.lo < middle) & (middle < starts.hi)).any(axis=0)
@@ -47,7 +49,7 @@ def _settle(system: System, cells: Array, starts: Starts, efforts: Array, breaki
         blame, last = found.blame, (int(cells[0]), starts.take(0), int(found.fault[0]), int(found.when[0]))
         for _ in range(1 + (len(cells) <= 16) + (len(cells) <= 4)):
             source, starts, blame = _halved(system, starts, blame)
-            cells, efforts = cells[source], efforts[source]
+            cells, efforts, stated = cells[source], efforts[source], stated[source]
         if (spare := spare - len(cells)) < 0:
             break
     raise RejectedError(_complaint(system, *last) + ", as far as subdivision can tell")

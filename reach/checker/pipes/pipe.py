@@ -12,6 +12,7 @@ from reach.checker.arithmetic.zonotopes import Zonotopes
 from reach.checker.pipes.branches import Branches
 from reach.checker.pipes.conditions import truth, without
 from reach.checker.pipes.loop import shares, step
+from reach.checker.step.adaptive import symbols_for
 from reach.checker.step.modes import choice_count
 from reach.checker.step.system import System, negation
 from reach.model.expr import FALSE, TRUE, Expr, apply
@@ -79,7 +80,7 @@ class Pipes:
             Zonotopes.boxes(starts.lo, starts.hi).named(), starts.modes, np.arange(len(starts.deadline))
         )
         now = without(problem, negation(problem.where), now, 8) if problem.where else now
-        symbols = max(min(48, 6 * sides), 3 * sides) * (2 + self.effort)
+        symbols = symbols_for(sides, self.effort, any(item.always for item in problem.disturbances))
         most = 8 << min(self.effort, 2) + self.effort
         while len(now.cell):
             yield now

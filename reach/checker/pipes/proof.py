@@ -87,7 +87,8 @@ class Flowpipes:
             for wave in chunks(len(nodes), WAVE):
                 part = nodes[wave]
                 passed[part] = (
-                    findings(system, self._starts(part, labels), efforts[part], breaking).fault == 0
+                    findings(system, self._starts(part, labels), np.minimum(efforts[part], 1), breaking).fault
+                    == 0
                 )
                 progress(total - int(waiting.sum()), total)
             waiting &= ~self._below(passed)

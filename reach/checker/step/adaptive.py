@@ -50,6 +50,11 @@ def switches(derivatives: tuple[Expr, ...], varying: frozenset[str]) -> list[Exp
     return [x for x in tests if x.reads.isdisjoint(varying) and all(y.op != "sign" for y in walk([x]))]
 
 
+def symbols_for(sides: int, effort: int, signals: bool) -> int:
+    """How many error symbols to keep. A signal adds one that matters in every Taylor step."""
+    return max(max(min(48, 6 * sides), 3 * sides) * (2 + effort), signals * 64 << min(effort, 4))
+
+
 def carry(
     problem: Problem,
     scope: Scope,
@@ -176,7 +181,9 @@ class _Mover:
                     share[on],
                     blame[:, on],
                 )
-            x = x.named().merged(self.whole.symbols, (16 + 4 * len(x.body)) * (1 + self.effort))
+            x = x.named().merged(
+                self.whole.symbols, symbols_for(len(x.body), self.effort, bool(plan.signals))
+            )
         raise AssertionError("every row is over at the last step")
 
 

@@ -46,11 +46,13 @@ class Start(NamedTuple):
             share >= _SHORTEST, np.minimum(np.ceil(self.left / steps / _GRID) * _GRID, self.left), 0
         )
 
-    def over(self, lo: Array, hi: Array, lines: Lines | None = None, copies: int = 1) -> Expansion:
+    def over(
+        self, lo: Array, hi: Array, lines: Lines | None = None, copies: int = 1, steep: Array = False
+    ) -> Expansion:
         """The expansion from every state of a box."""
         lo, hi = (np.tile(np.vstack(ends), copies) for ends in ((lo, self.held.lo), (hi, self.held.hi)))
         lines = lines and Lines(*(np.tile(array, copies) for array in lines))
-        return Expansion(self.plan, Zonotopes.boxes(lo, hi), self.ranges, lines)
+        return Expansion(self.plan, Zonotopes.boxes(lo, hi), self.ranges, lines, steep)
 
     def expansion(self, lines: Lines | None = None) -> Expansion:
         return Expansion(self.plan, Zonotopes.together([self.state, self.held], 0), self.ranges, lines)
@@ -125,14 +127,15 @@ def rough(start: Start, share: Array) -> tuple[Stretch, Array, Array]:
     plus a signal. The polynomial follows the path whose signals are held at their means, and `_strays` bounds
     how far the true one is from that."""
     x, share, wanted = start.state, start.even(share), 0.125 / 2**start.effort
-    rate = start.over(x.lo, x.hi).extend()
+    rate, signs = start.over(x.lo, x.hi).extend(), any(node.op == "sign" for node in start.plan.rough)
+    steep = np.full(x.rows, signs)
     for tries in range(24):
         length, tolerance, slopes = start.duration * share, start.tolerance(rate, share), rate
         for _ in range(3):
             down, up = _swept([slopes], length)
             margin = (down + up) / 4 + (np.abs(x.lo) + np.abs(x.hi)) * 2.0**-46 + 2.0**-400
             lo, hi = x.lo - down - margin, x.hi + up + margin
-            along = start.over(lo, hi)
+            along = start.over(lo, hi, steep=steep)
             slopes = along.extend()
             down, up = _swept([slopes], length)
             low, high = outward(x.lo - down, x.hi + up)
@@ -146,14 +149,15 @@ def rough(start: Start, share: Array) -> tuple[Stretch, Array, Array]:
         valid &= np.isfinite(strays).all(axis=(0, 1))
         # Even without feedback, a signal's timing within a step matters, so such steps are kept short.
         pace = np.maximum(pace, share / 2 * (along.lines.gap > 0).any(axis=0)) / wanted
-        if any(node.op == "sign" for node in start.plan.rough):  # Its line gets steeper as the steps shrink.
+        if signs:  # Their line gets steeper as the steps shrink.
             pace = np.minimum(pace, share * min(16 * 3**start.effort, 4096))
         if not (short := ~(valid & (excess <= 1) & (pace <= 1.01)) & (share > 0)).any() or tries == 23:
             break
         factor = np.where(
             valid & (excess <= 1), pace, np.fmax(2 if tries < 3 else 8, np.where(valid, pace, 0))
         )
-        share = np.where(short, start.even(share / factor), share)
+        share = np.where(short & (valid | ~steep), start.even(share / factor), share)
+        steep = steep & valid
     series = start.expansion(along.lines)
     for _ in range(order - 1):
         series.extend()
