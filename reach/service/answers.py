@@ -132,6 +132,7 @@ class SceneSummary(Answer):
     first: str | None = Field(None, description="The variable that is most worth a look.")
     steps: int | None = Field(None, description="The last step of the longest pipe.")
     period: float | None = Field(None, description="The time that a step takes.")
+    window: str | None = Field(None, description="When the goal and the bad set count, if not always.")
     thinning: str | None = Field(None, description="Says so if not every pipe is drawn.")
 
 

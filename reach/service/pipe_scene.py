@@ -57,7 +57,12 @@ class PipeScene(TreeScene):
         ]
         period = self.problem.flow.period if self.problem.flow else 1
         about = {"columns": columns, "first": names[portrait.notable[0]], "steps": portrait.sketch.last_step}
-        return super().summary() | found | about | {"thinning": portrait.sketch.thinning, "period": period}
+        return (
+            super().summary()
+            | found
+            | about
+            | {"thinning": portrait.sketch.thinning, "period": period, "window": portrait.regions.window}
+        )
 
     @strict_floats()
     def view(self, camera: Camera) -> bytes:

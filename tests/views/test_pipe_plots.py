@@ -44,6 +44,11 @@ def test_the_pipe_covers_a_proved_start_s_path_and_not_the_middle():
     assert "thinned" not in words
 
 
+def test_the_legend_says_when_a_set_counts():
+    run = even(reach.parse_problem(SWING.replace("within = 32", "during = [3, 4]")), [1, 1])
+    assert "bad set from t = 3 to 4" in figure_of("pipe", run, axes=("x", "v"))[1]
+
+
 def test_simulated_runs_and_the_counterexample_follow_the_equations_between_samples():
     portrait = Subject(divided()).portrait
     for path in [*portrait.runs(6), portrait.witness]:

@@ -68,14 +68,14 @@ function startKey({ shares }) {
 }
 
 function pipeKey({ present, data }) {
-  const { shares, thinning } = shown.scene;
+  const { shares, thinning, window } = shown.scene;
   return [
     "Pipes",
     ...STATUS_NAMES.map((name, k) => present & (1 << k) && entry(`Of ${name} starts (${shares[k]})`, patch(STATUSES[k]))),
     shown.picked && entry("Of the picked cell", patch(pipes.PICKED_PIPE)),
     view.t !== null && entry(`At step ${view.t}`, patch(REACHABLE)),
-    present & pipes.GOAL && entry("Goal", patch(NEUTRAL), dots()),
-    present & pipes.BAD && entry("Bad set", patch(NEUTRAL), lines()),
+    present & pipes.GOAL && entry(`Goal${window}`, patch(NEUTRAL), dots()),
+    present & pipes.BAD && entry(`Bad set${window}`, patch(NEUTRAL), lines()),
     present & pipes.SHADOW && entry("Bad for some values of the other variables", patch(NEUTRAL), lines("M0 0l14 14M12 0l14 14")),
     entry("Simulated runs", stroke("simulated")),
     data.witness.length && entry("Counterexample", stroke("counterexample")),

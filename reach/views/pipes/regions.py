@@ -39,6 +39,14 @@ class Regions:
     def __init__(self, problem: Problem) -> None:
         self._problem, self._names = problem, [v.name for v in problem.state]
 
+    @property
+    def window(self) -> str:
+        """When the sets count, in words that follow their names; empty if that is always."""
+        ends = self._problem.document["property"].get("during")
+        if not ends:
+            return ""
+        return f" at t = {ends[0]}" if ends[0] == ends[1] else f" from t = {ends[0]} to {ends[1]}"
+
     def masks(self, frame: Frame, columns: tuple[int, ...]) -> Masks:
         given = self._given(frame, columns)
         is_timed, shown = len(given) < len(columns), set(given)

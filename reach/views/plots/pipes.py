@@ -87,7 +87,14 @@ class _Drawing:
                 legend.setdefault(f"pipes of {STATUSES[status]} starts", Patch(color=STATUS_COLOURS[status]))
         frame = Frame(view.extent, _REGION_PIXELS)
         for inside, look in zip(portrait.regions.masks(frame, columns), (GOAL, BAD, _SHADOW), strict=True):
-            hatch(panel, frame.centres(0), frame.centres(1), inside, look, legend)
+            hatch(
+                panel,
+                frame.centres(0),
+                frame.centres(1),
+                inside,
+                (look[0] + portrait.regions.window, *look[1:]),
+                legend,
+            )
         if self.runs:
             lines = [line(portrait.problem, run, columns) for run in self.runs]
             panel.add_collection(LineCollection(lines, colors=INK, linewidths=0.4, alpha=0.45), autolim=False)
