@@ -92,10 +92,12 @@ METHODS: dict[str, Callable[[Problem], list[Turn]]] = {
 
 def plan(problem: Problem, options: Options) -> list[Turn]:
     """The turns that the options ask for. Some of them leave `auto` no choice."""
-    if options.undecided is not None and options.method in ("cells", "backward"):
+    if options.undecided is not None and options.method in ("cells", "backward", "frames"):
         raise InputError("only flowpipes divide the starts", where="undecided", remedy="Leave out --method.")
     if options.method == "auto" and options.undecided is not None:
         return _turns(problem, "flowpipes")
+    if options.method == "auto" and problem.stay is not None:
+        return _turns(problem, "frames")
     of_cells = options.cuts is not None or options.grid is not None or options.verifier != "native"
     return _turns(
         problem, "cells" if options.method == "auto" and (of_cells or options.exact_depth) else options.method

@@ -33,6 +33,14 @@ class Frame:
     def is_identity(self) -> bool:
         return np.array_equal(self.matrix, np.eye(len(self.matrix)))
 
+    @property
+    def is_regular(self) -> bool:
+        """Whether floats can invert the matrix well, whatever the units of its rows and columns."""
+        with np.errstate(all="ignore"):
+            scaled = self.matrix / np.abs(self.matrix).max(axis=0)
+            scaled /= np.abs(scaled).max(axis=1, keepdims=True)
+            return bool(np.isfinite(scaled).all() and np.linalg.cond(scaled) < 1e12)
+
     def counter(self, problem: Problem) -> Discrete | None:
         """The stage as one more discrete variable, under a name that is free. None if it is not needed."""
         items: list[Any] = [*problem.state, *problem.discrete, *problem.choices, *problem.disturbances]

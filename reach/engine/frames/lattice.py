@@ -9,6 +9,7 @@ from partition import Images
 from partition.arrays import Floats, Ids
 from partition.descent import cover_unchecked
 from reach.bounds.affine import Boxes
+from reach.engine.actions.native import NativeVerifier
 from reach.engine.frames import hulls
 from reach.engine.space.space import Space
 from reach.engine.step.stepper import MissingModes, Steps
@@ -19,7 +20,7 @@ _ASK_EVERY = 2
 """On the way down to a cell, the network is bounded at one level in this many."""
 _NARROWEST = 2.0**-36
 """As a share of a cell's distance from zero: this leaves its ticks distinct."""
-_QUESTIONS_AT_ONCE = 256
+_QUESTIONS_AT_ONCE = 2048
 
 
 class Lattice:
@@ -69,10 +70,11 @@ class Lattice:
         actions = space.actions[cells].astype(np.uint64)
         doubtful = np.flatnonzero((self._actions[cells] != actions) & (np.bitwise_count(actions) > 1))
         if (verifier := space.verifier) and len(doubtful):
+            find = verifier.actions_nearby if isinstance(verifier, NativeVerifier) else verifier.actions
 
             def ask(rows: Ids) -> None:
                 modes = space.modes.values(trees[rows])
-                actions[rows] = verifier.actions(boxes._replace(rows=rows), modes, actions[rows])
+                actions[rows] = find(boxes._replace(rows=rows), modes, actions[rows])
 
             parts = even_slices(len(doubtful), -(-len(doubtful) // _QUESTIONS_AT_ONCE))
             space.threads.each(ask, [(doubtful[part].astype(np.int32),) for part in parts])

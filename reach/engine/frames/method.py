@@ -49,7 +49,7 @@ class Frames(Method):
         if resumed and isinstance(earlier := resumed.certificate, Framed) and not earlier.frame.trap:
             if resumed.verdict == "proved":
                 self._proof = earlier
-            elif (earlier.grid.labels == NO_LABEL).all():
+            elif earlier.frame.is_regular and (earlier.grid.labels == NO_LABEL).all():
                 found, grid = _taken_up(task.problem, found, earlier)
         for candidate in found:
             self._enter(candidate, grid if candidate is found[0] else None)
@@ -177,4 +177,7 @@ def _require_applicable(task: Task) -> None:
 def _taken_up(problem: Problem, found: list[Candidate], earlier: Framed) -> tuple[list[Candidate], Grid]:
     """The candidates with the earlier frame in place of the first, and its cells without their stage."""
     grid = replace(earlier.grid, modes=earlier.grid.modes[:, : len(problem.discrete)])
-    return [replace(found[0], frame=earlier.frame), *found[1:]], grid
+    frame = earlier.frame
+    if problem.stay_from is not None:  # Nothing has checked a run that has no verdict.
+        frame = replace(frame, stages=min(frame.stages, problem.stay_from))
+    return [replace(found[0], frame=frame), *found[1:]], grid

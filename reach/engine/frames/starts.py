@@ -1,4 +1,4 @@
-"""The starts as images in a frame. A box is slanted there, so it is cut into pieces finer than the cells."""
+"""The starts as images in a frame. A box is slanted there, so it is cut into pieces as fine as the cells."""
 
 from __future__ import annotations
 
@@ -49,7 +49,7 @@ class Starts:
                 axis=1
             )
             wanted = where.upper[:, 0] != 0
-            whole = exact | ~(excess.max(axis=1) > 0.5) | (not left or len(trees) > _MOST_PIECES)
+            whole = exact | ~(excess.max(axis=1) > 1) | (not left or len(trees) > _MOST_PIECES)
             yield images.take(wanted & whole), trees[wanted & whole]
             if not (cut := wanted & ~whole).any():
                 return

@@ -90,7 +90,9 @@ class EngineFlags(ReadingFlags):
     max_modes: Annotated[Text, _limit("N", "250,000 by default.")] = None
     max_rounds: Annotated[Text, _limit("N", "0 judges the starting grid as it is.")] = None
     min_width: Annotated[Text, _limit("F", "Split nothing below this share of the domain.")] = None
-    method: Annotated[Text, _method("NAME", "auto (the default), cells, backward or flowpipes.")] = None
+    method: Annotated[Text, _method("NAME", "auto (the default), cells, backward, flowpipes or frames.")] = (
+        None
+    )
     verifier: Annotated[Text, _method("NAME", "native, marabou, or sampling (unsound).")] = None
     exact_depth: Annotated[Text, _method("N", "Halve within cells for exact action sets.")] = None
     grid: Annotated[Text, _method("FILE", "Start from an exported grid or a saved run.")] = None
