@@ -31,6 +31,7 @@ problem."""
 _SHORT_LEAD, _LONG_LEAD = 200_000, 10_000_000
 _PATIENCE = 3_000_000
 _LONG_HORIZON = 100
+_THIN_SHARE = 32
 
 
 def auto(problem: Problem) -> list[Turn]:
@@ -96,12 +97,21 @@ def plan(problem: Problem, options: Options) -> list[Turn]:
         raise InputError("only flowpipes divide the starts", where="undecided", remedy="Leave out --method.")
     if options.method == "auto" and options.undecided is not None:
         return _turns(problem, "flowpipes")
-    if options.method == "auto" and problem.stay is not None:
-        return _turns(problem, "frames")
     of_cells = options.cuts is not None or options.grid is not None or options.verifier != "native"
-    return _turns(
-        problem, "cells" if options.method == "auto" and (of_cells or options.exact_depth) else options.method
-    )
+    if options.method == "auto" and (of_cells or options.exact_depth):
+        return _turns(problem, "cells" if problem.stay is None else "frames")
+    if options.method == "auto" and options.gap is not None and _is_thin(problem):
+        return [Turn(partial(_PIPES, _PATIENCE), share=_THIN_SHARE), *_cells(problem)]
+    return _turns(problem, options.method)
+
+
+def _is_thin(problem: Problem) -> bool:
+    """Whether the states at each step form a smooth sheet. Pipes follow one, and cells thicken it at each
+    step, so that their bound on the steps to a goal stays loose."""
+    certain = not problem.choices and all(d.lower is d.upper for d in problem.disturbances)
+    smooth = problem.action_count == 1 and problem.reach is not None and problem.within is not None
+    flat = any(v.initial[0] == v.initial[1] for v in problem.state)
+    return certain and smooth and flat and len(problem.state) <= _MOST_CELL_DIMS and not obstacle(problem)
 
 
 def _turns(problem: Problem, choice: MethodChoice) -> list[Turn]:

@@ -8,6 +8,7 @@ from reach.model.problem import Problem
 
 GRID_FORMAT = "cellreach-grid"
 STARTS_FORMAT = "cellreach-starts"
+FRAME_FORMAT = "cellreach-frame"
 GRAPH_FORMAT = "cellreach-graph"
 VERSION = 1
 

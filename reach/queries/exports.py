@@ -23,6 +23,7 @@ from reach.io.files import PathName, atomic_write, check_writable
 from reach.model.parser import shorten
 from reach.queries.cells.atlas import Atlas
 from reach.queries.columns import (
+    FRAME_FORMAT,
     GRAPH_FORMAT,
     STARTS_FORMAT,
     VERSION,
@@ -31,6 +32,7 @@ from reach.queries.columns import (
     mode_columns,
     range_columns,
 )
+from reach.queries.frames.atlas import FrameAtlas, FrameTable
 from reach.queries.grids import grid_header, partition_of, tree_arrays
 from reach.queries.results import CellTable, Fields, Named, StartTable
 from reach.queries.values import value_text
@@ -126,6 +128,9 @@ def _prepare(
     selection = " ".join([f"step={step}"] * (step is not None) + ["proved"] * proved) or "all"
     header = grid_header(atlas.problem) | {"selection": selection}
     header |= {} if isinstance(atlas, Atlas) else {"format": STARTS_FORMAT}
+    if isinstance(atlas, FrameAtlas):
+        matrix = atlas.chart.frame.matrix
+        header |= {"format": FRAME_FORMAT, "matrix": matrix.tolist() if format == "geojson" else matrix}
     if format in ("csv", "geojson"):
         return len(table), _csv(atlas, table) if format == "csv" else _geojson(atlas, table, header)
     content = header | _grid_arrays(atlas, table, whole=step is None and not proved)
@@ -164,9 +169,14 @@ def _geojson(
         outline = '"Polygon","coordinates":[[[{1},{3}],[{2},{3}],[{2},{4}],[{1},{4}],[{1},{3}]]]'
         if len(atlas.problem.state) == 1:
             outline = '"LineString","coordinates":[[{1},0],[{2},0]]'
+        values = [*columns.values()]
+        if isinstance(atlas, FrameAtlas) and len(atlas.problem.state) > 1:
+            rings = atlas.outlines(table.ids[number * _ROWS_AT_ONCE :][:_ROWS_AT_ONCE]).tolist()
+            outline = f'"Polygon","coordinates":[{{{len(values)}}}]'
+            values.append([json.dumps(ring + ring[:1], separators=(",", ":")) for ring in rings])
         properties = ",".join(f"{json.dumps(name)}:{{{k}}}" for k, name in enumerate(columns))
         template = '\n{{"type":"Feature","id":{0},"geometry":{{"type":' + outline + '}},"properties":{{'
-        features = map((template + properties + "}}}}").format, *columns.values())
+        features = map((template + properties + "}}}}").format, *values)
         yield ("," * (number > 0) + ",".join(features)).encode()
     yield b"\n]}\n"
 
@@ -207,6 +217,11 @@ def _text_columns(
         columns["steps"] = _texts(table.steps[rows], lambda steps: str(steps) if steps >= 0 else nothing)
         columns["blocking"] = _texts(table.blocking[rows], truths.__getitem__)
         columns["proved"] = _texts(table.proved[rows], truths.__getitem__)
+        if isinstance(table, FrameTable):
+            turned = [f"y{k + 1}_{end}" for k in range(len(problem.state)) for end in ("lower", "upper")]
+            stage, *turned = free_names(["stage", *turned], columns)
+            columns[stage] = _texts(table.stages[rows], str)
+            columns |= ends(turned, table.frame_lower[rows], table.frame_upper[rows])
         yield columns
 
 
@@ -217,6 +232,9 @@ def _texts(values: NDArray[Any], text: Callable[[Any], str]) -> list[str]:
 
 
 def _grid_arrays(atlas: Atlas | PipeAtlas, table: CellTable | StartTable, whole: bool) -> dict[str, Any]:
+    if isinstance(atlas, FrameAtlas):
+        ranges = atlas.action_ranges(table.ids) if range_columns(atlas.problem) else ()
+        return vars(table) | dict(zip(("action_lower", "action_upper"), ranges, strict=False))
     if isinstance(atlas, Atlas):
         partition, trees = partition_of(atlas.problem, atlas.grid), tree_arrays(atlas.grid)
     else:

@@ -28,7 +28,15 @@ from reach.io.text import decode_text
 from reach.model.parser import shorten
 from reach.model.problem import Problem
 from reach.networks.text.numbers import parse_number
-from reach.queries.columns import GRAPH_FORMAT, GRID_FORMAT, STARTS_FORMAT, VERSION, box_columns, mode_columns
+from reach.queries.columns import (
+    FRAME_FORMAT,
+    GRAPH_FORMAT,
+    GRID_FORMAT,
+    STARTS_FORMAT,
+    VERSION,
+    box_columns,
+    mode_columns,
+)
 from reach.runs.envelope import is_sealed
 from reach.runs.format import MAX_BYTES, decode_run
 from reach.runs.run import NO_LABEL, Grid
@@ -136,6 +144,10 @@ def _check_header(content: Mapping[str, Any], problem: Problem) -> None:
     if str(content.get("format")) == STARTS_FORMAT:
         raise InputError(
             "these cells divide the starts, not the domain", remedy="Go on from the run with --resume."
+        )
+    if str(content.get("format")) == FRAME_FORMAT:
+        raise InputError(
+            "these cells lie in a frame of their own", remedy="Go on from the run with --resume."
         )
     if str(content.get("format")) != GRID_FORMAT:
         raise InputError("this is not an exported grid", remedy=_AGAIN)

@@ -11,6 +11,7 @@ from partition.arrays import Ids
 from reach.io.files import PathName
 from reach.queries.cells.atlas import Atlas
 from reach.queries.exports import Export, write_export
+from reach.queries.frames.atlas import FrameAtlas
 from reach.queries.results import Overlap, Predecessors, Successors
 from reach.queries.values import Values
 from reach.runs.certificate import by_kind
@@ -26,7 +27,11 @@ def _pipe_atlas(run: Run, descend: bool) -> PipeAtlas:
     return PipeAtlas(run, descend)
 
 
-ATLASES: dict[str, Callable[[Run, bool], Atlas | PipeAtlas]] = {"cells": Atlas, "flowpipes": _pipe_atlas}
+ATLASES: dict[str, Callable[[Run, bool], Atlas | PipeAtlas]] = {
+    "cells": Atlas,
+    "flowpipes": _pipe_atlas,
+    "frames": FrameAtlas,
+}
 
 
 def atlas_of(run: Run, descend: bool = False) -> Atlas | PipeAtlas:

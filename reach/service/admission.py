@@ -14,8 +14,10 @@ from reach.engine.space.space import starting_space
 from reach.engine.verify import working
 from reach.errors import RunFileError
 from reach.floats import strict_floats
+from reach.queries.frames.chart import Chart
 from reach.queries.pipes.starts import Starts
 from reach.runs.certificate import Certificate, by_kind, stored
+from reach.runs.frames import Framed
 from reach.runs.pipes import MAX_EFFORT, Pipes
 from reach.runs.run import NO_LABEL, Grid, Run, Verdict
 
@@ -66,7 +68,22 @@ def _clean_pipes(run: Run, result: Verdict, options: Options) -> Pipes:
     return replace(pipes, labels=labels, broken=nothing, efforts=np.minimum(pipes.efforts, MAX_EFFORT))
 
 
+def _clean_frames(run: Run, result: Verdict, options: Options) -> Framed:
+    """The cells, with only the labels that were checked. Queries find the action sets as they need them."""
+    framed, trapped = (
+        cast(Framed, run.certificate),
+        result.witness is not None and result.witness.kind == "trap",
+    )
+    grid, every = framed.grid, 2**run.problem.action_count - 1
+    labels = np.where((grid.child < 0) & (result.verdict == "proved" or trapped), grid.labels, NO_LABEL)
+    actions = np.full(len(labels), every, np.min_scalar_type(every))
+    framed = replace(framed, grid=replace(grid, actions=actions, labels=labels.astype(np.int32)))
+    Chart(run.problem, framed)  # It refuses a singular frame, and cells that do not tile it.
+    return framed
+
+
 CLEANERS: dict[str, Callable[[Run, Verdict, Options], Certificate]] = {
     "cells": _clean_grid,
     "flowpipes": _clean_pipes,
+    "frames": _clean_frames,
 }

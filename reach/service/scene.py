@@ -135,9 +135,16 @@ def _pipe_scene(problem: Problem, pipes: Any, result: Verdict | None) -> TreeSce
     return PipeScene(problem, pipes, result)
 
 
+def _frame_scene(problem: Problem, certificate: Any, result: Verdict | None) -> TreeScene:
+    from reach.service.frame_scene import FrameScene  # It builds on this module.
+
+    return FrameScene(problem, certificate, result)
+
+
 SCENES: dict[str, Callable[[Problem, Any, Verdict | None], TreeScene]] = {
     "cells": Scene,
     "flowpipes": _pipe_scene,
+    "frames": _frame_scene,
 }
 
 

@@ -21,8 +21,7 @@ from reach.errors import InputError
 from reach.parallel.dask_client import Connection
 from reach.parallel.workers import default_threads
 from reach.runs.format import load_run
-from reach.runs.pipes import Pipes
-from reach.runs.run import Run
+from reach.runs.run import Grid, Run
 from reach.service.admission import admit
 from reach.service.folder import Folder
 
@@ -62,8 +61,8 @@ def work(job: dict[str, Any], send: Send) -> Run:
         run = admit(load_run(folder.start), options)
     elif job["origin"] == "refinement":
         earlier = load_run(folder.start)
-        # Pipes keep nothing from an upload that was not checked, and have no other way to go on.
-        resumes = start == "resume" or earlier.certificate.kind == Pipes.kind
+        # Pipes and frames keep no label from an upload that was not checked, and have no other way to go on.
+        resumes = start == "resume" or earlier.certificate.kind != Grid.kind
         options = replace(options, resume=earlier) if resumes else replace(options, grid=earlier.grid)
         run = method(earlier.problem, options, progress=Reporter(folder, send), split=folder.read_split())
     else:

@@ -30,6 +30,7 @@ class Searches:
     def __init__(self, problem: Problem, graph: Graph, witnesses: Witnesses) -> None:
         self._problem, self._graph, self._space = problem, graph, graph.space
         self._witnesses, self._simulator = witnesses, witnesses.simulator
+        self._zoomed = False
 
     def refute(self, survey: Survey, effort: int) -> Witness | None:
         """A confirmed counterexample that stays inside the cells that block the proof."""
@@ -42,7 +43,10 @@ class Searches:
             return witness
         if len(survey.cyclic) and problem.within is None:
             return self._rest(survey) or self._linger(survey, effort) or self._orbit(survey)
-        return self._linger(survey, effort) if len(survey.cyclic) else None
+        if not len(survey.cyclic):
+            return None
+        first, self._zoomed = not self._zoomed, True
+        return self._linger(survey, effort) or (self._witnesses.outlasting() if first else None)
 
     def slowest(self, starts: Ids, width: int) -> Witness | None:
         """Look for a longer run, steered by the ranks. Returns it if it outlasts the problem's horizon."""

@@ -24,6 +24,7 @@ STEP_COST = 150
 
 _GENERATION_COST = 10_000
 _CLIMB_HORIZON = 100
+_LONGEST_ZOOM = 20_000
 _CLOSEST_EFFORT = 300_000
 
 
@@ -76,6 +77,16 @@ class Witnesses:
         horizon = int(min(_CLIMB_HORIZON * (2 if problem.end else 1), within))
         runs = climb.closest(horizon, int(np.clip(effort // _GENERATION_COST, 2, 200)), self.random)
         return self._first(runs, keep=problem.reach is None)
+
+    def outlasting(self) -> Witness | None:
+        """Close in on the slowest start, and return its run if that misses the horizon of `reach`."""
+        from reach.engine.witness.zoom import outlasting
+
+        simulator, within = self.simulator, self._problem.within
+        if within is None or within > _LONGEST_ZOOM or simulator.is_disturbed or len(simulator.choices) > 1:
+            return None
+        run = outlasting(simulator, within, self._budget, np.random.default_rng(self._seed))
+        return self.first_breaking([run] if run else [])
 
     def closest_under_proof(self, work: float = math.inf) -> Witness | None:
         """`closest`, for a proof of `avoid` that took this much work."""

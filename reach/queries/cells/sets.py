@@ -43,7 +43,7 @@ class ReachableSets:
                 f"the reachable sets have neither emptied nor repeated after {MAX_SETS:,} steps",
                 remedy="Ask for an earlier step.",
             )
-        cells = self._after(_unpack(self._sets[-1])) if self._sets else self._graph.space.initial_cells()
+        cells = self._after(_unpack(self._sets[-1])) if self._sets else self._first()
         packed = _pack(cells := np.sort(cells))
         self._graph.space.budget.check_memory(len(packed))
         if packed in self._step_of:
@@ -60,6 +60,9 @@ class ReachableSets:
             assert self.repeats_from is not None
             step = self.repeats_from + (step - self.repeats_from) % (len(self._sets) - self.repeats_from)
         return _unpack(self._sets[step])
+
+    def _first(self) -> Ids:
+        return self._graph.space.initial_cells()
 
     def _after(self, cells: Ids) -> Ids:
         self._graph.expand(cells)

@@ -11,7 +11,7 @@ import { STATUS_NAMES, number } from "./words.js";
 const PROVED_MEANS = {
   ranks: "Proved to reach the goal",
   invariant: "In the proof's invariant",
-  trap: "In the trap: never reaches the goal",
+  trap: "In the trap: no run from here keeps the property",
 };
 
 const entry = (words, ...shapes) =>

@@ -23,6 +23,8 @@ const ENDINGS = {
   ended: "The run ends here.",
   horizon: "This is the horizon.",
   never: "From here it never reaches the goal.",
+  restless: "From here it is outside the set of 'stay' again and again.",
+  left: "It is outside the set of 'stay'.",
 };
 
 const note = (words) => html("p", { class: "note" }, words);
@@ -140,7 +142,7 @@ export function showWitness() {
   $("witness-text").textContent = view.step === null ? count(last, "step") : `step ${view.step} of ${last}`;
   if (view.step === null) return;
   const values = [witness.states, witness.actions, witness.disturbances].flatMap((rows) => Object.entries(rows[view.step] ?? {}));
-  const ending = witness.kind === "loop" ? `It is back at step ${witness.loop_start}, and repeats for ever.` : ENDINGS[witness.outcome];
+  const ending = witness.kind === "loop" ? `It is back at step ${witness.loop_start}, and repeats for ever.` : ENDINGS[witness.outcome === "never" && !shown.problem.has_goal ? "restless" : witness.outcome];
   $("moment-title").textContent = `${name}, step ${view.step}`;
   $("moment").replaceChildren(
     facts([...new Map(values)].map(([key, x]) => [key, value(problem, key, x)])),

@@ -9,13 +9,14 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.patches import Patch
+from numpy.typing import ArrayLike
 
 from partition import Images
 from partition.arrays import Floats
 from reach.errors import InputError
 from reach.model.problem import Problem
 from reach.model.simulator import Simulator, Status
-from reach.queries import Cell, Image, Successors
+from reach.queries import Atlas, Cell, FrameAtlas, FrameCell, FrameTable, Image, Successors
 from reach.views.plots.options import PlotOptions
 from reach.views.plots.panels import heading, set_title
 from reach.views.plots.policy import action_text
@@ -43,17 +44,22 @@ def cell_figure(subjects: Sequence[Subject], options: PlotOptions) -> Figure:
     figure = new_figure(9.4, 4.7 if len(view.axes) > 1 else 3)
     left, right = figure.subplots(1, 2, width_ratios=(2, 3))
     legend: Legend = {}
-    before, after = sample_steps(problem, answer.cell, options)
+    before, after = sample_steps(problem, answer.cell, options, subject.atlas)
     _draw_cell(left, subject, view, answer, before, legend)
-    _draw_successors(right, view, answer, after, legend)
+    _draw_successors(right, subject, view, answer, after, legend)
     return finish(figure, heading([subject.run], options, "one cell and its successors"), legend)
 
 
-def sample_steps(problem: Problem, cell: Cell, options: PlotOptions) -> tuple[Floats, Floats]:
+def sample_steps(
+    problem: Problem, cell: Cell, options: PlotOptions, atlas: Atlas | None = None
+) -> tuple[Floats, Floats]:
     """Random states of the cell from which a run goes on, and a random next state of each."""
     simulator, random, count = Simulator(problem), np.random.default_rng(options.seed), options.samples
     box = _boxes([cell])
     states = box.lower + random.random((count, box.lower.shape[1])) * (box.upper - box.lower)
+    if isinstance(cell, FrameCell) and isinstance(atlas, FrameAtlas):
+        y = random.uniform(cell.frame_lower, cell.frame_upper, (count, simulator.dims))
+        states[:, : simulator.dims] = y @ atlas.chart.inverse.T
     states = states[simulator.status(states) == Status.RUNNING]
     control = simulator.control(states)
     choices = simulator.choices[random.integers(len(simulator.choices), size=len(states))]
@@ -80,6 +86,13 @@ def _boxes(cells: Sequence[Cell]) -> Boxes:
     return Boxes(np.array(lower), np.array([(*cell.upper, *cell.mode.values()) for cell in cells]))
 
 
+def _rings(subject: Subject, view: View, cells: ArrayLike) -> Floats | None:
+    """The polygons of cells in a frame. Any others are boxes."""
+    if not isinstance(subject.atlas, FrameAtlas) or len(view.axes) < 2:
+        return None
+    return subject.atlas.outlines(np.asarray(cells, np.int32), (view.axes[0].column, view.axes[1].column))
+
+
 def _draw_cell(
     panel: Axes, subject: Subject, view: View, answer: Successors, samples: Floats, legend: Legend
 ) -> None:
@@ -88,11 +101,16 @@ def _draw_cell(
         v.name: (low + high) / 2 for v, low, high in zip(problem.state, cell.lower, cell.upper, strict=True)
     }
     view = view.holding(middle | cell.mode).around(box.lower[0], box.upper[0], margin=1.2)
-    others = Boxes.of(subject.atlas.table(mode=cell.mode))
-    others = others.take(others.visible(view))
+    table = subject.atlas.table(mode=cell.mode)
+    others, alike = (
+        Boxes.of(table),
+        table.stages == cell.stage if isinstance(table, FrameTable) and isinstance(cell, FrameCell) else True,
+    )
+    shown = others.visible(view) & alike
+    others = others.take(shown)
     if len(others) <= _MAX_SHAPES:
-        outline(panel, view, others, "#b5b5b5", width=0.5)
-    outline(panel, view, box, INK, "#f7d58c", 1.2)
+        outline(panel, view, others, "#b5b5b5", width=0.5, rings=_rings(subject, view, table.ids[shown]))
+    outline(panel, view, box, INK, "#f7d58c", 1.2, _rings(subject, view, [cell.id]))
     legend["the cell"] = Patch(facecolor="#f7d58c", edgecolor=INK)
     _draw_samples(panel, view, samples, legend)
     draw_regions(panel, view, legend)
@@ -101,15 +119,18 @@ def _draw_cell(
     set_title(panel, f"cell {cell.id}", mode, width=44)
 
 
-def _draw_successors(panel: Axes, view: View, answer: Successors, samples: Floats, legend: Legend) -> None:
+def _draw_successors(
+    panel: Axes, subject: Subject, view: View, answer: Successors, samples: Floats, legend: Legend
+) -> None:
     problem = view.problem
     outlines = [(image, ring) for image in answer.images if len(ring := image_outline(view, image))]
     view = _framing(view, answer)
     if answer.successors:
         boxes = _boxes(answer.successors)
         if len(boxes) <= _MAX_SHAPES:
-            outline(panel, view, boxes, "none", SKY)
-            outline(panel, view, boxes, BLUE, width=0.5 if len(boxes) < 300 else 0.15)
+            rings = _rings(subject, view, [cell.id for cell in answer.successors])
+            outline(panel, view, boxes, "none", SKY, rings=rings)
+            outline(panel, view, boxes, BLUE, width=0.5 if len(boxes) < 300 else 0.15, rings=rings)
         else:
             fill(panel, view, coverage(view, boxes), SKY)
         legend["successors"] = Patch(facecolor=SKY, edgecolor=BLUE, linewidth=0.5)

@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from typing import cast
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from reach.errors import InputError
+from reach.queries import FrameAtlas
 from reach.views.plots.fields import Field, draw_fields
 from reach.views.plots.options import PlotOptions
 from reach.views.plots.panels import heading, row_of_panels, run_titles, set_title
@@ -45,7 +47,10 @@ def density_figure(subjects: Sequence[Subject], options: PlotOptions) -> Figure:
         if len(view.axes) == 1:
             return
         if shown.sum() <= _MAX_OUTLINED and not view.free:
-            outline(panel, view, cells[k].take(shown), "#909090", width=0.4)
+            atlas, plane = subjects[k].atlas, (view.axes[0].column, view.axes[1].column)
+            turned = isinstance(atlas, FrameAtlas) and not any(axis.discrete for axis in view.axes)
+            rings = cast(FrameAtlas, atlas).outlines(tables[k].ids[shown], plane) if turned else None
+            outline(panel, view, cells[k].take(shown), "#909090", width=0.4, rings=rings)
         if subjects[k].run.verdict == "unknown" and (blocking := shown & tables[k].blocking).any():
             look = ("cells that block the proof", "#ff6a3d", "///")
             hatch_pixels(panel, view, coverage(view, cells[k].take(blocking)), look, legend)

@@ -108,12 +108,22 @@ def smoothing(view: View) -> str:
     return "nearest" if any(axis.discrete for axis in view.axes) else "antialiased"
 
 
-def outline(panel: Axes, view: View, boxes: Boxes, edge: str, face: str = "none", width: float = 0.3) -> None:
-    """Boxes as shapes, for when there are few."""
+def outline(
+    panel: Axes,
+    view: View,
+    boxes: Boxes,
+    edge: str,
+    face: str = "none",
+    width: float = 0.3,
+    rings: Floats | None = None,
+) -> None:
+    """Boxes as shapes, for when there are few; or the polygons that they bound, if `rings` has those."""
     sides = [np.column_stack(_edges(axis, boxes)) for axis in view.axes]
     sides.append(np.tile([0.0, 1.0], (len(boxes), 1)))
     corners = np.stack([sides[0][:, [0, 1, 1, 0]], sides[1][:, [0, 0, 1, 1]]], axis=2)
-    shapes = PolyCollection(list(corners), edgecolors=edge, facecolors=face, linewidths=width)
+    shapes = PolyCollection(
+        list(corners if rings is None else rings), edgecolors=edge, facecolors=face, linewidths=width
+    )
     shapes.set_rasterized(len(boxes) > 500)
     panel.add_collection(shapes, autolim=False)
 

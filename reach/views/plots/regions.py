@@ -21,6 +21,7 @@ from reach.views.plots.view import PIXELS, Axis, View
 Look = tuple[str, str, str]
 """A label, a colour and a hatching."""
 GOAL, BAD = ("goal", INK, "\\" * 3), ("bad set", PURPLE, "xxx")
+STAY = ("set to stay in", *GOAL[1:])
 
 
 def draw_regions(panel: Axes, view: View, legend: Legend, qualified: bool = False) -> None:
@@ -54,7 +55,7 @@ def hatch_pixels(panel: Axes, view: View, mask: Bools, look: Look, legend: Legen
 
 
 def _regions(problem: Problem) -> list[tuple[Expr, Look]]:
-    both = ((problem.reach, GOAL), (problem.avoid, BAD))
+    both = ((problem.reach, GOAL), (problem.avoid, BAD), (problem.stay, STAY))
     return [(condition, look) for condition, look in both if condition is not None]
 
 
