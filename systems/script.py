@@ -23,14 +23,20 @@ env.reset()
 vars(env).update({attributes!a})
 env.state = np.array({start!a})
 observation = np.float32({observation!a})
-step, ended = 0, False
+step, ended, states = 0, False, [env.state.tolist()]
 while step < {steps} and not ended:
     action = {action}  # or from your own model.predict
     observation, _, ended, _, _ = env.step(action)
     step += 1
+    states.append([float(x) for x in env.state])
 state = {{{state}}}
 print("The claim:", {claim!a})
 print("The episode", "ended at" if ended else "has not ended by", "step", step, "in", state)
+"""
+_LOOP = """\
+print("The counterexample is a loop: step {last} is back at step {first}, and so on for ever.")
+print("Here those states are", states[{first}:][:1], "and", states[{last}:][:1])
+print("If the loop is unstable, the environment's rounding drives the episode off it in time.")
 """
 
 
@@ -53,7 +59,8 @@ def counterexample_script(
     arguments = [ascii(_plain(name_or_path)), *([ascii(_plain(network))] if network else [])]
     arguments += [f"{key}={_plain(value)!a}" for key, value in reading.items() if value is not None]
     horizon = next((n for n in (problem.within, problem.stay_from) if n is not None), _ENDLESS_STEPS)
-    return _SCRIPT.format(
+    loop = "" if witness.loop_start is None else _LOOP.format(first=witness.loop_start, last=witness.steps)
+    return (_SCRIPT + loop).format(
         source=", ".join(arguments),
         id=environment.id,
         attributes=dict(environment.attributes),

@@ -2,6 +2,7 @@
 
 import json
 import runpy
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -129,6 +130,17 @@ def test_a_counterexamples_script_fails_in_the_environment(name, tmp_path, capsy
     shown = runpy.run_path(str(script))
     assert (shown["step"], shown["ended"]) == (len(answer["witness"]["actions"]), name == "CartPole-v1")
     assert shown["state"] == pytest.approx(answer["witness"]["states"][-1], abs=1e-5)
+
+
+def test_the_script_of_a_loop_shows_one_turn(tmp_path, capsys):
+    reach.write_onnx(reach.Network.from_arrays([[[0, 0]]], [[0]]), path := tmp_path / "idle.onnx")
+    run = reach.verify(systems.load("MountainCarContinuous-v0", path, {"limit": 5}))
+    rest = {"p": -np.pi / 6, "v": 0.0}
+    loop = replace(run.witness, kind="loop", states=[rest, rest], actions=[{"u": 0}], loop_start=0)
+    run = replace(run, result=replace(run.result, witness=loop))
+    exec(systems.counterexample_script(run, "MountainCarContinuous-v0", path), shown := {})
+    assert "step 1 is back at step 0" in capsys.readouterr().out
+    assert shown["states"][1] == pytest.approx(shown["states"][0], abs=1e-7)
 
 
 @pytest.mark.parametrize("name", systems.names())
