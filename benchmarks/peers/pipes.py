@@ -20,7 +20,8 @@ _LONGEST_STEP = 0.125
 
 
 def pipe_of(loop: Loop) -> Any:
-    """From a box of starts to a box at each sample. The set is centre + frame @ offsets, with offsets in a box.
+    """From a box of starts to a box at each sample. The set is centre + frame @ offsets, with offsets in a
+    box.
 
     As in Lohner's method, the first n columns follow the starts, and the others box the errors.
     """
