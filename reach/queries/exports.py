@@ -1,5 +1,7 @@
 """The refined grid, a set R_t, the successor graph or the pipes as a file, streamed. See docs/exports.md."""
 
+from __future__ import annotations
+
 import io
 import json
 import math
