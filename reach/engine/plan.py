@@ -32,6 +32,8 @@ _SHORT_LEAD, _LONG_LEAD = 200_000, 10_000_000
 _PATIENCE = 3_000_000
 _LONG_HORIZON = 100
 _THIN_SHARE = 32
+_FIRST_LOOK = 15_000
+"""The work that cells do before frames take the lead, which is enough for an easy problem."""
 
 
 def auto(problem: Problem) -> list[Turn]:
@@ -58,7 +60,9 @@ def _with_frames(problem: Problem, turns: list[Turn]) -> list[Turn]:
     endless = problem.within is None and problem.end is None
     branching = problem.action_count > 1 and (problem.within or 0) > _LONG_HORIZON
     if (dims > _MOST_CELL_DIMS or obstacle(problem)) and (endless or branching):
-        return [Turn(_FRAMES), *map(_second, turns)]
+        share = _SECOND_SHARE / (8 if problem.controller else 1)  # Cells do not count the network's work.
+        cells = (_second(turn, -_FIRST_LOOK / share, share) for turn in _cells(problem))
+        return [Turn(_FRAMES), *cells, _second(Turn(_PIPES), 3 * _LONG_LEAD)]
     return [*turns, _second(Turn(_FRAMES))] if problem.end is None else turns
 
 

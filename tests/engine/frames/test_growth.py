@@ -104,7 +104,8 @@ def test_an_unsound_verifier_proves_nothing():
 
 def test_auto_puts_frames_first_only_where_cells_and_pipes_are_at_a_loss():
     def first(problem):
-        return min(plan(problem, Options()), key=lambda turn: -turn.head_start).method().kind
+        """The method with the largest share."""
+        return max(plan(problem, Options()), key=lambda turn: turn.share).method().kind
 
     assert first(relay(avoid="x > 1")) == first(relay(avoid="x > 1", within=500)) == "frames"
     assert first(relay(avoid="x > 1", within=20)) == first(relay(reach="x > 1")) == "flowpipes"
