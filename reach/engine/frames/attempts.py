@@ -99,7 +99,10 @@ class Attempts:
         sizes = self._lattice.sizes(cells)[1]
         if not sizes.any():
             raise Stopped("the cells in the way cannot be split further")
-        cells = cells[sizes >= np.median(sizes[sizes > 0]) * 0.99]
+        typical = float(np.median(sizes[sizes > 0]))
+        if 2 * len(cells) > growth.visited():  # The next try would only fail where this one did not get to.
+            self._lattice.scale = min(self._lattice.scale, typical)
+        cells = cells[sizes >= 0.99 * typical]
         times = math.ceil(math.log2(1 + max(growth.visited() / 2, _FEW_CELLS) / len(cells)))
         self._work, self._growth = self.work, self._fresh()
         self._lattice.halve(cells, min(max(times, 1), self.space.partition.dims))

@@ -24,10 +24,10 @@ _QUESTIONS_AT_ONCE = 2048
 
 
 class Lattice:
-    """No cell that holds anything has a side longer than `widths`. Arrays are by node."""
+    """Where an image first lands, cells are cut to at most `scale` times `widths`. Arrays are by node."""
 
     def __init__(self, space: Space, widths: Floats) -> None:
-        self.space, self.widths = space, widths
+        self.space, self.widths, self.scale = space, widths, 1.0
         faces = 2 * len(widths)
         self.insets, self.causes = np.empty((0, faces), np.uint8), np.empty((0, faces), np.int32)
         """The hulls, and for each face the source of the image that last moved it."""
@@ -104,9 +104,9 @@ class Lattice:
     def _prepare(self, cells: Ids) -> None:
         if len(cells):
             self.space.narrow(cells)
-            small = self.sizes(cells)[1] <= _SLACK
+            small = self.sizes(cells)[1] <= _SLACK * self.scale
             self._ready[cells[small]] = True
-            self.halve(cells[~small], _ASK_EVERY, _SLACK)
+            self.halve(cells[~small], _ASK_EVERY, _SLACK * self.scale)
 
     def _make_room(self) -> None:
         nodes = self.space.partition.node_count
