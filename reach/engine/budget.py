@@ -20,6 +20,10 @@ class Stopped(Exception):
         self.reason, self.remedy = reason, remedy
 
 
+class Limited(Stopped):
+    """A limit that the caller set was met."""
+
+
 class Hopeless(Stopped):
     """Simulation shows that the equations themselves break down, so no other method would prove them
     either."""
@@ -60,21 +64,21 @@ class Budget(HeldInterrupt):
     def check_round(self, round_: int, work: float) -> None:
         """Stop unless a method that has come this far may have another round."""
         if self.is_last_round(round_):
-            raise Stopped(f"the limit of {self._options.max_rounds} rounds was met", "Raise --max-rounds.")
+            raise Limited(f"the limit of {self._options.max_rounds} rounds was met", "Raise --max-rounds.")
         if work > self.max_work:
             self.out_of_work = True
-            raise Stopped("its share of the work was used up", "Run verify on this value.")
+            raise Limited("its share of the work was used up", "Run verify on this value.")
 
     def check_memory(self, wanted: int) -> None:
         """Stop unless this many more bytes fit."""
         if self._memory() + wanted > self._max_memory:
             limit = f"{self._max_memory / 2**20:,.0f} MB"
-            raise Stopped(f"the memory limit of {limit} was met", "Raise --max-memory.")
+            raise Limited(f"the memory limit of {limit} was met", "Raise --max-memory.")
 
     def room(self, cells: int) -> int:
         """How many cells may be added to these; stops if none."""
         if cells >= self.max_cells:
-            raise Stopped(f"the limit of {self.max_cells:,} cells was met", "Raise --max-cells.")
+            raise Limited(f"the limit of {self.max_cells:,} cells was met", "Raise --max-cells.")
         return self.max_cells - cells
 
     def _memory(self) -> int:

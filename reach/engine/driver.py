@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 from reach.engine import wording
-from reach.engine.budget import Hopeless, Stopped
+from reach.engine.budget import Hopeless, Limited, Stopped
 from reach.engine.method import Method, Standing, Task, Turn
 from reach.engine.options import OnProgress, Progress, allowed_steps
 from reach.engine.plan import plan
@@ -84,26 +84,36 @@ class Driver:
             if entry.advanced:
                 task.budget.check_round(standing.round, standing.work / entry.turn.share)
             entry.advanced = True
-            found = entry.method.advance()
-            divider = self._entries[0]
-            if (
-                isinstance(found, Witness)
-                and task.options.undecided is not None
-                and not divider.stop
-                and entry is not divider
-            ):
-                task.witnesses.counterexample = (
-                    None if found.kind == "trap" else found
-                )  # A trap needs its cells.
-                raise Stopped("another method divides the starts")
-            return found
+            return self._handed_over(entry, entry.method.advance())
         except Stopped as stop:
             entry.retire(stop)
-            if isinstance(stop, Hopeless) and entry is self._entries[0]:
+            # The others would meet the same end, and a run to resume should be the leader's.
+            if isinstance(stop, Hopeless | Limited) and entry is self._leader:
                 self._retire_all(stop)
         except MemoryError:
             entry.retire(Stopped("memory ran out", "Set --max-memory, or use a larger machine."))
         return False
+
+    @property
+    def _leader(self) -> _Entry | None:
+        """The one that has done the most work, helpers aside."""
+        started = (entry for entry in self._entries if entry.started and not entry.turn.helps)
+        return max(started, key=lambda entry: entry.standing.work, default=None)
+
+    def _handed_over(self, entry: _Entry, found: Witness | bool) -> Witness | bool:
+        """While the first method divides the starts, another's counterexample goes to it."""
+        first = self._entries[0]
+        if (
+            not isinstance(found, Witness)
+            or self._task.options.undecided is None
+            or first.stop
+            or entry is first
+        ):
+            return found
+        self._task.witnesses.counterexample = (
+            None if found.kind == "trap" else found
+        )  # A trap needs its cells.
+        raise Stopped("another method divides the starts")
 
     def _retire_all(self, stop: Stopped, but: _Entry | None = None) -> None:
         for entry in self._entries:
@@ -145,14 +155,15 @@ class Driver:
         return self._run(self._shown, Stopped("the run had not finished", "Go on with --resume."))
 
     def _stopped_run(self) -> Run:
-        """The run of a method that has a verdict all the same, or else of the first that proved the most."""
+        """The run of a method that has a verdict all the same, or else the leader's or its helper's."""
         stops = {entry: entry.stop for entry in self._entries if entry.started and entry.stop}
         if not stops:
             raise self._entries[0].stop or AssertionError("every method has been retired")
         for entry, stop in stops.items():
             if self._decides(entry.standing):
                 return self._run(entry, stop)
-        obstacles = {entry: entry.method.obstacle(stop) for entry, stop in stops.items()}
+        kind = (self._leader or next(iter(stops))).method.kind
+        obstacles = {e: e.method.obstacle(stop) for e, stop in stops.items() if e.method.kind == kind}
         entry = max(obstacles, key=lambda entry: obstacles[entry].proved_share)
         return self._run(entry, stops[entry], obstacles[entry])
 

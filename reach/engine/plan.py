@@ -100,7 +100,10 @@ def plan(problem: Problem, options: Options) -> list[Turn]:
         raise InputError("only flowpipes divide the starts", where="undecided", remedy="Leave out --method.")
     if options.method == "auto" and options.undecided is not None:
         others = _with_frames(problem, _cells(problem))  # They may prove it whole, or find a loop.
-        return [Turn(_PIPES), *(_second(turn, _SHORT_LEAD, _HELPING_SHARE) for turn in others)]
+        return [
+            Turn(_PIPES),
+            *(_second(turn, _SHORT_LEAD, _HELPING_SHARE) for turn in others if turn.method is not _PIPES),
+        ]
     of_cells = options.cuts is not None or options.grid is not None or options.verifier != "native"
     if options.method == "auto" and (of_cells or options.exact_depth):
         return _turns(problem, "cells" if problem.stay is None else "frames")

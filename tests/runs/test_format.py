@@ -93,7 +93,7 @@ def test_a_foreign_file_is_named_as_such(data):
 
 
 def test_a_newer_format_asks_for_an_upgrade():
-    refused(msgpack.packb({"format": "cellreach-run", "version": 2, "other": [1]}), "version 2.*Upgrade")
+    refused(msgpack.packb({"format": "cellreach-run", "version": 99, "other": [1]}), "version 99.*Upgrade")
 
 
 def test_a_missing_file_is_a_run_file_error(tmp_path):
