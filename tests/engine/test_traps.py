@@ -199,8 +199,8 @@ def test_an_initial_mode_is_never_dropped():
 
 
 def test_an_unsupported_activation_is_refused_by_name():
-    with pytest.raises(NetworkError, match="softplus"):
-        Network.from_arrays([[[1]], [[1]]], [[0], [0]], "softplus")
+    with pytest.raises(NetworkError, match="maxout"):
+        Network.from_arrays([[[1]], [[1]]], [[0], [0]], "maxout")
 
 
 @pytest.mark.parametrize(

@@ -137,9 +137,16 @@ def _confirm_between(system: System, replay: Replay, moment: float | None, signa
     if flow is None or flow.avoid is None or moment is None or not 0 <= moment <= 1:
         raise RejectedError("the witness names no moment between samples at which a state can be bad")
     mode = [var(v.name) for v in system.problem.discrete]
-    inside = _moved(system, replay, replay.following(moment, signals), mode)
-    bad = substitute([flow.avoid], {ELAPSED: apply("mul", const(moment), const(flow.period))})[0]
-    _certain(inside, bad, f"the state is bad at {moment:g} of the last period")
+    statement = f"the state is bad at {moment:g} of the last period"
+    # On the very edge of the bad set rounding leaves a doubt, and a moment beside it serves as well.
+    for share in (moment, min(moment + CLOSENESS, 1.0), max(moment - CLOSENESS, 0.0)):
+        inside = _moved(system, replay, replay.following(share, signals), mode)
+        bad = substitute([flow.avoid], {ELAPSED: apply("mul", const(share), const(flow.period))})[0]
+        low, high = inside.bounds(bad)
+        if low == 1:
+            return
+        require(share != moment or high != 0, f"on replay, it is not true that {statement}")
+    _decide(None, statement)
 
 
 def _moved(system: System, replay: Replay, state: Sequence[Expr], mode: Sequence[Expr]) -> Replay:
