@@ -136,7 +136,7 @@ def scaling(name: str, repeats: int = 5) -> Result:
 
 def margin(name: str, parameter: str, low: float, high: float, tolerance: float) -> Result:
     _warm()
-    return reach.margin(instance(name), parameter, low, high, tolerance, time_limit=240).to_json()
+    return reach.margin(instance(name), parameter, low, high, tolerance, time_limit=60).to_json()
 
 
 def with_horizon(name: str, times: int) -> Result:

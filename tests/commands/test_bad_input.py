@@ -121,7 +121,7 @@ def unsupported_onnx(_):
 
     x, y = (helper.make_tensor_value_info(name, TensorProto.FLOAT, [1, 2]) for name in "xy")
     return helper.make_model(
-        helper.make_graph([helper.make_node("Elu", ["x"], ["y"])], "g", [x], [y])
+        helper.make_graph([helper.make_node("NonZero", ["x"], ["y"])], "g", [x], [y])
     ).SerializeToString()
 
 
@@ -134,7 +134,7 @@ def unsupported_onnx(_):
         (lambda _: b"version https://git-lfs.github.com/spec/v1\noid sha256:0\nsize 1\n", ["LFS"]),
         (lambda _: pickle.dumps({"weights": [1.0]}), ["pickle", "export"]),
         (lambda _: gzip.compress(b"0," * 2**25 + b"0", 1), ["64 MiB"]),
-        (unsupported_onnx, ["Elu"]),
+        (unsupported_onnx, ["NonZero"]),
     ],
 )
 def test_a_bad_network_is_refused_by_file_and_cause(command, spoil, words):

@@ -1,5 +1,6 @@
 import contextlib
 import json
+import re
 from urllib.parse import parse_qs, urlsplit
 
 import pytest
@@ -57,7 +58,7 @@ def page(browser, service):
 
 
 def in_url(page, key):
-    page.wait_for_url(f"**{key}=*")
+    page.wait_for_url(re.compile(f"[#&]{key}="))
     return parse_qs(urlsplit(page.url).fragment)[key][0]
 
 
