@@ -13,7 +13,7 @@ from benchmarks.tables import Table, duration, figure, megabytes
 _MARGINS = (
     ("tora-remain", "wall", 1.0, 2.0, 0.015),
     ("acc", "gap", 10.0, 50.0, 0.3),
-    ("quad", "band", 0.01, 0.06, 0.0004),
+    ("quad", "band", 0.01, 0.06, 0.0002),
 )
 
 

@@ -55,10 +55,13 @@ def pipe_of(loop: Loop) -> Any:
         """The state and the held outputs are centre + slopes @ (values from -1 to 1), to within an error."""
         centre, slopes, error = carried
         h, reach = loop["period"] / parts, abs(slopes).sum(axis=1) + error
-        rates = immrax.natif(jax.jacfwd(field))
+        jacobian = immrax.natif(jax.jacfwd(field))
         drift = immrax.natif(field)(immrax.interval(centre - reach, centre + reach))
-        early = rates(immrax.interval(centre - reach, centre + reach))
-        late = rates(immrax.interval(centre - reach + h * drift.lower, centre + reach + h * drift.upper))
+        # The Jacobian of a linear system comes back as a plain array.
+        early = immrax.interval(jacobian(immrax.interval(centre - reach, centre + reach)))
+        late = immrax.interval(
+            jacobian(immrax.interval(centre - reach + h * drift.lower, centre + reach + h * drift.upper))
+        )
         loose = h / 4 * (early.upper - early.lower + late.upper - late.lower)
         linear = jax.jacfwd(lambda z: runge_kutta(field, z, h))(centre)
         return (runge_kutta(field, centre, h), linear @ slopes, abs(linear) @ error + loose @ reach), None

@@ -5,7 +5,7 @@ from __future__ import annotations
 
 import math
 from collections import deque
-from collections.abc import Callable, Generator
+from collections.abc import Generator, Iterator
 from dataclasses import replace
 from typing import Any
 
@@ -25,6 +25,7 @@ from reach.engine.method import Method, Standing, Task
 from reach.engine.options import allowed_steps
 from reach.errors import InputError
 from reach.model.havens import is_endless
+from reach.parallel.workers import even_slices
 from reach.runs.pipes import Pipes
 from reach.runs.run import NO_LABEL, Obstacle, Share, Witness
 
@@ -32,6 +33,9 @@ Rounds = Generator[None, None, None]
 
 _PIECES = 48
 _LARGEST_QUOTA = 50_000
+_GROWTH = 4
+"""A round may do this many times the work so far."""
+_WORTH_A_TRIP = 10_000
 _SMALL_SUBTREE = 3
 _BYTES_A_SPLIT = 200
 _NARROWEST = 1e-9
@@ -189,7 +193,7 @@ class Flowpipes(Method):
         groups, pieces = ([], []) if last_step is None else self._subtrees(last_step)
         pieces = [*((try_out, batch, self._last_step) for batch in batches), *pieces]
         self._round += 1
-        for k, result in enumerate(task.workers.map(_call, self._carrier, pieces), -len(batches)):
+        for k, result in enumerate(self._results(pieces), -len(batches)):
             if k < 0:
                 self._learn(result)
             for entry, visits in zip(groups[k], result, strict=True) if k >= 0 else ():
@@ -197,18 +201,28 @@ class Flowpipes(Method):
             if task.budget.exhausted() or (self._found and task.options.undecided is None):
                 break
 
+    def _results(self, pieces: list[tuple[Any, ...]]) -> Iterator[Any]:
+        """A trip to a cluster costs as much as a few pipes, so pieces go in bundles, and early ones stay
+        here."""
+        workers, bundles = self._task.workers, len(pieces)
+        if self._task.options.scheduler:
+            bundles = min(bundles, 3 * getattr(workers, "count", 1) if self._work > _WORTH_A_TRIP else 1)
+        parts = [(pieces[part],) for part in even_slices(len(pieces), bundles)]
+        for results in workers.map(_call_each, self._carrier, parts):
+            yield from results
+
     def _subtrees(self, last_step: int) -> tuple[list[list[Waiting]], list[tuple[Any, ...]]]:
         """The largest waiting cells in groups, and a piece of work for each group.
 
         A proof needs every cell, so each goes as deep as a quota lets it. A share grows fastest if the cells
-        stay of one size, so then a piece is many small subtrees.
+        stay of one size, so then each subtree is small.
         """
         task, starts, grid = self._task, self._starts, self._starts.partition
         dividing, room = task.options.undecided is not None, task.budget.room(len(grid))
         task.budget.check_memory(_BYTES_A_SPLIT * grid.node_count)
         count = max(_PIECES, 3 * getattr(task.workers, "count", 1))
-        quota = min(self._work / _PIECES, _LARGEST_QUOTA)
-        each = max(int(quota * len(grid) / (4 * _SMALL_SUBTREE * self._work + 1)), 1) if dividing else 1
+        quota = min(_GROWTH * self._work / _PIECES, _LARGEST_QUOTA)
+        each = 1 + int(quota * len(grid) / (_SMALL_SUBTREE * self._work + 1))
         entries = starts.waiting[: min(count * each, room)]
         entries = [entry for entry in entries if not dividing or entry[0] <= entries[0][0] / 4]
         most = min(room // max(len(entries), 1), _SMALL_SUBTREE if dividing else room)
@@ -278,8 +292,8 @@ class Flowpipes(Method):
         self._starts.reopen(math.inf)
 
 
-def _call(carrier: Carrier, function: Callable[..., Any], *args: Any) -> Any:
-    return function(carrier, *args)
+def _call_each(carrier: Carrier, pieces: list[tuple[Any, ...]]) -> list[Any]:
+    return [function(carrier, *arguments) for function, *arguments in pieces]
 
 
 def _require_applicable(task: Task) -> None:

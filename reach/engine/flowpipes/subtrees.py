@@ -59,8 +59,7 @@ def grow(
         spent += pipe.work
         if pipe.stop == Stop.PAUSED:
             break
-        scores = _scores(pipe, aim, lower, upper)
-        if is_settled(pipe) or scores.sum() < _NO_BLAME:
+        if is_settled(pipe) or (scores := _scores(pipe, aim, lower, upper)).sum() < _NO_BLAME:
             visits.append(Visit(node, effort, pipe, -1, 0.0))
             continue
         axis = int(scores.argmax())
@@ -73,7 +72,12 @@ def grow(
 
 
 def grow_each(carrier: Carrier, aim: Aim, cells: list[Any], quota: float, most: int) -> list[list[Visit]]:
-    return [grow(carrier, aim, *cell, quota, most) for cell in cells]  # type: ignore[call-arg]
+    """One cell after another, with one quota for all. Those that it does not reach have no visits."""
+    found: list[list[Visit]] = []
+    for lower, upper, mode, effort in cells:
+        found.append(grow(carrier, aim, lower, upper, mode, effort, quota, most) if quota >= 0 else [])
+        quota -= sum(visit.pipe.work for visit in found[-1])
+    return found
 
 
 def is_settled(pipe: Pipe) -> bool:
@@ -97,12 +101,10 @@ def _best_pipe(
     """With more effort if halving cannot help. Now and then it is also tried where it may, and kept if it
     does."""
     pipe = carrier.carry(lower, upper, mode, effort, aim.last_step, aim.both)
-    wide = upper > lower
-    on_trial = round(np.log2((upper - lower)[wide] / aim.widths[wide]).sum()) % _TRIAL_LEVELS == 0
     while not is_settled(pipe) and pipe.stop != Stop.PAUSED and effort < MAX_EFFORT:
         share = pipe.causes[2] / max(pipe.causes.sum(), _SLIGHT)
         needed = share > _NEEDS_EFFORT or _scores(pipe, aim, lower, upper).sum() < _NO_BLAME
-        if not (needed or (on_trial and share > _MAY_NEED_EFFORT and effort < 2)):
+        if not (needed or (share > _MAY_NEED_EFFORT and effort < 2 and _is_on_trial(aim, lower, upper))):
             break
         more = effort + 1 if needed else 2
         other = carrier.carry(lower, upper, mode, more, aim.last_step, aim.both)
@@ -111,3 +113,8 @@ def _best_pipe(
             return pipe._replace(work=work), effort
         pipe, effort = other._replace(work=work), more
     return pipe, effort
+
+
+def _is_on_trial(aim: Aim, lower: Floats, upper: Floats) -> bool:
+    wide = upper > lower
+    return bool(round(np.log2((upper - lower)[wide] / aim.widths[wide]).sum()) % _TRIAL_LEVELS == 0)
