@@ -91,7 +91,7 @@ def beside_immrax(bench: Bench) -> list[Table]:
 
 def scaling(bench: Bench) -> list[Table]:
     table = Table("pipes-scaling")
-    found = bench.measure("flowpipes.scaling", name="docking", repeats=1 if bench.quick else 5)
+    found = bench.measure("flowpipes.scaling", name="docking", repeats=1 if bench.quick else 3)
     table.add("docking on one thread", duration(found["one"]))
     for key, what, target in (("two", "on two threads", 1.8), ("cluster", "on two Dask workers", 1.5)):
         gain = found["one"] / found[key]
