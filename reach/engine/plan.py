@@ -47,7 +47,9 @@ def auto(problem: Problem) -> list[Turn]:
     ends = problem.reach is not None or problem.within is not None or problem.end is not None
     # With a horizon and no choice of actions, a few pipes are often enough.
     smooth = problem.action_count == 1 and (problem.within is not None or problem.clock is not None)
-    second = _second(Turn(partial(_PIPES, _PATIENCE)), _SHORT_LEAD if smooth else _LEAD)
+    # Cells keep a long lead on a goal, since programs that ask for a step bound go on to read the grid.
+    lead = _LONG_LEAD if problem.reach is not None else _SHORT_LEAD if smooth else _LEAD
+    second = _second(Turn(partial(_PIPES, _PATIENCE)), lead)
     return _with_frames(problem, [*_cells(problem), *[second] * ends])
 
 
