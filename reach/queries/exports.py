@@ -1,4 +1,4 @@
-"""The refined grid, a set R_t, the successor graph or the pipes as a file, streamed. See docs/exports.md."""
+"""The refined grid, a set R_t, the successor graph or the pipes as a file, streamed. See docs/formats.md."""
 
 from __future__ import annotations
 

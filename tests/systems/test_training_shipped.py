@@ -1,4 +1,4 @@
-"""The shipped networks have the figures in docs/training.md, and were trained on the right dynamics."""
+"""The shipped networks have the figures in docs/systems.md, and were trained on the right dynamics."""
 
 import json
 from pathlib import Path
