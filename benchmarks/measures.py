@@ -41,7 +41,7 @@ _PUBLISHED = {
 
 def published(name: str, parameters: Mapping[str, float] | None = None) -> Problem:
     """A built-in or example problem, under its published network."""
-    source = name if name in systems.names() else ROOT / "examples" / f"{name}.toml"
+    source = name if name in systems.names() else next((ROOT / "examples").rglob(f"{name}.toml"))
     return systems.load(source, network=_PUBLISHED[name], parameters=parameters)
 
 

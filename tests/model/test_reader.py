@@ -25,7 +25,7 @@ from tests.model.stepping import advance, build, linear, refusal, steered, value
 
 ROOT = Path(__file__).parents[2]
 THERMOSTAT = ROOT / "examples" / "thermostat.toml"
-SHIPPED = sorted([*ROOT.glob("examples/*.toml"), *ROOT.glob("systems/*.toml")])
+SHIPPED = sorted([*ROOT.glob("examples/**/*.toml"), *ROOT.glob("systems/*.toml")])
 SCHEMA = json.loads((ROOT / "docs" / "problem.schema.json").read_text())
 FLOW = {"next": None, "derivative": {"x": "-x"}, "time": {"period": 0.1}}
 

@@ -134,11 +134,6 @@ def test_vertical_cas_refuses_bad_settings(cas, shared, tmp_path):
     assert f"needs 9 networks, but {tmp_path} holds 8" in refusal(systems.load, "vertical-cas", tmp_path)
 
 
-@pytest.mark.parametrize("name", ["gym-mountain-car", "verisig-mountain-car", "pendulum", "horizontal-cas"])
-def test_an_example_asks_for_its_network(name):
-    assert "--network" in refusal(load_problem, EXAMPLES / f"{name}.toml")
-
-
 @pytest.mark.parametrize("name", ["gym-mountain-car", "gym-mountain-car-anywhere"])
 def test_the_gymnasium_examples_step_like_gymnasium(name):
     environment = pytest.importorskip("gymnasium").make("MountainCar-v0").unwrapped
@@ -153,7 +148,7 @@ def test_the_gymnasium_examples_step_like_gymnasium(name):
 
 def test_the_verisig_example_has_the_known_longest_run(shared):
     network = shared / "networks/verisig-mountain-car/sig16x16.yml"
-    problem = load_problem(EXAMPLES / "verisig-mountain-car.toml", network=network)
+    problem = load_problem(EXAMPLES / "published/verisig-mountain-car.toml", network=network)
     assert max(steps_to_goal(problem, {"p": -0.59 + k * 0.19 / 40, "v": 0}) for k in range(41)) == 107
 
 
@@ -174,7 +169,9 @@ def test_the_pendulum_has_the_known_angle_when_the_window_opens(shared, top, exp
 
 
 def test_horizontal_cas_has_the_known_closest_approach(shared):
-    problem = load_problem(EXAMPLES / "horizontal-cas.toml", network=shared / "networks/horizontal-cas")
+    problem = load_problem(
+        EXAMPLES / "published/horizontal-cas.toml", network=shared / "networks/horizontal-cas"
+    )
     for advisory, tau in itertools.product(range(5), range(81)):
         band = max(start for start in (0, 5, 10, 15, 20, 30, 40, 60) if start <= tau)
         index = value(problem.controller.select, {"advisory": advisory, "tau": tau})

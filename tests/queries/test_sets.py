@@ -67,9 +67,9 @@ def test_vertical_cas_as_shipped_stays_inside_the_sets():
     ("example", "network", "cells", "steps"),
     [
         ("pendulum", "pendulum/controller_single_pendulum.nnet", 3000, None),
-        ("verisig-mountain-car", "verisig-mountain-car/sig16x16.yml", 4000, None),
+        ("published/verisig-mountain-car", "verisig-mountain-car/sig16x16.yml", 4000, None),
         ("gym-mountain-car-anywhere", "gym-mountain-car/dqn_mountaincar.onnx", 2000, 40),
-        ("horizontal-cas", "horizontal-cas", 2000, 6),
+        ("published/horizontal-cas", "horizontal-cas", 2000, 6),
     ],
 )
 def test_the_published_controllers_stay_inside_the_sets(shared, example, network, cells, steps):

@@ -147,7 +147,7 @@ def test_a_stage_swept_too_early_costs_the_proof_but_not_the_truth():
 
 
 def test_no_colliding_encounter_starts_outside_the_region(shared):
-    example = Path(__file__).parents[3] / "examples" / "horizontal-cas.toml"
+    example = Path(__file__).parents[3] / "examples" / "published" / "horizontal-cas.toml"
     problem = systems.load(example, network=shared / "networks" / "horizontal-cas")
     document = problem.document | {"initial": {"tau": 1, "advisory": "COC"}}
     problem = reach.build_problem(document, networks=problem.networks)

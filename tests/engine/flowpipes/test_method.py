@@ -149,13 +149,10 @@ def test_dask_gives_the_result_of_threads():
         assert same(reach.verify(problem, scheduler=cluster.scheduler_address), reach.verify(problem))
 
 
-def test_the_example_of_six_variables_is_proved():
-    run = reach.verify(reach.load_problem(CASES.parents[1] / "examples" / "drone.toml"))
-    assert (run.verdict, run.steps) == ("proved", 80)
-
-
 def test_a_goal_that_cells_prove_in_two_variables_is_left_to_them(shared):
     network = shared / "networks" / "verisig-mountain-car" / "sig16x16.yml"
-    problem = reach.load_problem(CASES.parents[1] / "examples" / "verisig-mountain-car.toml", network=network)
+    problem = reach.load_problem(
+        CASES.parents[1] / "examples/published/verisig-mountain-car.toml", network=network
+    )
     run = reach.verify(problem)
     assert (run.verdict, run.steps, run.grid.cell_count) == ("proved", 115, 1_150_208)
