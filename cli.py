@@ -19,11 +19,11 @@ from reach.errors import InputError
 from reach.views.terminal import files, flags, results, streams
 from reach.views.terminal.exit import Exit, run_command
 from reach.views.terminal.flags import EngineFlags, Json, NetworkFlags, Text, Texts, argument, flag, switch
-from reach.views.terminal.progress import HeldInterrupt, Rounds, counting, live_line, prepare_kernels
+from reach.views.terminal.progress import Files, HeldInterrupt, Rounds, counting, live_line, prepare_kernels
 from reach.views.wording import counted
 
 _BY_VERDICT = {"proved": Exit.DONE, "refuted": Exit.REFUTED, "unknown": Exit.UNKNOWN}
-_OUTPUT = ("--output", "--out", "-o")
+_OUTPUT = flags.OUTPUT
 _PLOTS = "policy, density, steps, reachable, pipe, starts, animation, cell, witness, parameter or compare."
 
 app = typer.Typer(
@@ -110,6 +110,7 @@ def margin(
         files.check_output(counterexample, problem, given.out, *given.network or ())
         loaded = _problem_for(given, problem)
         options, search = given.options(loaded, varying=parameter), reach.margin
+        files.warn_of_replacing(counterexample, loaded, parameter)
     with live_line("Starting") as show:
         rounds = Rounds(loaded, show, interrupt, parameter)
         found = search(loaded, parameter, low, high, width, options, progress=rounds, on_probe=rounds.probed)
@@ -119,11 +120,43 @@ def margin(
             (counterexample, found.counterexample),
             (given.out, found.proof or found.counterexample),
         ):
-            if path and run:
+            if path and run is not None:
                 files.save(run, path, found.reason)
                 saved[path] = f"{run.verdict} run"
         streams.as_json(found.to_json()) if json else results.margin(found, saved)
     return Exit.DONE if found.closed else Exit.UNKNOWN
+
+
+@app.command()
+@flags.gathering(flags.SearchFlags)
+def suite(
+    given: flags.SearchFlags,
+    paths: Annotated[list[str], argument("PATH...", "Problem files, or folders of them.")],
+    junit: Annotated[Text, flag("FILE", "Write the results here, as JUnit XML.")] = None,
+    output: Annotated[Text, flag("DIR", "Save each file's run in this folder.", *_OUTPUT)] = None,
+    json: Json = False,
+) -> int:
+    """Verify problem files against each one's first line, such as: # expect: proved"""
+    files.check_output(junit, *paths, *given.network or ())
+    if junit and junit.lower().endswith(".toml"):
+        raise InputError("JUnit output would replace a problem file", junit, remedy="End the name in .xml.")
+    prepare_kernels()
+    loading = {"network": _one_or_all(given.network), "parameters": flags.settings(given.settings)}
+    keywords: dict[str, Any] = loading | given.reading() | given.values()
+    with live_line("Starting") as show:
+        line = Files(show)
+        found = reach.suite(paths, output=output, progress=line, on_file=line.begin, **keywords)
+    with HeldInterrupt():
+        for result in found.results:
+            for warning in result.warnings:
+                streams.note(f"warning: {result.file}: {warning}")
+        if junit is not None:
+            reach.write_junit(found, junit)
+        streams.as_json(found.to_json()) if json else results.suite(found)
+    verdicts = {result.verdict for result in found.results}
+    if verdicts & {"fault", "skipped"}:
+        return Exit.FAULT if "fault" in verdicts else Exit.INTERRUPTED
+    return Exit.DONE if found.passed else Exit.REFUTED
 
 
 @app.command()
@@ -412,9 +445,12 @@ def _network(file: str, given: NetworkFlags) -> "reach.Network":
     return network
 
 
+def _one_or_all(networks: Texts) -> str | Texts:
+    return networks[0] if networks and len(networks) == 1 else networks or None
+
+
 def _problem(name: str, networks: Texts, settings: Texts, given: flags.ReadingFlags) -> "reach.Problem":
-    network = networks[0] if networks and len(networks) == 1 else networks or None
-    problem = systems.load(name, network, flags.settings(settings), **given.reading())
+    problem = systems.load(name, _one_or_all(networks), flags.settings(settings), **given.reading())
     for warning in reach.problem_warnings(problem):
         streams.note(f"warning: {warning}")
     return problem

@@ -6,6 +6,7 @@ from .engine.flowpipes.pipe import Tube
 from .engine.margin import Margin, Probe, margin
 from .engine.method import Method, Standing, Task, Turn
 from .engine.options import Options, Progress
+from .engine.suite import Suite, SuiteResult, suite
 from .engine.verify import refine, verify
 from .errors import InputError, MissingExtraError, NetworkError, ProblemError, RunFileError
 from .model.problem import Problem
@@ -54,6 +55,7 @@ from .runs.format import load_run
 from .runs.run import Grid, Obstacle, Run, Share, Verdict, Witness
 from .service import serve
 from .views.assumptions import assumptions
+from .views.junit import write_junit
 from .views.plots import PlotOptions, plot
 from .views.report import write_report
 
@@ -62,10 +64,10 @@ __all__ = [
     "Method", "MissingExtraError", "Network", "NetworkError", "NetworkSummary", "Obstacle", "Options",
     "OutputBounds", "Overlap", "PipeAtlas", "PipeSuccessors", "PlotOptions", "PointSuccessors",
     "Predecessors", "Probe", "Problem", "ProblemError", "Progress", "Replay", "Run", "RunFileError", "Share",
-    "Simulation", "Standing", "StartTable", "StepSet", "Stopped", "Successors", "Task", "Trajectory", "Tube",
-    "Turn", "Verdict", "Witness", "assumptions", "atlas_of", "build_problem", "check", "describe", "export",
-    "load_problem", "load_run", "margin", "network_bounds", "overlap", "parse_problem", "plot",
-    "predecessors", "problem_warnings", "reachable", "read_agent", "read_grid", "read_network",
-    "read_networks", "refine", "replay", "serve", "simulate", "starter_problem", "successors", "verify",
-    "with_parameters", "write_nnet", "write_onnx", "write_report",
+    "Simulation", "Standing", "StartTable", "StepSet", "Stopped", "Successors", "Suite", "SuiteResult",
+    "Task", "Trajectory", "Tube", "Turn", "Verdict", "Witness", "assumptions", "atlas_of", "build_problem",
+    "check", "describe", "export", "load_problem", "load_run", "margin", "network_bounds", "overlap",
+    "parse_problem", "plot", "predecessors", "problem_warnings", "reachable", "read_agent", "read_grid",
+    "read_network", "read_networks", "refine", "replay", "serve", "simulate", "starter_problem", "successors",
+    "suite", "verify", "with_parameters", "write_junit", "write_nnet", "write_onnx", "write_report",
 ]  # fmt: skip

@@ -238,7 +238,7 @@ class _Search:
 
 
 def judge(
-    problem: Problem, options: Options, earlier: Run | None, work: int, progress: OnProgress | None = None
+    problem: Problem, options: Options, earlier: Run | None, work: float, progress: OnProgress | None = None
 ) -> tuple[Run, str]:
     """A verdict with no tightening, and "interrupted" or "work" if one of those cut it short."""
     with working(problem, replace(options, resume=earlier or options.resume), work) as task:

@@ -123,11 +123,15 @@ def _is_thin(problem: Problem) -> bool:
     return certain and smooth and flat and len(problem.state) <= _MOST_CELL_DIMS and not obstacle(problem)
 
 
+def named_method(name: str) -> Callable[[Problem], list[Turn]]:
+    if name not in METHODS:
+        raise InputError(f"there is no method '{name}'", remedy=suggestion(name, METHODS))
+    return METHODS[name]
+
+
 def _turns(problem: Problem, choice: MethodChoice) -> list[Turn]:
     if isinstance(choice, str):
-        if choice not in METHODS:
-            raise InputError(f"there is no method '{choice}'", remedy=suggestion(choice, METHODS))
-        return METHODS[choice](problem)
+        return named_method(choice)(problem)
     if isinstance(choice, Sequence) and choice:
         return [turn for part in choice for turn in _turns(problem, part)]
     if isinstance(choice, Method):  # A copy, so that nothing found for one problem is taken for another.

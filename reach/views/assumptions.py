@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 from reach.model.declarations import start_condition
 from reach.model.expr import walk
 from reach.model.parser import show
+from reach.views.wording import HASHED
 
 if TYPE_CHECKING:
     from reach.model.problem import Discrete, Problem, Variable
@@ -40,7 +41,7 @@ def assumptions(problem: Problem) -> list[str]:
     for number, network in enumerate(problem.networks):
         title = f"Network {number}" if len(problem.networks) > 1 else "The network"
         title += f" ({network.name})" if network.name else ""
-        found.append(f"{title} has SHA-256 {network.digest}.")
+        found.append(f"{title} has SHA-256 {network.digest}{f', {HASHED}' * (number == 0)}.")
     return found
 
 

@@ -1,13 +1,20 @@
-"""Words that the terminal and the plots share."""
+"""Words that the views share."""
 
 import math
 
+HASHED = "of its layers and weights, not of its file"
+"""What a network's SHA-256 is a hash of."""
 FAILURES = {
     "bad": "be in the bad set",
     "domain": "leave the domain",
     "ended": "end the run short of the goal",
     "undefined": "be undefined",
 }
+
+
+def plain(text: str) -> str:
+    """The text on one line, with each control character spelt out."""
+    return text if text.isprintable() else "".join(c if c.isprintable() else ascii(c)[1:-1] for c in text)
 
 
 def counted(number: int, noun: str) -> str:

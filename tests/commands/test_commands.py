@@ -1,6 +1,7 @@
 """The commands, in this process: the contract's JSON and the exit statuses."""
 
 import csv
+import re
 from dataclasses import replace
 from pathlib import Path
 
@@ -257,6 +258,26 @@ def test_version_and_every_help_page(command):
     for name in [*names, *(f"network {c.name}" for c in cli.network_app.registered_commands)]:
         result = command(f"{name} --help")
         assert result.status == 0 and "--json" in result.out
+        assert not re.search(
+            r"<\w.*>|[{}]|\.{4}", result.out + command("--help").out + command("network -h").out
+        )
+
+
+@pytest.mark.parametrize("words", ["verify", "refine", "margin --parameter top --range 2 4 --tolerance 1"])
+def test_saving_warns_before_it_replaces_anything_but_this_problems_run(command, words):
+    def warning(more):
+        return command(f"{words} climb.toml {more}").err
+
+    assert "warning" not in warning("-o a.run") + warning("--output a.run") + warning("--out a.run --resume")
+    assert "spiral.run holds a run of another problem, 'spiral'. It will" in warning("-o spiral.run")
+    assert reach.load_run("spiral.run").problem.name == "climb"
+    assert ("'climb' with top = 2.5" in warning("-o a.run --set top=2")) == ("margin" not in words)
+    assert "spiral.toml is not a run" in warning("-o spiral.toml")
+
+
+def test_a_printed_hash_says_what_it_is_of(command):
+    for words in (f"network show {NNET}", "check thermostat.run", f"verify {samples.THERMOSTAT}"):
+        assert "of its layers and weights, not of its file" in command(words).out
 
 
 def test_a_method_is_chosen_by_name(command):

@@ -1,6 +1,5 @@
 """Every way in which a command can end, as one message and an exit status."""
 
-import functools
 import os
 import traceback
 from enum import IntEnum
@@ -11,9 +10,9 @@ import typer
 from reach.errors import InputError
 from reach.floats import strict_floats
 from reach.views.terminal import streams
+from reach.views.terminal.usage import command_of
 
 _UsageError: Any = typer.BadParameter.__base__  # Where it is defined depends on Typer's version.
-_command_of = functools.cache(typer.main.get_command)
 
 
 class Exit(IntEnum):
@@ -33,7 +32,7 @@ def run_command(app: typer.Typer, words: list[str]) -> int:
     json = "--json" in words
     streams.prepare_streams()
     try:
-        command = _command_of(app)
+        command = command_of(app)
         with strict_floats(), command.make_context("cellreach", [*words] or ["--help"]) as context:
             return int(command.invoke(context) or Exit.DONE)
     except typer.Exit as stop:

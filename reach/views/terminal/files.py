@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 import os
 from typing import TYPE_CHECKING, Any
 
@@ -10,6 +11,7 @@ from reach.io.files import atomic_write, check_writable
 from reach.views.terminal import streams
 
 if TYPE_CHECKING:
+    from reach.model.problem import Problem
     from reach.queries import StepTable
     from reach.runs.run import Run
 
@@ -27,6 +29,36 @@ def check_output(path: str | None, *inputs: str | None) -> None:
 def check_new(path: str, remedy: str) -> None:
     if os.path.lexists(path):
         raise InputError("it exists already", path, remedy=remedy)
+
+
+def warn_of_replacing(path: str | None, problem: Problem, varying: str | None = None) -> None:
+    """Say so, before any work, if saving this problem's run would replace something else."""
+    from reach.runs.format import load_run
+
+    if path is None or not os.path.isfile(path) or not os.path.getsize(path):
+        return
+    try:
+        other = other_problem(load_run(path).problem, problem, varying)
+        lost = other and f"holds a run of another problem, {other}"
+    except InputError:
+        lost = "is not a run that can be read"
+    if lost:
+        streams.note(f"warning: {path} {lost}. It will be replaced.")
+
+
+def other_problem(saved: Problem, problem: Problem, varying: str | None) -> str | None:
+    """What a saved run's problem is, unless it is this one at some value of the `varying` parameter."""
+    from reach.runs.format import problem_digest
+
+    if varying is not None and varying in saved.parameters:
+        values = {**problem.parameters, varying: saved.parameters[varying]}
+        problem = dataclasses.replace(problem, parameters=values)
+    same_networks = [n.digest for n in saved.networks] == [n.digest for n in problem.networks]
+    if same_networks and problem_digest(saved) == problem_digest(problem):
+        return None
+    changed = [f"{name} = {x!r}" for name, x in saved.parameters.items() if problem.parameters.get(name) != x]
+    how = ", ".join(changed) or ("other equations" if same_networks else "other networks")
+    return f"'{saved.name}'" + f" with {how}" * (saved.name == problem.name)
 
 
 def seen_from(file: str, path: str) -> str:

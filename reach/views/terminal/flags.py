@@ -12,6 +12,7 @@ import typer
 
 from reach import queries
 from reach.errors import InputError, RunFileError
+from reach.views.terminal.files import other_problem, warn_of_replacing
 from reach.views.terminal.streams import note
 
 if TYPE_CHECKING:
@@ -23,6 +24,7 @@ if TYPE_CHECKING:
 Command = Callable[..., int | None]
 Readers = dict[str, Callable[[Any, str], Any]]
 
+OUTPUT = ("--output", "--out", "-o")
 _MAX_CUT_POINTS = 1 << 22
 
 
@@ -77,13 +79,11 @@ class NetworkFlags(ReadingFlags):
 
 
 @dataclasses.dataclass(frozen=True)
-class EngineFlags(ReadingFlags):
-    """The flags of verify, refine and margin."""
+class SearchFlags(ReadingFlags):
+    """The flags that make sense for any problem, and so for a suite."""
 
     network: Networks = None
     settings: Settings = None
-    gap: Annotated[Text, flag("G", "Tighten a step bound to (1 + G) times the slowest run found.")] = None
-    undecided: Annotated[Text, flag("F", "Divide the starts until at most this share is undecided.")] = None
     time_limit: Annotated[Text, _limit("S", "Seconds; 900 by default.")] = None
     max_cells: Annotated[Text, _limit("N", "30,000,000 by default.")] = None
     max_memory: Annotated[Text, _limit("SIZE", "As 500M or 4G; by default most of what is free.")] = None
@@ -95,12 +95,36 @@ class EngineFlags(ReadingFlags):
     )
     verifier: Annotated[Text, _method("NAME", "native, marabou, or sampling (unsound).")] = None
     exact_depth: Annotated[Text, _method("N", "Halve within cells for exact action sets.")] = None
-    grid: Annotated[Text, _method("FILE", "Start from an exported grid or a saved run.")] = None
-    cuts: Annotated[Texts, _method("NAME=A,B,C", "Start from these cuts; NAME=N gives N even points.")] = None
     threads: Annotated[Text, _method("N", "By default, every core.")] = None
     scheduler: Annotated[Text, _method("ADDRESS", "Work on this Dask scheduler.")] = None
     seed: Annotated[Text, _method("N", "For the search for witnesses; 0 by default.")] = None
-    out: Annotated[Text, _saving("RUN", "Save the run here, and checkpoints on the way.")] = None
+
+    def values(self, **more: Callable[[Any, str], Any]) -> dict[str, Any]:
+        """Those that were given, as keywords of `Options`. `more` reads further flags."""
+        readers: Readers = {
+            **dict.fromkeys(("gap", "undecided", "time_limit", "min_width", "checkpoint_every"), number),
+            **dict.fromkeys(
+                ("max_cells", "max_modes", "max_rounds", "exact_depth", "threads", "seed"), count
+            ),
+            "max_memory": size,
+            **more,
+        }
+        return {
+            name.replace("_every", "_seconds"): value
+            for name, value in _given(self, readers).items()
+            if name in (*readers, "method", "verifier", "scheduler")
+        }
+
+
+@dataclasses.dataclass(frozen=True)
+class EngineFlags(SearchFlags):
+    """The flags of verify, refine and margin."""
+
+    gap: Annotated[Text, flag("G", "Tighten a step bound to (1 + G) times the slowest run found.")] = None
+    undecided: Annotated[Text, flag("F", "Divide the starts until at most this share is undecided.")] = None
+    grid: Annotated[Text, _method("FILE", "Start from an exported grid or a saved run.")] = None
+    cuts: Annotated[Texts, _method("NAME=A,B,C", "Start from these cuts; NAME=N gives N even points.")] = None
+    out: Annotated[Text, _saving("RUN", "Save the run here, and checkpoints on the way.", *OUTPUT)] = None
     checkpoint_every: Annotated[Text, _saving("S", "Seconds between checkpoints; 10 by default.")] = None
     resume: Annotated[bool, switch("--resume", "Go on from the run under --out, if it exists.", _SAVING)] = (
         False
@@ -111,31 +135,21 @@ class EngineFlags(ReadingFlags):
         """With a `varying` parameter, an earlier run may have any value of it, and gives only its cells."""
         from reach.engine.options import Options
 
-        readers: Readers = {
-            **dict.fromkeys(("gap", "undecided", "time_limit", "min_width", "checkpoint_every"), number),
-            **dict.fromkeys(
-                ("max_cells", "max_modes", "max_rounds", "exact_depth", "threads", "seed"), count
-            ),
-            "max_memory": size,
-            "cuts": lambda texts, _: cut_points(texts, problem),
-        }
-        given = {
-            name.replace("_every", "_seconds"): value
-            for name, value in _given(self, readers).items()
-            if name in (*readers, "method", "verifier", "scheduler")
-        }
+        given = self.values(cuts=lambda texts, _: cut_points(texts, problem))
         if self.checkpoint_every is not None and self.out is None:
             raise InputError("checkpoints need a file", where="--checkpoint-every", remedy="Add --out RUN.")
         options = Options(**given, checkpoint=self.out)
         earlier = self._earlier_run(problem, varying)
-        if earlier and varying:
+        if earlier is None or self.resume_from is not None:
+            warn_of_replacing(self.out, problem, varying)
+        if earlier is not None and varying:
             return dataclasses.replace(options, grid=earlier.grid)
         # A resumed run has left its starting grid behind, so the same command line can be given again.
         grid = queries.read_grid(self.grid, problem) if self.grid is not None and earlier is None else None
         return dataclasses.replace(options, resume=earlier, grid=grid)
 
     def _earlier_run(self, problem: "Problem", varying: str | None) -> "Run | None":
-        from reach.runs.format import load_run, problem_digest
+        from reach.runs.format import load_run
 
         path = self.resume_from
         if path is None and self.resume:
@@ -147,18 +161,9 @@ class EngineFlags(ReadingFlags):
         if path is None:
             return None
         run = load_run(path)
-        if varying is not None and varying in run.problem.parameters:
-            values = {**problem.parameters, varying: run.problem.parameters[varying]}
-            problem = dataclasses.replace(problem, parameters=values)
-        same_networks = [n.digest for n in run.problem.networks] == [n.digest for n in problem.networks]
-        if problem_digest(run.problem) != problem_digest(problem) or not same_networks:
-            changed = [
-                name for name, x in run.problem.parameters.items() if problem.parameters.get(name) != x
-            ]
-            how = ", ".join(f"{name} = {run.problem.parameters[name]!r}" for name in changed)
+        if other := other_problem(run.problem, problem, varying):
             raise RunFileError(
-                f"this run is of another problem: '{run.problem.name}' with "
-                + (how or ("other equations" if same_networks else "other networks")),
+                f"this run is of another problem: {other}",
                 path,
                 remedy="Give the same problem, --network and --set as before, or start from it with --grid.",
             )
@@ -208,7 +213,6 @@ class PlotFlags:
 @dataclasses.dataclass(frozen=True)
 class ServiceFlags:
     jobs: Annotated[int | None, _limit("N", "Runs at once.")] = None
-    undecided: Annotated[Text, flag("F", "Divide the starts until at most this share is undecided.")] = None
     time_limit: Annotated[Text, _limit("S", "Seconds for each run.")] = None
     max_cells: Annotated[Text, _limit("N", "Cells in each run.")] = None
     max_memory: Annotated[Text, _limit("SIZE", "Memory for each run, as 500M or 4G.")] = None

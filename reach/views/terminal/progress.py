@@ -78,3 +78,17 @@ class Rounds:
     def probed(self, probe: "Probe") -> None:
         if is_terminal(sys.stderr):
             note(f"{self._parameter} = {probe.value:g}: {probe.verdict} ({probe.seconds:.1f} s)")
+
+
+class Files:
+    """A suite's progress callbacks."""
+
+    def __init__(self, show: Show) -> None:
+        self._show, self._file = show, ""
+
+    def begin(self, file: str, done: int, total: int) -> None:
+        self._file = f"File {done + 1:,} of {total:,}, {file}"
+        self._show(self._file)
+
+    def __call__(self, progress: "Progress") -> None:
+        self._show(f"{self._file}: {progress.cells:,} cells ({progress.seconds:.0f} s)")

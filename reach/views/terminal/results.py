@@ -9,11 +9,12 @@ from typing import TYPE_CHECKING, Any
 import reach
 from reach import queries
 from reach.views.terminal.streams import say, table, write
-from reach.views.wording import FAILURES, counted, shares
+from reach.views.wording import FAILURES, HASHED, counted, shares
 
 if TYPE_CHECKING:
     from reach.checker import Check
     from reach.engine.margin import Margin
+    from reach.engine.suite import Suite
     from reach.model.problem import Problem
     from reach.networks.summary import NetworkSummary, Scaling
     from reach.queries import (
@@ -104,6 +105,28 @@ def margin(found: Margin, saved: Mapping[str, str]) -> None:
         say(f"The nearest {what} is saved in {path}.")
 
 
+def suite(found: Suite) -> None:
+    rows = [
+        (
+            each.file,
+            each.expected or "(proved)",
+            each.verdict,
+            "yes" if each.agrees else "NO",
+            f"{each.seconds:.2f}",
+        )
+        for each in found.results
+    ]
+    table(("file", "expected", "verdict", "agrees", "seconds"), rows, left=4)
+    for each in found.results:
+        if not each.agrees and each.verdict != "skipped":
+            say()
+            saved = f" The run is saved in {each.saved}." if each.saved else ""
+            say(each.reason.removeprefix(f"{each.file}: ") + saved, f"{each.file}:")
+    lead, style = ("Passed.", "proved") if found.passed else ("Failed.", "refuted")
+    say()
+    say(f"{found.summary}, in {found.seconds:.1f} s.", lead, _STYLES[style])
+
+
 def check(found: Check) -> None:
     lead, style = ("Valid.", "proved") if found.valid else ("Not valid.", "refuted")
     lead, style = (lead, style) if found.has_verdict else ("No verdict.", "unknown")
@@ -112,6 +135,8 @@ def check(found: Check) -> None:
     say(found.problem_hash, "Problem SHA-256:")
     for digest in found.network_hashes:
         say(digest, "Network SHA-256:")
+    networks = f" A network's is {HASHED}." * bool(found.network_hashes)
+    say(f"The problem's hash is of its tables and parameter values, not of its file.{networks}")
     say(f"The check took {found.seconds:.2f} s.")
 
 
@@ -259,6 +284,7 @@ def network(summary: NetworkSummary) -> None:
     _scaling("input", "The layers see (clip(x, lower, upper) - mean) / range:", summary.input_scaling)
     _scaling("output", "The outputs are clip(y * range + mean, lower, upper):", summary.output_scaling)
     say(summary.digest, "SHA-256:")
+    say(f"That is a hash {HASHED}.")
 
 
 def training(report: Mapping[str, Any]) -> None:

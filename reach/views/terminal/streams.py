@@ -9,6 +9,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, TextIO
 
 from reach.errors import InputError
+from reach.views.wording import plain
 
 
 def prepare_streams() -> None:
@@ -16,11 +17,6 @@ def prepare_streams() -> None:
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")
-
-
-def plain(text: str) -> str:
-    """The text on one line, with each control character spelt out."""
-    return text if text.isprintable() else "".join(c if c.isprintable() else ascii(c)[1:-1] for c in text)
 
 
 def is_terminal(stream: TextIO | None) -> bool:
@@ -44,11 +40,12 @@ def say(text: str = "", lead: str = "", style: str = "bold", hanging: str = "") 
     write(captured.get())
 
 
-def table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> None:
-    """Columns that line up on the right."""
+def table(header: Sequence[str], rows: Iterable[Sequence[str]], left: int = 0) -> None:
+    """Columns that line up on the right, but for the first `left`."""
     lines = [[plain(entry) for entry in row] for row in (header, *rows)]
     widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
-    write("".join("  ".join(["", *map(str.rjust, line, widths)]).rstrip() + "\n" for line in lines))
+    form = "".join(f"  {{:{'<' if k < left else '>'}{width}}}" for k, width in enumerate(widths))
+    write("".join(form.format(*line).rstrip() + "\n" for line in lines))
 
 
 def as_json(value: Mapping[str, Any]) -> None:
