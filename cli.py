@@ -100,7 +100,7 @@ def margin(
     parameter: Annotated[str, flag("NAME", "The parameter to vary.")],
     ends: Annotated[tuple[str, str], flag("LOW HIGH", "Where to look.", "--range")],
     tolerance: Annotated[Text, flag("T", "The bracket's width; by default a hundredth of the range.")] = None,
-    counterexample: Annotated[Text, flag("RUN", "Save the nearest refuted run here.")] = None,
+    counterexample: Annotated[Text, flag("RUN", "Save the run of the nearest counterexample here.")] = None,
     json: Json = False,
 ) -> int:
     """Bracket the value of a parameter at which the verdict flips."""
@@ -234,12 +234,12 @@ def simulate(
     network: flags.Networks = None,
     settings: flags.Settings = None,
     witness: Annotated[bool, switch("--witness", "Replay the run's witness, and simulate nothing.")] = False,
-    table: Annotated[bool, switch("--table", "List the worst run, step by step.")] = False,
-    csv: Annotated[bool, switch("--csv", "Print only the worst run or the witness, as CSV.")] = False,
+    table: Annotated[bool, switch("--table", "List the worst trajectory, step by step.")] = False,
+    csv: Annotated[bool, switch("--csv", "Print only the worst trajectory or the witness, as CSV.")] = False,
     output: Annotated[Text, flag("FILE", "Write that CSV to a file.", *_OUTPUT)] = None,
     json: Json = False,
 ) -> None:
-    """Simulate seeded runs, or replay a witness."""
+    """Simulate seeded trajectories, or replay a witness."""
     from reach.queries.grids import is_saved_run
 
     prepare_kernels()

@@ -39,7 +39,7 @@ class Evidence(Protocol):
         """The property holds, within `steps` if there is a goal. Returns the reason."""
 
     def confirm_trap(self, state: tuple[Array, Array, Array], progress: OnCount) -> int:
-        """From the box `state` (lo, hi, mode), no run gets to the goal. Returns a number of cells."""
+        """From the box `state` (lo, hi, mode), no trajectory gets to the goal. Returns a number of cells."""
 
 
 @runtime_checkable
@@ -103,7 +103,7 @@ def check(run: Run, progress: OnCount | None = None, scheduler: str | None = Non
         reason, has_verdict = str(error), has_verdict or shared
     claim = f"{run.verdict.capitalize()}: {run.problem.claim}"
     if run.verdict == "proved" and run.steps is not None:
-        claim += f" No run takes more than {run.steps:,} steps."
+        claim += f" No trajectory takes more than {run.steps:,} steps."
     hashes = tuple(network.digest for network in run.problem.networks)
     reason = f"{reason[0].upper()}{reason[1:]}."
     return Check(
@@ -131,7 +131,9 @@ def _confirm_refutation(run: Run, evidence: Evidence, progress: OnCount) -> str:
     confirm_listing(problem, witness)
     if witness.kind == "finite":
         breaks = _BREACHES | (_SHORTFALLS if problem.reach else {})
-        require(witness.outcome in breaks, f"a run with the outcome '{witness.outcome}' breaks nothing")
+        require(
+            witness.outcome in breaks, f"a trajectory with the outcome '{witness.outcome}' breaks nothing"
+        )
         confirm_run(system, witness, progress)
         return f"the witness replays, and {breaks[witness.outcome]} after {witness.steps:,} steps"
     lasting = problem.reach is not None or problem.stay is not None
@@ -140,9 +142,9 @@ def _confirm_refutation(run: Run, evidence: Evidence, progress: OnCount) -> str:
     if witness.kind == "loop":
         confirm_loop(system, witness)
         period = witness.steps - (witness.loop_start or 0)
-        return f"an exact run near the witness repeats with period {period:,} and never {aim}"
+        return f"an exact trajectory near the witness repeats with period {period:,} and never {aim}"
     last = confirm_run(system, witness, progress)
     lo, hi = np.array([last.bounds(var(name)) for name in system.state_names]).T[:, :, None]
     mode = np.array([witness.states[-1][variable.name] for variable in problem.discrete], float)[:, None]
     cells = evidence.confirm_trap((lo, hi, mode), progress)
-    return f"the witness replays into a trap of {cells:,} cells, from which no run {aim}"
+    return f"the witness replays into a trap of {cells:,} cells, from which no trajectory {aim}"

@@ -28,7 +28,7 @@ class Options:
     min_width: float | None = None
     """No side of a cell is split below this share of the domain: by default 1e-12, or 1e-4 for `refine`."""
     gap: float | None = None
-    """Tighten a step bound to within this share of the slowest run found; by default, a modest amount."""
+    """Tighten a step bound to within this share of the slowest trajectory found; by default, modestly."""
     verifier: str = "native"
     exact_depth: int = 0
     """Split inside a cell, up to this often, until each action is ruled out or has a witness point."""
@@ -77,7 +77,7 @@ class Options:
 
 
 def allowed_steps(slowest: Witness | None, gap: float) -> int:
-    """The largest bound within this gap of the slowest run found."""
+    """The largest bound within this gap of the slowest trajectory found."""
     return math.floor((1 + gap) * slowest.steps) if slowest else 0
 
 

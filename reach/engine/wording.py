@@ -20,7 +20,9 @@ def proved(problem: Problem, steps: int | None, slowest: Witness | None, stop: S
         sentences.append(f"It is inside for good after at most {_steps(steps or 0)}.")
     elif problem.stay is None and steps is not None:
         found = (
-            f"; the slowest run found takes {slowest.steps}" if slowest and slowest.outcome == "goal" else ""
+            f"; the slowest trajectory found takes {slowest.steps}"
+            if slowest and slowest.outcome == "goal"
+            else ""
         )
         sentences.append(f"It takes at most {_steps(steps)}{found}.")
         if stop:
@@ -44,14 +46,14 @@ def refuted(problem: Problem, witness: Witness) -> str:
     else:
         finish = _FINISH[witness.outcome].format(steps=_steps(witness.steps))
     start = ", ".join(f"{name} = {_value(problem, name, x)}" for name, x in witness.states[0].items())
-    return f"A run from {start} {finish}."
+    return f"A trajectory from {start} {finish}."
 
 
 def unknown(problem: Problem, stop: Stopped, obstacle: Obstacle | None, steps: int | None) -> str:
     sentences = [f"There is neither a proof nor a counterexample: {stop.reason}."]
     if steps is not None:
         sentences.append(
-            f"Every run reaches the goal within {_steps(steps)}, but the limit is {problem.within}."
+            f"Every trajectory reaches the goal within {_steps(steps)}, but the limit is {problem.within}."
         )
     if obstacle and obstacle.region:
         where = ", ".join(

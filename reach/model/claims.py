@@ -62,14 +62,14 @@ def read_claim(check: Enumerator, raw: object, window: Window | None) -> Claim:
 
     text = {key: " ".join(str(table[key]).split()) for key in terms}
     if "stay" in text:
-        sentence = f"Every run stays in {text['stay']} from "
+        sentence = f"Every trajectory stays in {text['stay']} from "
         sentence += "some step on" if within is None else f"step {within} on"
         sentence += f", and never reaches {text['avoid']}" if "avoid" in text else ""
     elif "reach" in text:
-        sentence = f"Every run reaches {text['reach']}{when}"
+        sentence = f"Every trajectory reaches {text['reach']}{when}"
         sentence += f", and avoids {text['avoid']} until then" if "avoid" in text else ""
     else:
-        sentence = f"No run reaches {text['avoid']}{when}"
+        sentence = f"No trajectory reaches {text['avoid']}{when}"
     values = scope.values_of(*terms.values())
     sentence += f", where {values}." if values else "."
     claim = Claim(nodes.get("reach"), nodes.get("avoid"), nodes.get("avoid"), end, within, sentence)

@@ -69,7 +69,7 @@ def read_window(scope: Scope, raw: object, sampling: Sampling | None) -> Window 
     if "during" in table:
         if "within" in table:
             raise scope.error(
-                "property.during", "'during' and 'within' both end the run", "Keep one of them."
+                "property.during", "'during' and 'within' both end the trajectory", "Keep one of them."
             )
         return _during(scope, table, sampling)
     if by_time and "within" not in table:

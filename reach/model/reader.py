@@ -73,7 +73,7 @@ def build_problem(
 
     >>> halving = {"state": {"x": [0, 1]}, "next": {"x": "x / 2"}, "property": {"reach": "x < 0.1"}}
     >>> build_problem(halving).claim
-    'Every run reaches x < 0.1.'
+    'Every trajectory reaches x < 0.1.'
     """
     given = [networks] if isinstance(networks, Network) else networks
     if given is not None and not (isinstance(given, Sequence) and all(isinstance(n, Network) for n in given)):

@@ -18,7 +18,7 @@ _TEMPLATE = """\
 [parameters]                    # numbers; --set NAME=VALUE overrides one
 w = 0.0
 
-[state]                         # the domain; a run that leaves it breaks the property
+[state]                         # the domain; a trajectory that leaves it breaks the property
 {state}
 
 [disturbance]                   # any value in the range, chosen anew at each step

@@ -172,7 +172,7 @@ class CellTable:
     blocking: Bools = field(repr=False)
     """Whether the cell stood in the way when the run stopped."""
     proved: Bools = field(repr=False)
-    """Whether the cell holds initial states, and every run from those keeps the property."""
+    """Whether the cell holds initial states, and every trajectory from those keeps the property."""
 
     def __len__(self) -> int:
         return len(self.ids)

@@ -169,7 +169,7 @@ class _Runner:
         going, keys = np.flatnonzero(outcomes == Status.RUNNING), _mix(self._seed + numbers.astype(np.uint64))
         starts, states = states[:keep], states[going]
         record: list[tuple[NDArray[Any], ...]] = []
-        for step in range(self._limit + 1):  # The last turn is on no runs, and gives the record its shape.
+        for step in range(self._limit + 1):  # The last turn is on no states, and gives the record its shape.
             if step == self._limit:
                 outcomes[going] = _HORIZON if step == self.problem.within else Status.RUNNING
                 going, states = going[:0], states[:0]

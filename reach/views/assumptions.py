@@ -23,10 +23,10 @@ def assumptions(problem: Problem) -> list[str]:
     state = [v for v in problem.state if v.role == "state"]
     domain = [_range(v, v.lower, v.upper) + " (periodic)" * v.periodic for v in state]
     domain += [_values(problem, v, range(v.lower, v.upper + 1)) for v in problem.discrete]
-    found.append(f"The domain is {', '.join(domain)}; a run that leaves it breaks the property.")
+    found.append(f"The domain is {', '.join(domain)}; a trajectory that leaves it breaks the property.")
     found.append(_initial_set(problem))
     if constants := ", ".join(_range(v, *v.initial) for v in problem.state if v.role == "constant"):
-        found.append(f"Unknown, and fixed along each run: {constants}.")
+        found.append(f"Unknown, and fixed along each trajectory: {constants}.")
     if signals := ", ".join(_drawn(problem, always=True)):
         found.append(f"Varying at any moment, as any measurable signal: {signals}.")
     if problem.flow and any(node.op == "sign" for node in walk(problem.flow.derivatives)):
@@ -56,7 +56,7 @@ def _initial_set(problem: Problem) -> str:
     ]
     if problem.where is not None:
         limits.append(" ".join(str(start_condition(problem.document)).split()))
-    return f"Runs start from any state {'with ' + ', '.join(limits) if limits else 'of the domain'}."
+    return f"Trajectories start from any state {'with ' + ', '.join(limits) if limits else 'of the domain'}."
 
 
 def _drawn(problem: Problem, always: bool) -> Iterator[str]:

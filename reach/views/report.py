@@ -23,21 +23,21 @@ _MAX_ROWS = 400
 _OPEN_ROWS = 15
 _DPI = 130
 _MEANINGS = {
-    "proved": "Every run from every initial state, under the assumptions below, keeps the property.",
-    "refuted": "The witness below is a run that breaks the property.",
+    "proved": "Every trajectory from every initial state, under the assumptions below, keeps the property.",
+    "refuted": "The witness below is a trajectory that breaks the property.",
     "unknown": "The property was neither proved nor refuted. This report is no evidence that it holds.",
 }
 _CAPTIONS = {
     "witness": "The witness, and its variables step by step.",
     "policy": "The controller's action at the centre of each pixel. The verdict does not rest on it.",
     "steps": "The bound on the steps to the goal, the largest in each pixel.",
-    "reachable": "Cells that hold every run still going at each step. They may also hold states that no run "
-    "visits, so they can touch the bad set under a proof. Dots are simulated runs.",
+    "reachable": "Cells that hold every trajectory still going at each step. They may also hold states "
+    "that none visits, so they can touch the bad set under a proof. Dots are simulated trajectories.",
     "density": "Where the partition was refined.",
 }
 _PIPE_CAPTIONS = {
-    "pipe": "The pipes over time. They may hold states that no run visits, and are drawn from their boxes, "
-    "so they can touch the bad set under a proof. Lines are simulated runs.",
+    "pipe": "The pipes over time. They may hold states that no trajectory visits, and are drawn from their "
+    "boxes, so they can touch the bad set under a proof. Lines are simulated trajectories.",
     "plane": "The pipes on two axes. The bad set is drawn where it is bad whatever the other variables are, "
     "and the goal where some values of them are in it.",
     "starts": "The cells into which the starts were divided, and what is known of each.",

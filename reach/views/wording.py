@@ -1,13 +1,14 @@
 """Words that the views share."""
 
 import math
+import re
 
 HASHED = "of its layers and weights, not of its file"
 """What a network's SHA-256 is a hash of."""
 FAILURES = {
     "bad": "be in the bad set",
     "domain": "leave the domain",
-    "ended": "end the run short of the goal",
+    "ended": "end the trajectory short of the goal",
     "undefined": "be undefined",
 }
 
@@ -18,7 +19,8 @@ def plain(text: str) -> str:
 
 
 def counted(number: int, noun: str) -> str:
-    return f"{number:,} {noun}{'s' * (number != 1)}"
+    plural = re.sub(r"(?<![aeiou])y$", "ie", noun) + "s"
+    return f"{number:,} {noun if number == 1 else plural}"
 
 
 def percents(proved: float, refuted: float) -> tuple[str, str, str]:

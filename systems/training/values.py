@@ -61,7 +61,9 @@ def action_values(process: Process, tolerance: float = 1e-9, max_passes: int = 1
         previous, values = values, table.max(axis=-1)
         if np.abs(values - previous).max() <= tolerance:
             return table
-    raise ArithmeticError(f"value iteration has not settled after {max_passes} passes: some run never ends")
+    raise ArithmeticError(
+        f"value iteration has not settled after {max_passes} passes: some trajectory never ends"
+    )
 
 
 def demote(table: Floats, barred: Bools) -> Floats:

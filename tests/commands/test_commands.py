@@ -34,7 +34,11 @@ def test_a_proof(command):
 
 def test_the_result_is_plain_sentences_with_the_assumptions(command):
     result = command("verify", THERMOSTAT)
-    assert result.status == 0 and result.out.startswith("Proved. No run reaches") and "\x1b" not in result.out
+    assert (
+        result.status == 0
+        and result.out.startswith("Proved. No trajectory reaches")
+        and "\x1b" not in result.out
+    )
     digest = reach.read_network(NNET).digest
     for words in (
         "exact real arithmetic",
@@ -293,7 +297,7 @@ def test_the_commands_on_a_run_of_flowpipes(command):
     assert verdict.status == 1 and "Method: flowpipes." in words and "% refuted and" in words
     found = command("successors swing.run --at x=0.8,v=0 --json").json
     assert found["status"] == "proved" and [each["step"] for each in found["successors"]] == [*range(1, 33)]
-    assert "Every run from this cell keeps" in command("successors swing.run --at x=0.8,v=0").out
+    assert "Every trajectory from this cell keeps" in command("successors swing.run --at x=0.8,v=0").out
     assert "the pipes of 1 starting cell" in command("overlap swing.run --polygon", "POINT (0.81 0.01)").out
     assert command("export swing.run --output a.tube.csv --json").json["format"] == "tube"
     assert command("plot starts swing.run --dpi 40 --output a.png").status == 0

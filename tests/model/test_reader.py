@@ -94,7 +94,7 @@ def test_a_derivative_may_test_the_action():
 def test_by_time_adds_a_clock_and_keeps_the_horizon():
     problem = build(parameters={"step": 1}, property={"reach": "x > step", "within": 7, "by_time": True})
     assert (problem.discrete, problem.within) == ((Discrete("step_", 0, 7, (0,)),), 7)
-    assert problem.claim == "Every run reaches x > step within 7 steps, where step = 1."
+    assert problem.claim == "Every trajectory reaches x > step within 7 steps, where step = 1."
     assert build(property={"reach": "x > 0", "within": 0}).within == 0
 
 

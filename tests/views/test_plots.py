@@ -240,7 +240,9 @@ def test_a_parameter_plot_orders_runs_and_marks_what_failed():
     bound, opposing = (curves[entries[name].get_color()] for name in ("proved bound", "opposing disturbance"))
     np.testing.assert_array_equal(bound, [(0, slider().steps), (0.5, slider(0.5).steps), (1.5, np.nan)])
     np.testing.assert_array_equal(opposing[:, 1], [8, 16, np.nan])
-    assert {"refuted", "random disturbance", "opposing disturbance: a run did not arrive"} <= set(entries)
+    assert {"refuted", "random disturbance", "opposing disturbance: a trajectory did not arrive"} <= set(
+        entries
+    )
 
 
 def test_compared_runs_share_a_scale_and_are_told_apart():

@@ -53,12 +53,14 @@ class Cells:
         self._confirm_cells(labelled & stopped, system.goal, "takes no step, but is not in the goal")
         explain = self._about("has rank {label}, but a step is not safely to the goal or a lower rank")
         Closure(cover, labels - 1, system.goal, True).confirm(labelled & ~stopped, explain, progress)
-        return f"the ranks of {labelled.sum():,} cells bring every run to the goal within {steps:,} steps"
+        return (
+            f"the ranks of {labelled.sum():,} cells bring every trajectory to the goal within {steps:,} steps"
+        )
 
     def _invariant(self, steps: int | None, progress: OnCount) -> str:
         require(steps is None, "the proof states a bound on the steps, but the problem has no goal")
         count = self.confirm_closed(lambda cover: _confirm_start(cover, 0, "a cell of time 0"), progress)
-        return f"an invariant of {count:,} cells holds every run and no run is bad"
+        return f"an invariant of {count:,} cells holds every trajectory and no trajectory is bad"
 
     def confirm_closed(self, confirm_start: Callable[[Cover], None], progress: OnCount) -> int:
         """The state at step t is in a cell whose time is at most t, and no step from such a cell is bad.
@@ -80,7 +82,7 @@ class Cells:
         return int(labelled.sum())
 
     def confirm_trap(self, state: tuple[Array, Array, Array], progress: OnCount) -> int:
-        """From the box `state` (lo, hi, mode), no run gets to the goal. Returns the cells in the trap."""
+        """From the box `state` (lo, hi, mode), no trajectory gets to the goal. Returns the trap's cells."""
         system, labels, labelled = self.system, self.labels, self.labelled
         trap = labelled & (labels == 0)
         short = negation(system.goal)

@@ -24,7 +24,7 @@ class Frames:
 
     def confirm_proof(self, steps: int | None, progress: OnCount) -> str:
         problem, frame = self.system.problem, self.frame
-        require(problem.reach is None, "a closed set brings no run to a goal")
+        require(problem.reach is None, "a closed set brings no trajectory to a goal")
         require(steps is None, "the proof states a bound on the steps, but the problem has no goal")
         require(not frame.trap, "a trap is no proof")
         late = problem.stay_from is not None and frame.stages > problem.stay_from
@@ -34,10 +34,10 @@ class Frames:
         count = self._confirm((lo, hi, modes), problem.where or TRUE, True, progress)
         where = "" if frame.is_identity else " in a fitted frame"
         inside = f", and is in the set of 'stay' from step {frame.stages:,} on" if problem.stay else ""
-        return f"{count:,} cells{where} hold every run, which is never bad{inside}"
+        return f"{count:,} cells{where} hold every trajectory, which is never bad{inside}"
 
     def confirm_trap(self, state: tuple[Array, Array, Array], progress: OnCount) -> int:
-        """From the box `state`, no run is inside `stay` for more steps in a row than the last stage."""
+        """No trajectory from `state` is inside `stay` for more steps in a row than the last stage."""
         require(self.frame.trap and self.system.problem.stay is not None, "the cells are no trap")
         return self._confirm(state, TRUE, False, progress)
 

@@ -50,10 +50,10 @@ class Flowpipes:
         self._confirm(self.pipes.labels, False, progress)
         pipes = f"the pipes of {len(self.cells):,} cells"
         if is_endless(problem):
-            return f"{pipes} bring every run in good order to a box that it keeps coming back to"
+            return f"{pipes} bring every trajectory in good order to a box that it keeps coming back to"
         if steps is None:
-            return f"{pipes} hold every run and no run is bad"
-        return f"{pipes} bring every run to the goal within {steps:,} steps"
+            return f"{pipes} hold every trajectory and no trajectory is bad"
+        return f"{pipes} bring every trajectory to the goal within {steps:,} steps"
 
     def confirm_trap(self, state: tuple[Array, Array, Array], progress: OnCount) -> int:
         raise RejectedError("flowpipes hold no trap")

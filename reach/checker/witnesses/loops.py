@@ -1,4 +1,4 @@
-"""A loop: an exact run that returns to one of its own states exists inside the witness's enclosure.
+"""A loop: an exact trajectory that returns to one of its own states exists inside the witness's enclosure.
 
 Every step is an equation, and every entry of the enclosure that has width is an unknown. With the unknowns
 scaled to symbols e in [-1, 1], the equations are F(e) = A e + b + r(e) = 0, where r is continuous and
@@ -68,7 +68,7 @@ def _boxes(system: System, witness: Witness) -> tuple[Array, Array]:
 
 
 def _confirm_rows(system: System, witness: Witness, scope: Scope, lo: Array, hi: Array, after: Array) -> None:
-    """Every run inside the enclosure is allowed, is the one listed, and is short of the goal."""
+    """Every trajectory inside the enclosure is allowed, is the one listed, and is short of the goal."""
     problem, steps = system.problem, witness.steps
     for axis, v in enumerate(problem.state):
         require(
@@ -103,7 +103,7 @@ def _confirm_rows(system: System, witness: Witness, scope: Scope, lo: Array, hi:
     starts = np.broadcast_to(scope.holds(problem.where or TRUE), steps)[0]
     require(starts, "the loop does not start in the initial set")
     require(scope.holds(negation(system.goal)), "the loop may meet the goal")
-    require(scope.holds(negation(system.end)), "the run ends on the loop")
+    require(scope.holds(negation(system.end)), "the trajectory ends on the loop")
     if problem.stay is not None:
         outside = np.broadcast_to(scope.holds(negation(problem.stay)), steps)[witness.loop_start :]
         require(outside.any(), "the loop may remain in the set of 'stay'")

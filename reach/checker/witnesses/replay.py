@@ -1,4 +1,4 @@
-"""One exact run, enclosed step by step: in affine forms, or in intervals of many digits."""
+"""One exact trajectory, enclosed step by step: in affine forms, or in intervals of many digits."""
 
 from __future__ import annotations
 

@@ -86,7 +86,7 @@ def _follow(system: System, witness: Witness, replay: Replay, progress: OnCount)
     for i, output in enumerate(witness.outputs):
         progress(i, witness.steps)
         _certain(replay, negation(system.goal), f"state {i} of the witness is short of the goal")
-        _certain(replay, negation(system.end), f"the run goes on after state {i}")
+        _certain(replay, negation(system.end), f"the trajectory goes on after state {i}")
         # Where rounding leaves this open, the property is broken either way.
         least = replay.bounds(apply("or", system.bad, outside))[0]
         _decide(None if math.isnan(least) else least == 0, f"state {i} is in the domain and not bad")

@@ -43,7 +43,7 @@ class Findings:
 def beam_search(
     space: Space, witnesses: Witnesses, starts: Floats, guide: Guide, width: int, horizon: int, style: Style
 ) -> Findings:
-    """Each step tries several disturbances and choices from every run, and keeps the most promising
+    """Each step tries several disturbances and choices from every trajectory, and keeps the most promising
     results, spread over as many cells as it can.
 
     A step is too short to share among threads. So a wide beam is two teams that never meet, however many

@@ -46,7 +46,7 @@ def _to_split(state: Refinement, found: Survey) -> Ids:
     if len(found.cyclic) and not (starts_anywhere(space) and len(cyclic)):
         before = found.unsettled[~chosen[found.unsettled] & (marks[found.unsettled] & Mark.ON_CYCLE == 0)]
         chosen[largest(before, max(len(cyclic), len(before) // 2, SMALL_ROUND))] = True
-    if state.task.problem.end is not None:  # No run goes on from these, so their size is of no account.
+    if state.task.problem.end is not None:  # Nothing goes on from these, so their size is of no account.
         ending = space.modes.ends[space.modes.of_tree[: space.modes.trees]]
         chosen[lists.cells_of(space.threads, space.partition, ending)] = False
         chosen[found.bad_starts] = True

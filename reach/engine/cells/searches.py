@@ -1,4 +1,4 @@
-"""Searches that the cell graph steers: for counterexamples between rounds, and for the slowest run."""
+"""Searches that the cell graph steers: for counterexamples between rounds, and for the slowest trajectory."""
 
 from dataclasses import replace
 
@@ -145,7 +145,7 @@ class Searches:
         return self._loop([guesses.part(k, k + 1) for k in range(len(points))], 0, max(size, 1e-5))
 
     def _orbit(self, survey: Survey) -> Witness | None:
-        """Look for a periodic orbit along short cycles of cells: it may repel, so that no run finds it."""
+        """Look for a periodic orbit along short cycles of cells: simulation misses one that repels."""
         graph, partition = self._graph, self._space.partition
         cells = survey.starts[survey.marks[survey.starts] & Mark.ON_CYCLE != 0]
         for cell in self._random.permutation(cells)[:_CYCLES]:
@@ -192,7 +192,7 @@ class Searches:
 
     def _points_in(self, cells: Ids, count: int, corners: bool = False) -> Floats:
         """Initial states in the cells, spread evenly over them. With `corners`, some lie on the initial
-        set's faces, where extreme runs often start."""
+        set's faces, where extreme trajectories often start."""
         if not len(cells):
             return np.empty((0, len(self._simulator.names)))
         cells = np.resize(self._random.permutation(cells), count)

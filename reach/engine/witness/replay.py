@@ -109,8 +109,8 @@ class Replayer:
         return bool(known and ((low <= lower) & (upper <= high)).all())
 
     def confirm(self, run: Trajectory) -> Confirmed | None:
-        """The exact run from this one's first state, under its disturbances, if it takes the same actions
-        and how it finishes is certain."""
+        """The exact trajectory from this one's first state, under its disturbances, if it takes the same
+        actions and how it finishes is certain."""
         dims, fixed = self.dims, self.fixed_values(run)
         least, most = self.ranges(fixed)
         start, mode = np.split(run.states[0], [dims])

@@ -140,8 +140,8 @@ class Atlas:
             return Overlap(self._cells(cells[offset:stop]), len(cells), offset)
 
     def reachable(self, step: int) -> Ids:
-        """The ids in R_step, ascending. As closed boxes, these cells hold the state at that step of every run
-        that is still in the domain and has not reached the goal."""
+        """The ids in R_step, ascending. As closed boxes, these cells hold the state at that step of every
+        trajectory that is still in the domain and has not reached the goal."""
         self._advance(step := whole_number(step, "step"))
         return self._sets.cells(step)
 

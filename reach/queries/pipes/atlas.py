@@ -64,7 +64,7 @@ class PipeAtlas:
         start, starts = self._choose(at, cell), self.starts
         status, has_goal = starts.status[start.id], self.problem.reach is not None
         if status == EMPTY:
-            return PipeSuccessors(start, (), (), False, (), None, (), STATUSES[status], "holds no run")
+            return PipeSuccessors(start, (), (), False, (), None, (), STATUSES[status], "holds no trajectory")
         sets = self._sets(start.id)
         boxes = Boxes.of(np.array([s.lower for s in sets]), np.array([s.upper for s in sets]))
         modes = Boxes.of(np.array([[*s.mode.values()] for s in sets], np.float64))

@@ -118,7 +118,9 @@ class Starts:
         mode = [values.get(v.name, v.initial[0]) for v in problem.discrete]
         for tree in np.flatnonzero((self.pipes.modes == mode).all(axis=1)):
             return int(self.partition.locate(np.array([point], np.float64), [tree])[0])
-        raise InputError("no run starts in this mode", where="at", remedy="Give values from [initial].")
+        raise InputError(
+            "no trajectory starts in this mode", where="at", remedy="Give values from [initial]."
+        )
 
     @cached_property
     def _where(self) -> tuple[Floats, Floats]:

@@ -11,7 +11,7 @@ import { STATUS_NAMES, number } from "./words.js";
 const PROVED_MEANS = {
   ranks: "Proved to reach the goal",
   invariant: "In the proof's invariant",
-  trap: "In the trap: no run from here keeps the property",
+  trap: "In the trap: no trajectory from here keeps the property",
 };
 
 const entry = (words, ...shapes) =>
@@ -29,7 +29,7 @@ function scale(...ends) {
 
 function actionKey(problem, data) {
   if (problem.control === "none") return ["Action", note("This system has no controller.")];
-  if (data.ends) return ["Action", note("Runs end in this mode, so none is taken.")];
+  if (data.ends) return ["Action", note("Trajectories end in this mode, so none is taken.")];
   if (problem.control === "continuous") {
     const ends = data.control_range.map((end) => number(end, 3));
     return [`Action ${problem.outputs[0]}`, scale(...ends), note("The network's output at sample points.")];
@@ -77,7 +77,7 @@ function pipeKey({ present, data }) {
     present & pipes.GOAL && entry(`Goal${window}`, patch(NEUTRAL), dots()),
     present & pipes.BAD && entry(`Bad set${window}`, patch(NEUTRAL), lines()),
     present & pipes.SHADOW && entry("Bad for some values of the other variables", patch(NEUTRAL), lines("M0 0l14 14M12 0l14 14")),
-    entry("Simulated runs", stroke("simulated")),
+    entry("Simulated trajectories", stroke("simulated")),
     data.witness.length && entry("Counterexample", stroke("counterexample")),
     thinning && note(`The picture is ${thinning}.`),
   ];

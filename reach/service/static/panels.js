@@ -12,7 +12,7 @@ const MAX_MODES = 12;
 const FAILURES = {
   bad: "A step may reach the bad set.",
   domain: "A step may leave the domain.",
-  ended: "A run may end short of the goal.",
+  ended: "A trajectory may end short of the goal.",
   undefined: "A step may be undefined.",
 };
 const ENDINGS = {
@@ -20,7 +20,7 @@ const ENDINGS = {
   bad: "It is in the bad set.",
   between: "It met the bad set during the last step.",
   domain: "It has left the domain.",
-  ended: "The run ends here.",
+  ended: "The trajectory ends here.",
   horizon: "This is the horizon.",
   never: "From here it never reaches the goal.",
   restless: "From here it is outside the set of 'stay' again and again.",
@@ -135,7 +135,7 @@ export function showWitness() {
   $("moment-panel").hidden = !witness || view.step === null || $("witness").hidden;
   if (!witness) return;
   const last = witness.states.length - 1;
-  const name = record.result.verdict === "refuted" ? "Counterexample" : "Extreme run";
+  const name = record.result.verdict === "refuted" ? "Counterexample" : "Extreme trajectory";
   $("witness-name").textContent = name;
   $("show-witness").checked = view.step !== null;
   Object.assign($("witness-step"), { max: last, value: view.step ?? 0 });

@@ -1,4 +1,4 @@
-// The pictures of a flowpipe run: the map of its starts, and its pipes with some runs on top.
+// The pictures of a flowpipe run: the map of its starts, and its pipes with some trajectories on top.
 
 import { BLACK, REACHABLE, STATUSES, WHITE, mix, pixel } from "./colours.js";
 import { svg } from "./dom.js";

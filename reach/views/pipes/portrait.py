@@ -1,4 +1,4 @@
-"""All that a picture of a flowpipe run shows: its pipes, some runs, the property's sets, and their ranges."""
+"""What a picture of a flowpipe run shows: pipes, trajectories, the property's sets, and their ranges."""
 
 from __future__ import annotations
 

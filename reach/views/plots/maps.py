@@ -76,7 +76,7 @@ def steps_field(subject: Subject, view: View) -> Field:
     table = subject.atlas.table()
     boxes, bounded = Boxes.of(table), table.steps >= 0
     steps = largest(view, boxes.take(bounded), table.steps[bounded])
-    # In a projection most pixels have some cell that no run visits, and that needs no bound.
+    # In a projection most pixels have some cell that no trajectory visits, and that needs no bound.
     if not view.free:
         steps[coverage(view, boxes.take(~bounded))] = np.nan
     caption = _caption(view, "", "the largest bound found over")

@@ -10,12 +10,12 @@ KINDS = {
     "policy": "the controller's action at each state",
     "density": "where the cells are, and which of them block a proof",
     "steps": "the proved bound on the steps to the goal from each state",
-    "reachable": "the reachable set at several steps, with simulated runs",
-    "pipe": "a flowpipe run's pipes over time or on two axes, with simulated runs",
+    "reachable": "the reachable set at several steps, with simulated trajectories",
+    "pipe": "a flowpipe run's pipes over time or on two axes, with simulated trajectories",
     "starts": "which starts of a flowpipe run are proved, refuted and undecided",
     "animation": "the reachable set step by step, as a GIF",
     "cell": "one cell, its image, sampled next states and its successors",
-    "witness": "the counterexample or the most extreme run, over the policy",
+    "witness": "the counterexample or the most extreme trajectory, over the policy",
     "parameter": "proved steps against a parameter, beside simulation, from several runs",
     "compare": "two to four runs side by side",
 }
@@ -44,7 +44,7 @@ class PlotOptions:
     names: tuple[str, ...] = ()
     """A name for each run, used where their parameters do not tell them apart."""
     samples: int = 500
-    """Simulated runs or points."""
+    """Simulated trajectories or points."""
     seed: int = 0
     dpi: int = 150
     title: str | None = None

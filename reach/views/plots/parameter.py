@@ -1,4 +1,4 @@
-"""Proved steps against a parameter, beside the longest simulated runs."""
+"""Proved steps against a parameter, beside the longest simulated trajectories."""
 
 import math
 from collections.abc import Sequence
@@ -47,7 +47,7 @@ def parameter_figure(subjects: Sequence[Subject], options: PlotOptions) -> Figur
         longest = [longest_simulated(run, kind, options) for run in runs]
         curve(label, longest, colour, line)
         failed = [value for value, steps in zip(x, longest, strict=True) if math.isnan(steps)]
-        along_the_top(f"{label}: a run did not arrive", failed, colour, line[0], 0.91 - 0.04 * row)
+        along_the_top(f"{label}: a trajectory did not arrive", failed, colour, line[0], 0.91 - 0.04 * row)
     for verdict, colour, shape in (("refuted", RED, "X"), ("unknown", GREY, "D")):
         places = [value for value, run in zip(x, runs, strict=True) if run.verdict == verdict]
         along_the_top(verdict, places, colour, shape, 0.96)
@@ -57,7 +57,7 @@ def parameter_figure(subjects: Sequence[Subject], options: PlotOptions) -> Figur
     panel.yaxis.set_major_locator(MaxNLocator(8, steps=[1, 2, 5, 10], integer=True))
     panel.grid(color="#e8e8e8")
     if options.samples:
-        set_title(panel, f"each simulated point is the longest of {options.samples:,} runs")
+        set_title(panel, f"each simulated point is the longest of {options.samples:,} trajectories")
     return finish(figure, heading(runs, options, f"steps against {name}"), legend)
 
 
@@ -83,7 +83,7 @@ def varied_parameter(runs: Sequence[Run], wanted: str | None) -> str:
 
 
 def longest_simulated(run: Run, kind: DisturbanceKind, options: PlotOptions) -> float:
-    """NaN unless every run arrives: the longest of only those that did would flatter the controller."""
+    """NaN unless every trajectory arrives: the longest of those that did would flatter the controller."""
     limit = max(DEFAULT_STEPS, run.steps or 0, run.problem.within or 0)
     result = simulate(run.problem, options.samples, limit, kind, options.seed)
     return result.longest or 0 if result.outcomes.get("goal") == result.runs else math.nan

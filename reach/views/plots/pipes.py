@@ -1,4 +1,4 @@
-"""A flowpipe run's pipes over time or on two axes, with simulated runs, the goal and the bad set."""
+"""A flowpipe run's pipes over time or on two axes, with simulated trajectories, the goal and the bad set."""
 
 from __future__ import annotations
 
@@ -98,7 +98,7 @@ class _Drawing:
         if self.runs:
             lines = [line(portrait.problem, run, columns) for run in self.runs]
             panel.add_collection(LineCollection(lines, colors=INK, linewidths=0.4, alpha=0.45), autolim=False)
-            legend.setdefault("simulated runs", Line2D([], [], color=INK, linewidth=0.7))
+            legend.setdefault("simulated trajectories", Line2D([], [], color=INK, linewidth=0.7))
         if portrait.time not in columns:
             (left, right), (bottom, top) = (portrait.problem.state[k].initial for k in columns)
             box = Rectangle(

@@ -31,7 +31,7 @@ _MAX_PANELS = 24
 _MAX_DOTS = 4000
 _MAX_RECORDED = 20_000_000
 """Simulated states, over all runs and steps."""
-_SET, _SAMPLES = "may be reached", "simulated runs"
+_SET, _SAMPLES = "may be reached", "simulated trajectories"
 
 
 @dataclass(frozen=True, eq=False)

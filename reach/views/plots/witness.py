@@ -71,7 +71,7 @@ def witness_figure(subjects: Sequence[Subject], options: PlotOptions) -> Figure:
 
 def summary(run: Run) -> str:
     witness = _witness(run)
-    who = "the counterexample" if run.verdict == "refuted" else "the most extreme run found"
+    who = "the counterexample" if run.verdict == "refuted" else "the most extreme trajectory found"
     if witness.loop_start is not None:
         period = witness.steps - witness.loop_start
         loop = "stays at a rest point" if period == 1 else f"repeats a loop of {period} steps"
@@ -101,10 +101,10 @@ def _witness(run: Run) -> Witness:
 
 def _draw_path(panel: Axes, view: View, witness: Witness, path: Floats, legend: Legend) -> None:
     halo = [withStroke(linewidth=2.6, foreground="white")]
-    parts = [("the run", INK, path)]
+    parts = [("the trajectory", INK, path)]
     if witness.loop_start is not None:
         parts = [
-            ("the run", INK, path[: witness.loop_start + 1]),
+            ("the trajectory", INK, path[: witness.loop_start + 1]),
             ("its loop", RED, path[witness.loop_start :]),
         ]
     for label, colour, part in parts:

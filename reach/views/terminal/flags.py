@@ -120,7 +120,7 @@ class SearchFlags(ReadingFlags):
 class EngineFlags(SearchFlags):
     """The flags of verify, refine and margin."""
 
-    gap: Annotated[Text, flag("G", "Tighten a step bound to (1 + G) times the slowest run found.")] = None
+    gap: Annotated[Text, flag("G", "Tighten a step bound to (1 + G) times the slowest trajectory.")] = None
     undecided: Annotated[Text, flag("F", "Divide the starts until at most this share is undecided.")] = None
     grid: Annotated[Text, _method("FILE", "Start from an exported grid or a saved run.")] = None
     cuts: Annotated[Texts, _method("NAME=A,B,C", "Start from these cuts; NAME=N gives N even points.")] = None
@@ -172,8 +172,8 @@ class EngineFlags(SearchFlags):
 
 @dataclasses.dataclass(frozen=True)
 class SimulationFlags(ReadingFlags):
-    runs: Annotated[Text, flag("N", "10,000 by default.")] = None
-    steps: Annotated[Text, flag("N", "The most in a run; by default the horizon, or 1000.")] = None
+    runs: Annotated[Text, flag("N", "How many trajectories; 10,000 by default.")] = None
+    steps: Annotated[Text, flag("N", "The most in one; by default the horizon, or 1000.")] = None
     disturbance: Annotated[Text, flag("KIND", "none (the default), random or opposing.")] = None
     seed: Annotated[Text, flag("N", "0 by default.")] = None
     start: Annotated[Text, flag("N=V,N=V", "Fix these variables of every start.", "--start", "--at")] = None
@@ -193,7 +193,7 @@ class PlotFlags:
     action: Annotated[Text, flag("NAME", "The action that colours a policy map.")] = None
     parameter: Annotated[Text, flag("NAME", "What to plot against; by default the one that differs.")] = None
     show: Annotated[Text, flag("KIND", "What compare draws; reachable by default.")] = None
-    samples: Annotated[int | None, flag("N", "Simulated runs or points; 0 for none.")] = None
+    samples: Annotated[int | None, flag("N", "Simulated trajectories or points; 0 for none.")] = None
     seed: Annotated[int | None, flag("N", "For the samples.")] = None
     dpi: Annotated[int | None, flag("N", "Dots per inch.")] = None
     title: Annotated[Text, flag("TEXT", "In place of the usual title.")] = None

@@ -31,9 +31,9 @@ if TYPE_CHECKING:
 
 _STYLES = {"proved": "bold green", "refuted": "bold red", "unknown": "bold yellow"}
 _STATUSES = {
-    "proved": "Every run from this cell keeps the property.",
-    "refuted": "Every run from this cell breaks the property.",
-    "undecided": "It is not known whether the runs from this cell keep the property.",
+    "proved": "Every trajectory from this cell keeps the property.",
+    "refuted": "Every trajectory from this cell breaks the property.",
+    "undecided": "It is not known whether the trajectories from this cell keep the property.",
 }
 _HASHES_SHOWN = 10
 _WITNESS_ENDS = 5
@@ -60,7 +60,7 @@ def verdict(run: Run, saved: str | None) -> None:
     witness = run.witness
     if witness and run.verdict != "proved":
         say()
-        say(lead="The counterexample:" if run.verdict == "refuted" else "The most extreme run found:")
+        say(lead="The counterexample:" if run.verdict == "refuted" else "The most extreme trajectory found:")
         _witness_steps(run.problem, witness, _WITNESS_ENDS)
     _assumptions(run.problem)
     if saved:
@@ -153,7 +153,7 @@ def successors(problem: Problem, found: Successors) -> None:
         say(", ".join(f"{name} in {_range(least[name], most[name])}" for name in least), "Actions:")
     elif problem.controller:
         say(
-            "; ".join(_named(problem, action) for action in found.actions) or "none; runs end here",
+            "; ".join(_named(problem, action) for action in found.actions) or "none; trajectories end here",
             "Actions:",
         )
     if isinstance(found, queries.PipeSuccessors):
@@ -173,7 +173,7 @@ def successors(problem: Problem, found: Successors) -> None:
     if found.reaches_goal:
         say("The next state may be in the goal." if found.images else "The cell is in the goal.")
     if found.steps:
-        say(f"Every run from here reaches the goal within {counted(found.steps, 'step')}.")
+        say(f"Every trajectory from here reaches the goal within {counted(found.steps, 'step')}.")
     if found.failures:
         gap = ", so the list of successors is incomplete" * ("undefined" in found.failures)
         say(f"The next state may {', or '.join(FAILURES[name] for name in found.failures)}{gap}.")
@@ -189,7 +189,7 @@ def _pipe(problem: Problem, found: PipeSuccessors) -> None:
     if found.status != "proved":
         say(f"Its pipe {found.outcome}.")
     if found.steps:
-        say(f"Every run from here reaches the goal within {counted(found.steps, 'step')}.")
+        say(f"Every trajectory from here reaches the goal within {counted(found.steps, 'step')}.")
     modes = [name for name in found.cell.mode if any(s.mode[name] != s.step for s in found.successors)]
     rows = [
         [str(s.step), *[f"{s.time:.7g}"] * bool(problem.flow), *map(_range, s.lower, s.upper)]
@@ -210,7 +210,7 @@ def overlap(problem: Problem, found: Overlap, of_pipes: bool = False) -> None:
 
 def simulation(problem: Problem, found: Simulation, listed: bool) -> None:
     kind = "no" if found.disturbance == "none" else found.disturbance
-    say(f"with {kind} disturbance and seed {found.seed}:", counted(found.runs, "run"))
+    say(f"with {kind} disturbance and seed {found.seed}:", counted(found.runs, "trajectory"))
     for outcome, count in found.outcomes.items():
         when = f" after {counted(found.step_limit, 'step')}" * (outcome == "open")
         say(f"{count:,} {_OUTCOMES[outcome]}{when}", hanging="  - ")
@@ -219,7 +219,7 @@ def simulation(problem: Problem, found: Simulation, listed: bool) -> None:
         say(f"The slowest took {slowest} to the goal, and the mean is {found.mean_steps:.1f}.")
     if found.broken or problem.reach:
         start, length = _named(problem, found.worst_named["states"][0]), counted(found.worst.steps, "step")
-        say(f"The worst run started at {start}, and {_OUTCOMES[found.worst.outcome]} after {length}.")
+        say(f"The worst trajectory started at {start}, and {_OUTCOMES[found.worst.outcome]} after {length}.")
     broken = f"{found.broken:,} of them broke" if found.broken else "None broke"
     say(f"{broken} the property. Simulation proves nothing; `cellreach verify` gives a verdict.")
     if listed:
