@@ -82,15 +82,14 @@ def peers(bench: Bench) -> list[Table]:
                 row(f"{sets}, ours exact", found["name"], found["seconds"], ours["exact"], *counts, "actions")
                 more, fewer = (np.count_nonzero(a & ~b) for a, b in ((mine, theirs), (theirs, mine)))
                 how = (
-                    f"is too slow for the whole grid. Its time is scaled up from {timed} random cells. "
-                    f"Actions are counted on those and on {len(rows) - timed} for which we list several. "
-                    f"Unmagnified, it wrongly leaves out an action in {found['lost']} of the latter"
+                    f"timed on {timed} random cells, and counted on those and {len(rows) - timed} with several "
+                    f"actions. Unmagnified, it wrongly drops an action in {found['lost']} of the latter"
                     if job == "marabou"
-                    else f"took {duration(found['setup'])} more to compile"
+                    else f"{duration(found['setup'])} more to compile"
                 )
                 table.notes.append(
-                    f"{found['name']} {how}. Outside the exact mode, we list an action that it rules out in "
-                    f"{more:,} cells, and it lists one that we rule out in {fewer:,}."
+                    f"{found['name']}: {how}. In {more:,} cells only we list some action, and in {fewer:,} "
+                    "only it does."
                 )
         for job, how, extra in (
             ("cmgdb_intervals", "given interval images", 0.0),
@@ -105,9 +104,7 @@ def peers(bench: Bench) -> list[Table]:
                 times = np.median(turns, axis=0).tolist()
                 row(graph, f"{found['name']}, {how}", *times, found["edges"], ours["edges"], "edges")
                 ratios = sorted(theirs / mine for theirs, mine in turns)
-                table.notes.append(
-                    f"Against {found['name']}, {how}, the turns gave {', '.join(map(figure, ratios))} times."
-                )
+                table.notes.append(f"CMGDB, {how}: {figure(ratios[0])} to {figure(ratios[-1])} times.")
         for package in ("rtree", "shapely"):
             if found := ask(overlap, package, package):
                 theirs = found["answer"]
@@ -121,9 +118,7 @@ def peers(bench: Bench) -> list[Table]:
                     len(pairs),
                     "pairs",
                 )
-                table.notes.append(
-                    f"{found['name']} took {duration(found['setup'])} more to build its index."
-                )
+                table.notes.append(f"{package}: {duration(found['setup'])} more to build its index.")
     return [table]
 
 

@@ -52,7 +52,7 @@ def against_yardstick(bench: Bench) -> list[Table]:
 
 def threads(bench: Bench) -> list[Table]:
     table, side = (
-        Table("threads", ("work", "one thread", "two threads", "speed-up", "at least 1.7")),
+        Table("threads", ("work", "one thread", "two threads", "speed-up", "at least 1.7", "control")),
         bench.side(1000),
     )
     large = bench.side(3163)
@@ -80,10 +80,8 @@ def threads(bench: Bench) -> list[Table]:
             table.require(found["same"], f"{what}: the result depends on the threads")
             table.require(bench.quick or found["verdict"] == "proved", f"{what}: {found['verdict']}")
             one, two, copies = found["one"], found["two"], found["copies"]
-            table.add(what, duration(one), duration(two), figure(one / two), one / two >= 1.7)
-            table.add(
-                "control: two copies of that", duration(2 * one), duration(copies), figure(2 * one / copies)
-            )
+            gain, control = one / two, 2 * one / copies
+            table.add(what, duration(one), duration(two), figure(gain), gain >= 1.7, figure(control))
     return [table]
 
 

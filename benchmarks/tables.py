@@ -80,9 +80,8 @@ def provenance(since: tuple[float, float] = (0.0, 0.0)) -> str:
     named = re.search(r"model name\s*: (.*)", details.read_text()) if details.exists() else None
     return (
         f"<sub>{datetime.date.today()}; {named[1] if named else platform.machine()}, {os.cpu_count()} cores, "
-        f"{psutil.virtual_memory().total / 2**30:.0f} GB, {platform.system()}; Python "
-        f"{platform.python_version()}, NumPy {version('numpy')}, Numba {version('numba')}; the host withheld "
-        f"{100 * waited / max(worked + waited, 1e-9):.0f} % of the CPU time.</sub>"
+        f"{psutil.virtual_memory().total / 2**30:.0f} GB; Numba {version('numba')}; "
+        f"steal {100 * waited / max(worked + waited, 1e-9):.0f} %</sub>"
     )
 
 

@@ -16,7 +16,7 @@ _PAPER_CELLS = 341_523
 _PAPER_CAS_CELLS = 231 * 44 * 40 * 9
 _TRUE_W = (0.33, 0.3437)
 _SECONDS, _BYTES = 60, 4e9
-_COST = ("cells", "time", "peak memory", "met", "`check`", "in its time")
+_COST = ("cells", "time", "peak", "met", "`check`")
 
 _SAFE_DELAY = {"delay": 3, "one_reversal": 1, "hold_alert": 1}
 _VERTICAL_CAS: list[tuple[dict[str, float], str | None]] = [
@@ -34,7 +34,7 @@ _VERTICAL_CAS: list[tuple[dict[str, float], str | None]] = [
     ({"delay": 3, "min_delay": 3, "one_reversal": 1}, "refuted"),
     ({"delay": 3, "reversal_cost": 1000, "hold_alert": 1}, None),
 ]
-# The problem, its parameters, the true verdict, and the steps of the longest run known.
+# The problem, its parameters, the true verdict, and the steps of the slowest trajectory known.
 _EXAMPLES: list[tuple[str, dict[str, float], str, int]] = [
     ("pendulum", {}, "proved", 0),
     ("pendulum", {"x1_high": 1.2}, "refuted", 0),
@@ -46,7 +46,7 @@ _EXAMPLES: list[tuple[str, dict[str, float], str, int]] = [
 
 
 def proofs(bench: Bench) -> list[Table]:
-    table = Table("proofs", ("w", "verdict", "steps", "the paper's", "longest run known", *_COST))
+    table = Table("proofs", ("w", "verdict", "steps", "the paper's", "slowest known", *_COST))
     for w, paper in bench.some(list(_PAPER_STEPS.items())):
         with table.attempt(what := f"{w:g}"):
             run = _verify(bench, table, "mountain-car", {"w": w}, "proved", at_least=_longest_run(w))
@@ -68,7 +68,7 @@ def refutations(bench: Bench) -> list[Table]:
 
 
 def gaps(bench: Bench) -> list[Table]:
-    table = Table("gaps", ("w", "gap asked", "steps", "slowest run found", "longest run known", *_COST))
+    table = Table("gaps", ("w", "gap asked", "steps", "slowest found", "slowest known", *_COST))
     for w, gap in bench.some([*((w, 0.03) for w in _PAPER_STEPS if w <= 0.3), (0, 0)]):
         with table.attempt(what := f"{w:g}"):
             known, limit = _longest_run(w), _SECONDS if gap else 15
@@ -81,7 +81,7 @@ def gaps(bench: Bench) -> list[Table]:
 
 def vertical_cas(bench: Bench) -> list[Table]:
     table, ratio = (
-        Table("vertical-cas", ("`--set`", "true verdict", "verdict", *_COST)),
+        Table("vertical-cas", ("`--set`", "verdict", *_COST)),
         Table("vertical-cas-speed"),
     )
     points = _PAPER_CAS_CELLS // (64 if bench.quick else 1)
@@ -90,7 +90,7 @@ def vertical_cas(bench: Bench) -> list[Table]:
     for parameters, expected in bench.some(_VERTICAL_CAS):
         with table.attempt(what := _settings(parameters)):
             run = _verify(bench, table, "vertical-cas", parameters, expected)
-            table.add(what, expected or "open", run["verdict"], *_cost(run, _in_bounds(run)))
+            table.add(what, run["verdict"], *_cost(run, _in_bounds(run)))
             if not parameters:
                 times = run["seconds"] / yardstick
                 ratio.add(
@@ -119,12 +119,11 @@ def horizontal_cas(bench: Bench) -> list[Table]:
     share = 1.0 if run["verdict"] == "proved" else run["proved_share"]
     met = run["right"] and run["seconds"] < 900 and run["peak"] < 16e9
     table.add(run["verdict"], None if share is None else f"{100 * share:.4g} %", *_cost(run, met))
-    table.notes.append(run["reason"])
     return [table]
 
 
 def margins(bench: Bench) -> list[Table]:
-    columns = ("problem", "`--set`", "search", "proved", "refuted", "values tried", "time", "peak memory")
+    columns = ("problem", "`--set`", "search", "proved", "refuted", "values tried", "time", "peak")
     table = Table("margins", (*columns, "target", "met"))
     cases = [
         ("mountain-car", {}, "w", 0, 0.5, 0.1 if bench.quick else 0.005),
@@ -177,7 +176,7 @@ def _verify(
     right = table.require(expected in (None, verdict), f"{what} is {verdict}, and should be {expected}")
     right &= table.require(
         verdict != "proved" or (run["steps"] or 0) >= at_least,
-        f"{what}: the bound of {run['steps']} steps is below a known run of {at_least}",
+        f"{what}: the bound of {run['steps']} steps is below a known trajectory of {at_least}",
     )
     right &= table.require(run.get("replays", True), f"{what}: plain Python does not replay the witness")
     right &= table.require(checked.get("valid", True), f"{what}: `check` says: {checked.get('reason')}")
@@ -187,11 +186,10 @@ def _verify(
 def _cost(run: Result, met: bool | None) -> list[object]:
     cost = [run["cells"], duration(run["seconds"]), megabytes(run["peak"]), met]
     if checked := run.get("check"):
-        in_time = checked["seconds"] <= max(20 * run["seconds"], 30)
-        cost += [
-            duration(checked["seconds"]) if checked["valid"] else "rejected",
-            checked["valid"] and in_time,
-        ]
+        late = checked["seconds"] > max(20 * run["seconds"], 30)
+        cost.append(
+            duration(checked["seconds"]) + ", **late**" * late if checked["valid"] else "**rejected**"
+        )
     return cost
 
 

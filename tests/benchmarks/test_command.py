@@ -63,7 +63,7 @@ def test_every_table_has_its_place_in_the_docs():
     [
         ({}, None),
         ({"verdict": "unknown", "steps": None}, "should be proved"),
-        ({"steps": 99}, "below a known run"),
+        ({"steps": 99}, "below a known trajectory"),
         ({"check": {"valid": False, "seconds": 1, "reason": "A rank is low"}}, "A rank is low"),
     ],
 )
