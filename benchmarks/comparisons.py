@@ -82,8 +82,8 @@ def peers(bench: Bench) -> list[Table]:
                 row(f"{sets}, ours exact", found["name"], found["seconds"], ours["exact"], *counts, "actions")
                 more, fewer = (np.count_nonzero(a & ~b) for a, b in ((mine, theirs), (theirs, mine)))
                 how = (
-                    f"timed on {timed} random cells, and counted on those and {len(rows) - timed} with several "
-                    f"actions. Unmagnified, it wrongly drops an action in {found['lost']} of the latter"
+                    f"timed on {timed} random cells, and counted on those and {len(rows) - timed} with "
+                    f"several actions. Unmagnified, it wrongly drops one in {found['lost']} of the latter"
                     if job == "marabou"
                     else f"{duration(found['setup'])} more to compile"
                 )
