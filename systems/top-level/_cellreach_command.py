@@ -59,7 +59,8 @@ def _clean_path() -> None:
     given = os.environ.pop("PYTHONPATH", "")
     listed = given.split(os.pathsep) if given else []
     foreign = {*map(os.path.realpath, listed), os.path.dirname(os.path.realpath(sys.argv[0]))}
-    first, last = [], []
+    first: list[str] = []
+    last: list[str] = []
     for entry in sys.path:
         folder = os.path.realpath(entry)
         if folder not in foreign or folder in (library, os.path.join(library, "lib-dynload")):

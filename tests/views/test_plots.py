@@ -11,6 +11,7 @@ import numpy as np
 import pytest
 import shapely
 from matplotlib.colors import to_rgb
+from matplotlib.figure import Figure
 from matplotlib.text import Text
 from PIL import Image
 
@@ -26,6 +27,7 @@ from reach.views.plots.style import house_style
 from reach.views.plots.subject import Subject
 from reach.views.plots.view import make_view
 
+AT = {"x": 0.5, "y": 0.5}
 HOSTILE = r"$\frac{$ <script>&"
 
 
@@ -368,3 +370,41 @@ def test_the_parameter_plot_keeps_its_first_name(tmp_path):
     for kind in ("parameter", "sweep"):
         reach.plot(kind, [slider(0.5), slider()], tmp_path / f"{kind}.png", reach.PlotOptions(samples=10))
     assert (tmp_path / "sweep.png").read_bytes() == (tmp_path / "parameter.png").read_bytes()
+
+
+def test_a_plot_returns_its_figure_and_needs_no_file():
+    figure = plot("policy", slider(), title="Mine", samples=0)
+    assert figure.get_suptitle() == "Mine" and figure._repr_png_().startswith(b"\x89PNG")
+    assert figure._repr_html_() is None
+    assert "image/gif;base64,R0lGOD" in plot("animation", slider(), times=(0, 1), dpi=30)._repr_html_()
+
+
+@pytest.mark.parametrize(
+    ("kind", "options", "added"),
+    [("policy", {}, 0), ("witness", {}, 0), ("reachable", {"times": (0, 1, 2)}, 2), ("cell", {"at": AT}, 1)],
+)
+def test_a_plot_keeps_to_the_place_of_the_callers_axes(kind, options, added):
+    figure = Figure(figsize=(9, 4), dpi=30)
+    other, ax = figure.subplots(1, 2)
+    place = ax.get_position().padded(1e-9)
+    assert plot(kind, slider(1.5, name=HOSTILE), ax=ax, samples=5, **options) is figure
+    assert ax.has_data() and not other.has_data() and len(figure.axes) == 2 + added
+    assert all(
+        place.contains(*corner) for each in figure.axes[1:] for corner in each.get_position().corners()
+    )
+    assert list(figure.get_size_inches()) == [9, 4] and not figure.legends and not figure.get_suptitle()
+    assert "<script>" in ax.get_title() and figure.axes[-1].get_legend()
+    figure.draw_without_rendering()  # The name is no formula.
+
+
+def test_several_axes_get_a_panel_each():
+    panels = Figure().subplots(2, 1)
+    plot("reachable", slider(), ax=panels, times=(0, 3), samples=0)
+    assert "step 3" in panels[1].get_title() and panels[0].get_xlabel() == "x (m)"
+    for kind, ax, words in (
+        ("policy", panels, "has 1 panel,"),
+        ("policy", "ax", "not a"),
+        ("animation", panels, "own"),
+    ):
+        with pytest.raises(InputError, match=words):
+            plot(kind, slider(), ax=ax)

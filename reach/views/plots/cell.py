@@ -20,7 +20,8 @@ from reach.views.plots.panels import heading, set_title
 from reach.views.plots.policy import action_text
 from reach.views.plots.raster import Boxes, coverage, fill, outline
 from reach.views.plots.regions import draw_regions
-from reach.views.plots.style import BLUE, GREEN, INK, PURPLE, RED, SKY, Legend, finish, marker, new_figure
+from reach.views.plots.sheet import new_sheet
+from reach.views.plots.style import BLUE, GREEN, INK, PURPLE, RED, SKY, Legend, marker
 from reach.views.plots.subject import Subject
 from reach.views.plots.view import View, assignment, make_view
 from reach.views.wording import FAILURES, counted
@@ -39,13 +40,13 @@ def cell_figure(subjects: Sequence[Subject], options: PlotOptions) -> Figure:
     if any(axis.discrete for axis in view.axes):
         remedy = f"Choose among {', '.join(v.name for v in problem.state)}."
         raise InputError("a cell has no width along a discrete variable", where="--axes", remedy=remedy)
-    figure = new_figure(9.4, 4.7 if len(view.axes) > 1 else 3)
-    left, right = figure.subplots(1, 2, width_ratios=(2, 3))
+    sheet = new_sheet(options, (9.4, 4.7 if len(view.axes) > 1 else 3), columns=2, widths=(2, 3))
+    left, right = sheet.panels
     legend: Legend = {}
     before, after = sample_steps(problem, answer.cell, options, subject.atlas)
     _draw_cell(left, subject, view, answer, before, legend)
     _draw_successors(right, subject, view, answer, after, legend)
-    return finish(figure, heading([subject.run], options, "one cell and its successors"), legend)
+    return sheet.finish(heading([subject.run], options, "one cell and its successors"), legend)
 
 
 def sample_steps(

@@ -1,8 +1,8 @@
-"""From a kind of plot to the bytes of its file."""
+"""From a kind of plot to its figure, and to the bytes of its file."""
 
 import io
 from collections.abc import Iterable, Sequence
-from typing import Any
+from typing import Any, cast
 
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
@@ -14,6 +14,7 @@ from reach.views.plots.maps import density_figure, policy_figure, steps_figure
 from reach.views.plots.options import PlotOptions
 from reach.views.plots.parameter import parameter_figure
 from reach.views.plots.sets import animation_frames, reachable_figure
+from reach.views.plots.sheet import OwnFigure
 from reach.views.plots.style import house_style
 from reach.views.plots.subject import Subject
 from reach.views.plots.witness import witness_figure
@@ -54,18 +55,30 @@ def _frames(subject: Subject, options: PlotOptions) -> Iterable[Figure]:
     return pipe_frames(subject, options)
 
 
-def render(kind: str, subjects: Sequence[Subject], options: PlotOptions, format: str) -> bytes:
-    stream = io.BytesIO()
+def draw(kind: str, subjects: Sequence[Subject], options: PlotOptions) -> Figure:
+    """For an animation it is the last frame, which carries the GIF."""
     with house_style():
-        if kind == "animation":
-            _save_gif(_frames(subjects[0], options), stream, min(options.dpi, _MAX_GIF_DPI))
-        else:
-            figure = build(kind, subjects, options)
-            figure.savefig(stream, format=format, dpi=options.dpi, metadata=_NO_DATE[format])
+        if kind != "animation":
+            return build(kind, subjects, options)
+        if options.ax is not None:
+            remedy = "Leave it out, or plot reachable with `times`."
+            raise InputError("an animation needs a figure of its own", where="ax", remedy=remedy)
+        return _animated(_frames(subjects[0], options), min(options.dpi, _MAX_GIF_DPI))
+
+
+def encode(figure: Figure, format: str, dpi: int) -> bytes:
+    if format == "gif":
+        return cast(bytes, cast(OwnFigure, figure).gif)
+    with house_style():
+        figure.savefig(stream := io.BytesIO(), format=format, dpi=dpi, metadata=_NO_DATE[format])
     return stream.getvalue()
 
 
-def _save_gif(figures: Iterable[Figure], stream: io.BytesIO, dpi: int) -> None:
+def render(kind: str, subjects: Sequence[Subject], options: PlotOptions, format: str) -> bytes:
+    return encode(draw(kind, subjects, options), format, options.dpi)
+
+
+def _animated(figures: Iterable[Figure], dpi: int) -> Figure:
     """Matplotlib's own writer would keep every frame in full colour, at four times the memory."""
     frames: list[Image.Image] = []
     for figure in figures:
@@ -77,7 +90,10 @@ def _save_gif(figures: Iterable[Figure], stream: io.BytesIO, dpi: int) -> None:
         frames.append(picture.quantize(palette=palette, dither=Image.Dither.NONE))
     pause = min(max(8000 // len(frames), 80), 500)
     durations = [pause] * (len(frames) - 1) + [1500]
+    stream = io.BytesIO()
     frames[0].save(stream, "GIF", save_all=True, append_images=frames[1:], duration=durations, loop=0)
+    cast(OwnFigure, figure).gif = stream.getvalue()
+    return figure
 
 
 def _palette(picture: Image.Image) -> Image.Image:

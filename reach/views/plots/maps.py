@@ -15,7 +15,7 @@ from reach.views.plots.panels import heading, row_of_panels, run_titles, set_tit
 from reach.views.plots.policy import policy_axes, policy_field
 from reach.views.plots.raster import Boxes, cells_per_pixel, coverage, largest, outline
 from reach.views.plots.regions import draw_regions, hatch_pixels
-from reach.views.plots.style import Legend, finish
+from reach.views.plots.style import Legend
 from reach.views.plots.subject import Subject
 from reach.views.plots.view import View, make_views
 
@@ -96,7 +96,8 @@ def _map_figure(
     overlay: Callable[[int, Axes, Legend], None] | None = None,
 ) -> Figure:
     runs = [subject.run for subject in subjects]
-    figure, panels = row_of_panels([field.view for field in fields])
+    sheet = row_of_panels([field.view for field in fields], options)
+    panels = sheet.panels
     legend: Legend = {}
     draw_fields(panels, fields, legend)
     for k, (panel, field, title) in enumerate(zip(panels, fields, run_titles(runs, options), strict=True)):
@@ -107,4 +108,4 @@ def _map_figure(
         set_title(panel, title, field.caption, width=70 if len(runs) == 1 else 48)
         if k:
             panel.set_ylabel("")
-    return finish(figure, heading(runs, options, topic), legend)
+    return sheet.finish(heading(runs, options, topic), legend)

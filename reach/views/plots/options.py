@@ -3,6 +3,7 @@
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from typing import Any
 
 from reach.errors import InputError, suggestion
 
@@ -48,6 +49,8 @@ class PlotOptions:
     seed: int = 0
     dpi: int = 150
     title: str | None = None
+    ax: Any = field(default=None, compare=False, repr=False)
+    """Matplotlib Axes to draw in: one, or one for each panel. By default there is a new figure."""
 
     def __post_init__(self) -> None:
         _require_between("--samples", self.samples, 0, MAX_SAMPLES)

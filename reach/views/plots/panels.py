@@ -3,18 +3,18 @@
 from collections.abc import Sequence
 
 from matplotlib.axes import Axes
-from matplotlib.figure import Figure
 
 from reach.runs.run import Run
 from reach.views.plots.options import PlotOptions
-from reach.views.plots.style import new_figure, wrapped
+from reach.views.plots.sheet import Sheet, new_sheet
+from reach.views.plots.style import wrapped
 from reach.views.plots.view import View
 
 
-def row_of_panels(views: Sequence[View]) -> tuple[Figure, list[Axes]]:
+def row_of_panels(views: Sequence[View], options: PlotOptions) -> Sheet:
     width = 6.6 if len(views) == 1 else 3.9 * len(views) + 1.2
-    figure = new_figure(width, 3.2 if len(views[0].axes) == 1 else 4.8 if len(views) == 1 else 4.2)
-    return figure, list(figure.subplots(1, len(views), squeeze=False)[0])
+    height = 3.2 if len(views[0].axes) == 1 else 4.8 if len(views) == 1 else 4.2
+    return new_sheet(options, (width, height), columns=len(views))
 
 
 def set_title(panel: Axes, *lines: str, width: int = 70) -> None:

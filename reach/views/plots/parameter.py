@@ -13,7 +13,8 @@ from reach.queries.simulation import DEFAULT_STEPS, DisturbanceKind
 from reach.runs.run import Run
 from reach.views.plots.options import PlotOptions
 from reach.views.plots.panels import differing_parameters, heading, set_title
-from reach.views.plots.style import BLUE, GREEN, GREY, INK, ORANGE, RED, Legend, finish, new_figure, plain
+from reach.views.plots.sheet import new_sheet
+from reach.views.plots.style import BLUE, GREEN, GREY, INK, ORANGE, RED, Legend, plain
 from reach.views.plots.subject import Subject
 
 _SIMULATIONS: dict[DisturbanceKind, tuple[str, str, str]] = {
@@ -27,8 +28,8 @@ def parameter_figure(subjects: Sequence[Subject], options: PlotOptions) -> Figur
     name = varied_parameter(runs, options.parameter)
     runs.sort(key=lambda run: run.problem.parameters[name])
     x = [run.problem.parameters[name] for run in runs]
-    figure = new_figure(6.6, 4.6)
-    panel = figure.subplots()
+    sheet = new_sheet(options, (6.6, 4.6))
+    (panel,) = sheet.panels
     legend: Legend = {}
 
     def curve(label: str, values: list[float], colour: str, line: str, **look: Any) -> None:
@@ -58,7 +59,7 @@ def parameter_figure(subjects: Sequence[Subject], options: PlotOptions) -> Figur
     panel.grid(color="#e8e8e8")
     if options.samples:
         set_title(panel, f"each simulated point is the longest of {options.samples:,} trajectories")
-    return finish(figure, heading(runs, options, f"steps against {name}"), legend)
+    return sheet.finish(heading(runs, options, f"steps against {name}"), legend)
 
 
 def varied_parameter(runs: Sequence[Run], wanted: str | None) -> str:

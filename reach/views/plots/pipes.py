@@ -25,7 +25,8 @@ from reach.views.plots.panels import heading, run_titles, set_title
 from reach.views.plots.raster import fill
 from reach.views.plots.regions import BAD, GOAL, hatch
 from reach.views.plots.sets import frame_times
-from reach.views.plots.style import INK, NAVY, STATUS_COLOURS, Legend, finish, new_figure
+from reach.views.plots.sheet import Sheet, new_sheet
+from reach.views.plots.style import INK, NAVY, STATUS_COLOURS, Legend
 from reach.views.plots.subject import Subject
 from reach.views.plots.view import Axis, View
 
@@ -132,7 +133,7 @@ def pipe_figure(subjects: Sequence[Subject], options: PlotOptions) -> Figure:
         [_Drawing(subject, options) for subject in subjects],
         [subject.run for subject in subjects],
     )
-    figure, panels = _panels(drawings)
+    sheet, panels = _panels(drawings, options)
     legend: Legend = {}
     for drawing, column, title in zip(drawings, panels, run_titles(runs, options), strict=True):
         for panel, columns in zip(column, drawing.planes, strict=False):
@@ -141,12 +142,12 @@ def pipe_figure(subjects: Sequence[Subject], options: PlotOptions) -> Figure:
                 drawing.highlight(panel, columns, options.times)
                 legend[f"at step {', '.join(map(str, options.times))}"] = Patch(color=NAVY)
             if len(drawings) == 1 and len(column) <= 3:
-                panel.label_outer()
+                sheet.label_outer(panel)
         if len(drawings) > 1:
             set_title(column[0], title, drawing.caption, width=48)
     if len(drawings) == 1 and drawings[0].caption:
         set_title(panels[0][0], drawings[0].caption, width=70 if len(panels[0]) <= 3 else 55)
-    return finish(figure, heading(runs, options, "flowpipes"), legend)
+    return sheet.finish(heading(runs, options, "flowpipes"), legend)
 
 
 def pipe_frames(subject: Subject, options: PlotOptions) -> Iterator[Figure]:
@@ -155,11 +156,12 @@ def pipe_frames(subject: Subject, options: PlotOptions) -> Iterator[Figure]:
     if not options.axes and drawing.portrait.time > 1:
         drawing.planes, drawing.more = [(drawing.portrait.notable[0], drawing.portrait.notable[1])], 0
     (columns,), times = drawing.planes, frame_times(options, lambda: drawing.sketch.last_step)
-    figure, ((panel,),) = _panels([drawing])
+    sheet, ((panel,),) = _panels([drawing], options)
     legend: Legend = {"at this step": Patch(color=NAVY)}
     drawing.draw(panel, columns, legend)
     set_title(panel, "step 0", drawing.caption)
-    finish(figure, heading([subject.run], options, "flowpipes"), legend).draw_without_rendering()
+    figure = sheet.finish(heading([subject.run], options, "flowpipes"), legend)
+    figure.draw_without_rendering()
     figure.set_layout_engine("none")
     for step in times:
         drawing.highlight(panel, columns, [step])
@@ -176,12 +178,11 @@ def _thickened(mask: Bools) -> Bools:
     return mask
 
 
-def _panels(drawings: Sequence[_Drawing]) -> tuple[Figure, list[list[Axes]]]:
+def _panels(drawings: Sequence[_Drawing], options: PlotOptions) -> tuple[Sheet, list[list[Axes]]]:
     """For each run, a panel for each of its planes."""
     count = max(len(drawing.planes) for drawing in drawings)
     across = len(drawings) if len(drawings) > 1 else 1 + (count > 3)
     down = count if len(drawings) > 1 else -(-count // across)
-    figure = new_figure(7.2 if across == 1 else 4.4 * across + 1, 4.8 if down == 1 else 2.1 * down + 0.8)
-    if len(drawings) == 1:
-        return figure, [[figure.add_subplot(down, across, k + 1) for k in range(count)]]
-    return figure, figure.subplots(down, across, squeeze=False).T.tolist()
+    size = 7.2 if across == 1 else 4.4 * across + 1, 4.8 if down == 1 else 2.1 * down + 0.8
+    sheet = new_sheet(options, size, down, across, count * len(drawings))
+    return sheet, [sheet.panels[k :: len(drawings)] for k in range(len(drawings))]

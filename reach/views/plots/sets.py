@@ -18,7 +18,8 @@ from reach.views.plots.options import PlotOptions
 from reach.views.plots.panels import heading, row_of_panels, run_titles, set_title
 from reach.views.plots.raster import Boxes, coverage, fill
 from reach.views.plots.regions import draw_regions, draw_regions_over_time
-from reach.views.plots.style import INK, SKY, Legend, finish, marker, new_figure, plain
+from reach.views.plots.sheet import Sheet, new_sheet
+from reach.views.plots.style import INK, SKY, Legend, marker, plain
 from reach.views.plots.subject import Subject
 from reach.views.plots.view import Axis, View, counters, make_views
 from reach.views.wording import counted
@@ -103,15 +104,15 @@ def reachable_figure(subjects: Sequence[Subject], options: PlotOptions) -> Figur
         for subject, view in zip(subjects, views, strict=True)
     ]
     views = _fitted(views, [shot.boxes for column in shots for shot in column])
-    figure, panels = _grid(len(runs), len(times))
+    sheet, panels = _grid(len(runs), len(times), options)
     legend: Legend = {}
     for view, column, places, title in zip(views, shots, panels, run_titles(runs, options), strict=True):
         samples = simulated(view, options, last)
         for shot, panel in zip(column, places, strict=True):
             _draw(panel, view, shot, samples[shot.step], legend)
             set_title(panel, title * (shot is column[0]), *_titles(view, shot), width=40)
-            panel.label_outer()
-    return finish(figure, heading(runs, options, _topic(views[0], "reachable sets")), legend)
+            sheet.label_outer(panel)
+    return sheet.finish(heading(runs, options, _topic(views[0], "reachable sets")), legend)
 
 
 def frame_times(options: PlotOptions, last_step: Callable[[], int]) -> list[int]:
@@ -132,13 +133,14 @@ def animation_frames(subject: Subject, options: PlotOptions) -> Iterator[Figure]
     # The sets are fetched twice, since together they could be a hundred times the size of the run.
     (view,) = _fitted([view], (snapshot(subject, view, step).boxes for step in times))
     samples = simulated(view, options, times[-1])
-    figure, (panel,) = row_of_panels([view])
+    sheet = row_of_panels([view], options)
+    (panel,) = sheet.panels
     legend: Legend = {}
     # The legend and the layout are settled once, on the last step and the first, so that nothing jumps.
     for step in (times[-1], times[0]):
         _draw(panel, view, snapshot(subject, view, step), samples[step], legend)
     panel.set_title("\n")
-    finish(figure, heading([subject.run], options, _topic(view, "reachable set")), legend)
+    figure = sheet.finish(heading([subject.run], options, _topic(view, "reachable set")), legend)
     figure.draw_without_rendering()
     figure.set_layout_engine("none")
     for step in times:
@@ -178,15 +180,13 @@ def _fitted(views: Sequence[View], sets: Iterable[Boxes]) -> list[View]:
     return fitted
 
 
-def _grid(runs: int, times: int) -> tuple[Figure, list[list[Axes]]]:
+def _grid(runs: int, times: int, options: PlotOptions) -> tuple[Sheet, list[list[Axes]]]:
     """The figure, and each run's panels: a column each, or for one run the whole grid."""
     columns = runs if runs > 1 else times if times < 4 else 2 if times == 4 else 3 if times < 10 else 4
     rows = times if runs > 1 else -(-times // columns)
     width, height = (5.6, 3.9) if rows * columns == 1 else (3.9, 2.9) if columns == 2 else (3.1, 2.7)
-    figure = new_figure(width * columns + 0.7, height * rows + 0.8)
-    if runs > 1:
-        return figure, figure.subplots(rows, columns, squeeze=False).T.tolist()
-    return figure, [[figure.add_subplot(rows, columns, k + 1) for k in range(times)]]
+    sheet = new_sheet(options, (width * columns + 0.7, height * rows + 0.8), rows, columns, runs * times)
+    return sheet, [sheet.panels[k::runs] for k in range(runs)]
 
 
 def _draw(panel: Axes, view: View, shot: Snapshot, samples: Floats, legend: Legend) -> None:
@@ -206,9 +206,9 @@ def _tube_figure(
     runs = [subject.run for subject in subjects]
     clock = Axis("step", -1, first - 0.5, last + 0.5, discrete=True)
     times = [int(step) for step in clock.centres()]
-    figure = new_figure(6.6 if len(runs) == 1 else 3.9 * len(runs) + 1.2, 4.2)
+    sheet = new_sheet(options, (6.6 if len(runs) == 1 else 3.9 * len(runs) + 1.2, 4.2), columns=len(runs))
     legend: Legend = {}
-    panels = figure.subplots(1, len(runs), squeeze=False)[0]
+    panels = sheet.panels
     for subject, view, panel, title in zip(subjects, views, panels, run_titles(runs, options), strict=True):
         columns, commons = [], []
         for step in times:
@@ -230,4 +230,4 @@ def _tube_figure(
         draw_regions_over_time(panel, clock, [view.holding(common) for common in commons], legend)
         plane.mark(panel)
         set_title(panel, title, width=48)
-    return finish(figure, heading(runs, options, _topic(views[0], "reachable sets")), legend)
+    return sheet.finish(heading(runs, options, _topic(views[0], "reachable sets")), legend)

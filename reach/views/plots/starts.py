@@ -17,7 +17,7 @@ from reach.views.pixels import Frame
 from reach.views.plots.options import PlotOptions
 from reach.views.plots.panels import heading, row_of_panels, run_titles, set_title
 from reach.views.plots.raster import Boxes, outline, summed
-from reach.views.plots.style import INK, STATUS_COLOURS, Legend, finish
+from reach.views.plots.style import INK, STATUS_COLOURS, Legend
 from reach.views.plots.subject import Subject
 from reach.views.plots.view import View, make_view
 from reach.views.wording import counted, shares
@@ -27,7 +27,8 @@ _MAX_OUTLINED = 3000
 
 def starts_figure(subjects: Sequence[Subject], options: PlotOptions) -> Figure:
     views, runs = [_view(subject, options) for subject in subjects], [subject.run for subject in subjects]
-    figure, panels = row_of_panels(views)
+    sheet = row_of_panels(views, options)
+    panels = sheet.panels
     legend: Legend = {
         name: Patch(color=colour) for name, colour in zip(STATUSES, STATUS_COLOURS, strict=False)
     }
@@ -37,7 +38,7 @@ def starts_figure(subjects: Sequence[Subject], options: PlotOptions) -> Figure:
         set_title(
             panel, title, shares(share.proved, share.refuted), caption, width=70 if len(runs) == 1 else 48
         )
-    return finish(figure, heading(runs, options, "starts"), legend)
+    return sheet.finish(heading(runs, options, "starts"), legend)
 
 
 def _view(subject: Subject, options: PlotOptions) -> View:

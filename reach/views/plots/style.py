@@ -3,7 +3,7 @@
 import textwrap
 import threading
 import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
@@ -11,9 +11,7 @@ import matplotlib.style
 import numpy as np
 from matplotlib import colormaps
 from matplotlib.artist import Artist
-from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.colors import to_hex
-from matplotlib.figure import Figure
 from matplotlib.font_manager import fontManager
 from matplotlib.lines import Line2D
 
@@ -75,32 +73,5 @@ def category_colours(count: int) -> list[str]:
     return [to_hex(colour) for colour in colormaps["viridis"](np.linspace(0.1, 1, count))]
 
 
-def new_figure(width: float, height: float) -> Figure:
-    figure = Figure(figsize=(width, height), layout="constrained")
-    FigureCanvasAgg(figure)
-    return figure
-
-
 def marker(shape: str, colour: str, size: float = 6, **more: Any) -> Line2D:
     return Line2D([], [], linestyle="", marker=shape, color=colour, markersize=size, **more)
-
-
-def finish(figure: Figure, title: str, legend: Mapping[str, Artist]) -> Figure:
-    """Put the title above the panels and the legend below, where neither hides data."""
-    width, height = figure.get_size_inches()
-    if title:
-        figure.suptitle(wrapped(title, int(10.5 * width)), fontweight="bold")
-    if legend:
-        labels = [plain(label) for label in legend]
-        columns = next(count for count in range(len(labels), 0, -1) if _fits(labels, count, width))
-        rows = -(-len(labels) // columns)
-        figure.set_size_inches(width, height + 0.22 * rows)
-        figure.legend(
-            list(legend.values()), labels, loc="outside lower center", ncols=-(-len(labels) // rows)
-        )
-    return figure
-
-
-def _fits(labels: list[str], columns: int, inches: float) -> bool:
-    lengths = np.array_split([len(label) for label in labels], columns)
-    return columns == 1 or sum(0.62 + 0.068 * column.max() for column in lengths) <= inches

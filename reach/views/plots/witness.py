@@ -2,11 +2,12 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import cast
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.gridspec import SubplotSpec
+from matplotlib.gridspec import GridSpec, SubplotSpec
 from matplotlib.lines import Line2D
 from matplotlib.patheffects import withStroke
 from matplotlib.ticker import MaxNLocator
@@ -21,7 +22,8 @@ from reach.views.plots.options import PlotOptions
 from reach.views.plots.panels import heading, row_of_panels, run_titles, set_title
 from reach.views.plots.policy import policy_axes, policy_field, shown_actions
 from reach.views.plots.regions import draw_regions
-from reach.views.plots.style import BLUE, INK, RED, Legend, finish, new_figure, plain
+from reach.views.plots.sheet import new_sheet
+from reach.views.plots.style import BLUE, INK, RED, Legend, plain
 from reach.views.plots.subject import Subject
 from reach.views.plots.view import View, make_axis, make_views, value_text
 
@@ -46,13 +48,13 @@ def witness_figure(subjects: Sequence[Subject], options: PlotOptions) -> Figure:
     paths = [as_rows(state_names(run.problem), w.states) for run, w in zip(runs, witnesses, strict=True)]
     views = make_views(subjects, policy_axes(runs[0].problem, options))
     views = [view.around(x.min(axis=0), x.max(axis=0), 0.6) for view, x in zip(views, paths, strict=True)]
-    if len(runs) == 1:
-        figure = new_figure(10.4, 5)
-        grid = figure.add_gridspec(1, 2, width_ratios=(3, 2))
-        panels = [figure.add_subplot(grid[0])]
-        _draw_series(figure, grid[1], views[0], witnesses[0], options)
+    if len(runs) == 1 and options.ax is None:
+        sheet = new_sheet(options, (10.4, 5), columns=2, count=1, widths=(3, 2))
+        grid = cast(GridSpec, sheet.panels[0].get_gridspec())
+        _draw_series(sheet.figure, grid[1], views[0], witnesses[0], options)
     else:
-        figure, panels = row_of_panels(views)
+        sheet = row_of_panels(views, options)
+    panels = sheet.panels
     legend: Legend = {}
     captions = [""] * len(runs)
     if all(run.problem.controller for run in runs):
@@ -66,7 +68,7 @@ def witness_figure(subjects: Sequence[Subject], options: PlotOptions) -> Figure:
         _draw_path(panels[k], views[k], witnesses[k], paths[k], legend)
         views[k].mark(panels[k])
         set_title(panels[k], title, summary(runs[k]), captions[k], width=66 if len(runs) == 1 else 48)
-    return finish(figure, heading(runs, options, "witness"), legend)
+    return sheet.finish(heading(runs, options, "witness"), legend)
 
 
 def summary(run: Run) -> str:
