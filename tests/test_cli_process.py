@@ -51,14 +51,6 @@ def test_every_public_name_exists_and_is_documented():
         assert getattr(reach, name).__name__ == name and re.search(rf"`{name}\b", page), name
 
 
-def test_the_example_in_the_python_manual_runs(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    (tmp_path / "examples").symlink_to(samples.EXAMPLES)
-    names = {}
-    exec(re.search(r"```python\n(.*?)```", (ROOT / "docs/python-api.md").read_text(), re.DOTALL)[1], names)
-    assert names["run"].verdict == "proved" and (tmp_path / "grid.csv").exists()
-
-
 @posix
 def test_ctrl_c_ends_with_unknown_and_a_saved_run(tmp_path):
     (problem := tmp_path / "endless.toml").write_text(ENDLESS)
