@@ -12,8 +12,8 @@ _KINKS = ("abs({a})", "min({a}, -{b})", "clip({a}, -0.2, 0.3)")
 _GUARDS = ("(1 if {a} > 0.3 else -1)", "({a} if {b} < 0.1 and {a} > -0.4 else 0.5)")
 
 
-def random_system(seed):
-    """A system, and simulated runs from which its property was drawn."""
+def random_system(seed, invariant=False):
+    """A system, and the trajectories from which its property was drawn. An invariant is `avoid` for ever."""
     random = np.random.default_rng(seed)
     names = ["x", "y", "z"][: random.choice([1, 1, 2, 2, 2, 3])]
     document = {"state": {name: [-2, 2] for name in names}, "next": {}, "initial": {}}
@@ -25,7 +25,7 @@ def random_system(seed):
     _add_motion(random, document, names, pushes)
     plain = Plain(document, networks)
     traces = [plain.simulate(random, STEPS) for _ in range(6 if "time" in document else 16)]
-    document["property"] = _property(random, document, names, traces)
+    document["property"] = _property(random, document, names, traces, invariant)
     return plain, traces
 
 
@@ -102,10 +102,12 @@ def _add_motion(random, document, names, pushes):
         document["next"] |= equations
 
 
-def _property(random, document, names, traces):
+def _property(random, document, names, traces, invariant):
     """Its limits lie a little to one side of what the runs did."""
     kind = random.choice(["avoid", "reach", "both"], p=[0.45, 0.4, 0.15])
     timing = random.choice(["ever", "within", "during", "by_time"], p=[0.5, 0.3, 0.12, 0.08])
+    if invariant:
+        kind, timing = "avoid", "ever"
     first, last = (
         int(random.integers(4)) * (timing == "during"),
         STEPS if timing == "ever" else int(random.integers(4, 10)),

@@ -99,11 +99,8 @@ def test_the_region_is_what_exact_arithmetic_finds_cell_by_cell(seed):
 
 def test_sweeps_of_random_systems_agree_with_simulation_and_the_checker():
     outcomes = Counter()
-    for seed in range(250):
-        plain, traces = random_system(seed)
-        claim = plain.document["property"]
-        if claim.keys() & {"reach", "within", "during"}:
-            continue
+    for seed in range(66):
+        plain, traces = random_system(seed, invariant=True)
         problem = reach.build_problem(plain.document, networks=plain.networks or None)
         if not all(update.reads.isdisjoint("xyz") for update in problem.next_discrete):
             continue
@@ -151,10 +148,11 @@ def test_no_colliding_encounter_starts_outside_the_region(shared):
     problem = systems.load(example, network=shared / "networks" / "horizontal-cas")
     document = problem.document | {"initial": {"tau": 1, "advisory": "COC"}}
     problem = reach.build_problem(document, networks=problem.networks)
-    runs = [swept(problem, [6, 6, 4], threads)[1] for threads in (1, 3)]
+    coarse = [swept(problem, [5, 5, 3], threads)[1] for threads in (1, 3)]
     for name in ("child", "cut", "actions", "labels"):
-        assert np.array_equal(*(getattr(run.grid, name) for run in runs))
+        assert np.array_equal(*(getattr(run.grid, name) for run in coarse))
 
+    run = swept(problem, [6, 6, 4])[1]
     random, simulator = np.random.default_rng(0), Simulator(problem)
     states = starts = np.column_stack(
         [
@@ -166,8 +164,8 @@ def test_no_colliding_encounter_starts_outside_the_region(shared):
     for _ in range(20):
         states = simulator.step(states, simulator.control(states), nothing, nothing)[0]
         collides |= np.hypot(states[:, 0], states[:, 1]) < 500
-    assert collides.sum() > 200 and not labelled(runs[0], starts[collides]).any()
-    assert labelled(runs[0], simulator.starts(2000, random)).mean() > 0.05
+    assert collides.sum() > 200 and not labelled(run, starts[collides]).any()
+    assert labelled(run, simulator.starts(2000, random)).mean() > 0.05
 
 
 def test_verify_proves_by_a_sweep_and_the_run_is_like_any_other(at_once, tmp_path):

@@ -67,24 +67,35 @@ def integrate(problem, x, steps, random=None):
 def escapes(tube, path, period, random, slack=1e-9):
     """How many states of these trajectories are in no row of a tube for their time, and how many were
     tried."""
-    missed = tried = 0
+    path = path[: tube.step.max()]
     directions = random.normal(size=(8, path.shape[-1]))
-    for step in range(min(len(path), tube.step.max())):
-        rows = np.flatnonzero((tube.step == step) & ~tube.sampled)
-        times, states = (step + MOMENTS[:, None, None]) * period, path[step][:, :, None]
-        pad = slack * (1 + abs(states))
-        during = (tube.times[rows, 0] - 1e-12 <= times) & (times <= tube.times[rows, 1] + 1e-12)
-        inside = ((tube.lower[rows] - pad <= states) & (states <= tube.upper[rows] + pad)).all(axis=-1)
-        held = np.zeros(path.shape[2], bool)
-        for row in np.flatnonzero((tube.step == step + 1) & tube.sampled):
-            # The directions in which the zonotope is thinnest are the hardest test.
-            normals = np.vstack([directions, np.linalg.svd(tube.generators[row])[0].T])
-            reach_ = abs(normals @ tube.generators[row]).sum(axis=1) + abs(normals) @ tube.errors[row]
-            offsets = abs((path[step, -1] - tube.centres[row]) @ normals.T)
-            held |= (offsets <= reach_ + pad[-1, :, 0] @ abs(normals.T)).all(axis=1)
-        missed += np.count_nonzero(~(during & inside).any(axis=-1)) + np.count_nonzero(~held)
-        tried += (len(MOMENTS) + 1) * len(held)
-    return missed, tried
+    between, sampled = np.zeros(path.shape[:3], bool), np.zeros((len(path), path.shape[2]), bool)
+    for rows in _batches(~tube.sampled & (tube.step < len(path)), path[0].size):
+        steps = tube.step[rows]
+        times, states = (steps[:, None] + MOMENTS) * period, path[steps]
+        pad, lower, upper = (
+            slack * (1 + abs(states)),
+            tube.lower[rows, None, None],
+            tube.upper[rows, None, None],
+        )
+        during = (tube.times[rows, :1] - 1e-12 <= times) & (times <= tube.times[rows, 1:] + 1e-12)
+        inside = ((lower - pad <= states) & (states <= upper + pad)).all(axis=-1)
+        np.logical_or.at(between, steps, during[..., None] & inside)
+    for rows in _batches(tube.sampled & (tube.step > 0) & (tube.step <= len(path)), path[0].size):
+        steps, generators = tube.step[rows] - 1, tube.generators[rows]
+        # The directions in which the zonotope is thinnest are the hardest test.
+        normals = np.dstack([np.tile(directions.T, (len(rows), 1, 1)), np.linalg.svd(generators)[0]])
+        states = path[steps, -1]
+        pad = (tube.errors[rows, None] + slack * (1 + abs(states))) @ abs(normals)
+        reach_ = abs(generators.mT @ normals).sum(axis=1, keepdims=True) + pad
+        offsets = abs((states - tube.centres[rows, None]) @ normals)
+        np.logical_or.at(sampled, steps, (offsets <= reach_).all(axis=-1))
+    return np.count_nonzero(~between) + np.count_nonzero(~sampled), between.size + sampled.size
+
+
+def _batches(wanted, numbers_a_row):
+    rows, size = np.flatnonzero(wanted), max(200_000 // numbers_a_row, 1)
+    return [rows[first : first + size] for first in range(0, len(rows), size)]
 
 
 def confirm_pipes(run, path, random):
