@@ -47,7 +47,7 @@ class Discrete:
     lower: int
     upper: int
     initial: tuple[int, ...]
-    """Every value that a run may start with."""
+    """Every value that a trajectory may start with."""
 
 
 @dataclass(frozen=True)

@@ -1,4 +1,4 @@
-"""A witness stepped through again in plain float64, and a run as a table."""
+"""A witness stepped through again in plain float64, and a trajectory as a table."""
 
 from __future__ import annotations
 

@@ -94,7 +94,7 @@ class Successors:
 
 @dataclass(frozen=True)
 class StepSet(Cell):
-    """A box that holds the states, at one step and in one mode, of the runs from the starting cell `id`."""
+    """A box that holds the states reached from the starting cell `id`, at one step and in one mode."""
 
     step: int
     time: float
@@ -166,7 +166,7 @@ class CellTable:
     modes: Ints = field(repr=False)
     """(cells, discrete variables)."""
     actions: NDArray[np.unsignedinteger[Any]] = field(repr=False)
-    """Bit i is set if network output i may score best, before any rule. 0 in a mode in which runs end."""
+    """Bit i is set if network output i may score best, before any rule. 0 where trajectories end."""
     steps: Ids = field(repr=False)
     """A bound on the steps to the goal, or -1."""
     blocking: Bools = field(repr=False)

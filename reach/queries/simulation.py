@@ -1,4 +1,4 @@
-"""Seeded Monte Carlo runs in plain float64. They prove nothing."""
+"""Seeded Monte Carlo trajectories in plain float64. They prove nothing."""
 
 from __future__ import annotations
 
@@ -27,7 +27,7 @@ DisturbanceKind = Literal["none", "random", "opposing"]
 
 DEFAULT_STEPS = 1000
 OUTCOMES = ("open", "bad", "goal", "domain", "ended", "undefined", "between", "horizon", "left")
-"""How a run may finish. The first six are in the order of `Status`."""
+"""How a trajectory may finish. The first six are in the order of `Status`."""
 
 _BETWEEN, _HORIZON, _LEFT = map(OUTCOMES.index, ("between", "horizon", "left"))
 _SIGNAL_PARTS = 8
@@ -41,18 +41,18 @@ class Simulation:
     disturbance: DisturbanceKind
     seed: int
     outcomes: dict[str, int]
-    """How many runs finished in each way; "open" ones were still going at the step limit."""
+    """How many trajectories finished in each way; "open" ones were still going at the step limit."""
     broken: int
-    """How many runs break the property."""
+    """How many trajectories break the property."""
     longest: int | None
-    """The most steps that a run took to the goal."""
+    """The most steps that a trajectory took to the goal."""
     mean_steps: float | None
     worst: Trajectory
-    """The quickest run to break the property, or else one that is still open, or else the longest."""
+    """The quickest to break the property, or else one that is still open, or else the longest."""
     worst_named: dict[str, list[Any]] = field(repr=False)
     """Its states, actions, disturbances and any signals by name, as in a witness."""
     trajectories: tuple[Trajectory, ...] = field(repr=False)
-    """The first runs, as many as were to be kept."""
+    """The first trajectories, as many as were to be kept."""
 
     @property
     def worst_table(self) -> StepTable:
@@ -74,7 +74,7 @@ def simulate(
     start: Values | None = None,
     keep: int = 0,
 ) -> Simulation:
-    """Simulate runs from states drawn uniformly from the initial set, with the variables in `start` fixed.
+    """Simulate `runs` trajectories from uniform random starts, with the variables in `start` fixed.
 
     A run lasts at most `steps` steps: by default the property's horizon, or else 1000. Choices are random.
     A disturbance is the value nearest to 0 ("none"), uniform in its range ("random"), or the end that undoes
@@ -134,7 +134,7 @@ def simulate(
 
 
 class _Runner:
-    """A run's luck depends on the seed, its number and the step alone, so it can be repeated by itself."""
+    """A trajectory's luck depends only on the seed, its number and the step, so it can be repeated alone."""
 
     def __init__(self, problem: Problem, kind: DisturbanceKind, seed: int, limit: int) -> None:
         self.problem, self.simulator = problem, Simulator(problem)
@@ -163,7 +163,7 @@ class _Runner:
         return found
 
     def run(self, states: Floats, numbers: Ints, keep: int) -> tuple[Ints, Ints, list[Trajectory]]:
-        """Each run's outcome and length, and the first `keep` runs in full."""
+        """Each trajectory's outcome and length, and the first `keep` trajectories in full."""
         simulator, keep = self.simulator, min(keep, len(states))
         outcomes, lengths = self.status(states, 0), np.zeros(len(states), np.int64)
         going, keys = np.flatnonzero(outcomes == Status.RUNNING), _mix(self._seed + numbers.astype(np.uint64))
