@@ -118,7 +118,7 @@ def margin(
     with HeldInterrupt():
         for path, run in (
             (counterexample, found.counterexample),
-            (given.out, found.proof or found.counterexample),
+            (given.out, found.nearest),
         ):
             if path and run is not None:
                 files.save(run, path, found.reason)
@@ -240,22 +240,22 @@ def simulate(
     json: Json = False,
 ) -> None:
     """Simulate seeded trajectories, or replay a witness."""
-    from reach.queries.grids import is_saved_run
+    from reach.runs.format import is_saved_run
 
     prepare_kernels()
     files.check_output(output, source, *network or ())
     if csv and json:
         raise InputError("the output cannot be both CSV and JSON", remedy="Use --json with --output FILE.")
     run = reach.load_run(source) if witness or is_saved_run(source) else None
-    if run and (network or given.reading() or (witness and (settings or given.values()))):
+    if run is not None and (network or given.reading() or (witness and (settings or given.values()))):
         message = "a witness replays as it is" if witness else "a saved run has its own networks"
         raise InputError(message, source, remedy="To change that, simulate the problem file.")
-    if run and witness:
+    if run is not None and witness:
         again = reach.replay(run)
         if not files.as_csv(again.table, csv, output):
             streams.as_json(again.to_json()) if json else results.replay(run, again)
         return
-    if run:
+    if run is not None:
         problem = reach.with_parameters(run.problem, flags.settings(settings))
     else:
         problem = _problem(source, network, settings, given)

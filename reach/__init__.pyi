@@ -1,4 +1,4 @@
-# The public names. __init__.py reads this file, so they are listed nowhere else.
+# The public names. __init__.py reads this file, and systems/top-level/cellreach offers each of them too.
 
 from .checker import Check, check
 from .engine.budget import Stopped
@@ -56,6 +56,8 @@ from .runs.run import Grid, Obstacle, Run, Share, Verdict, Witness
 from .service import serve
 from .views.assumptions import assumptions
 from .views.junit import write_junit
+from .views.notebook.displays import to_html
+from .views.notebook.tables import to_pandas
 from .views.plots import PlotOptions, plot
 from .views.report import write_report
 
@@ -69,5 +71,6 @@ __all__ = [
     "check", "describe", "export", "load_problem", "load_run", "margin", "network_bounds", "overlap",
     "parse_problem", "plot", "predecessors", "problem_warnings", "reachable", "read_agent", "read_grid",
     "read_network", "read_networks", "refine", "replay", "serve", "simulate", "starter_problem", "successors",
-    "suite", "verify", "with_parameters", "write_junit", "write_nnet", "write_onnx", "write_report",
+    "suite", "to_html", "to_pandas", "verify", "with_parameters", "write_junit", "write_nnet", "write_onnx",
+    "write_report",
 ]  # fmt: skip

@@ -86,5 +86,15 @@ def test_a_broken_install_is_a_fault_and_no_verdict(installed, tmp_path):
     assert done.returncode == 70 and "cellreach cannot start" in done.stderr
 
 
-def test_the_first_releases_ways_in_still_work(installed, tmp_path):
-    assert installed.run("-m", "cli", "--version", cwd=tmp_path).stdout.startswith("cellreach 0.")
+def test_it_imports_with_its_types_and_the_first_releases_ways_in_still_work(installed, tmp_path):
+    script = """
+import cellreach, cli, pathlib, runpy, sys
+assert "mountain-car" in cellreach.built_in_problems() and cellreach.check and "numba" not in sys.modules
+assert all(pathlib.Path(cellreach.__file__).with_name(name).exists() for name in ("py.typed", "__init__.pyi"))
+assert callable(cli.main)
+runpy.run_module("cli", run_name="__main__")
+"""
+    done = installed.run("-c", script, "--version", cwd=tmp_path)
+    assert done.stdout.startswith("cellreach 0."), done.stderr
+    plant(tmp_path, ["systems"])
+    assert "systems.py hides cellreach's" in installed.run("-c", "import cellreach", cwd=tmp_path).stderr

@@ -18,6 +18,7 @@ from reach.checker.witnesses.loops import confirm_loop
 from reach.checker.witnesses.trajectory import confirm_listing, confirm_run
 from reach.checker.work import OnCount, RejectedError, require
 from reach.floats import shielded, strict_floats
+from reach.manners import AlwaysTrue, Displayed, one_line
 from reach.model.expr import var
 from reach.runs.certificate import by_kind
 from reach.runs.format import problem_digest
@@ -58,8 +59,10 @@ CHECKERS: dict[str, Callable[[System, Any], Evidence]] = {
 
 
 @dataclass(frozen=True)
-class Check:
+class Check(AlwaysTrue, Displayed):
     """Whether a run's own evidence establishes its verdict, and for which problem and networks."""
+
+    _test = "check.valid"
 
     valid: bool
     reason: str
@@ -70,6 +73,9 @@ class Check:
     has_verdict: bool
     """False for an unknown run, unless it states a share of the starts that is not confirmed."""
     seconds: float
+
+    def __repr__(self) -> str:
+        return one_line("Check", f"{'valid' if self.valid else 'not valid'}: {self.reason}")
 
     def to_json(self) -> dict[str, Any]:
         return asdict(self) | {"network_hashes": list(self.network_hashes)}

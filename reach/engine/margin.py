@@ -15,6 +15,7 @@ from reach.engine.options import OnProgress, Options
 from reach.engine.verify import working
 from reach.errors import InputError, suggestion
 from reach.floats import shielded, strict_floats
+from reach.manners import AlwaysTrue, Displayed, Tabular, one_line
 from reach.model.problem import Problem
 from reach.model.reader import with_parameters
 from reach.runs.run import NO_LABEL, Grid, Run
@@ -35,8 +36,10 @@ class Probe:
 
 
 @dataclass(frozen=True)
-class Margin:
+class Margin(AlwaysTrue, Displayed, Tabular):
     """The nearest values found on each side of the flip. That the verdict flips just once is assumed."""
+
+    _test = "margin.closed"
 
     parameter: str
     proved: float | None
@@ -47,6 +50,15 @@ class Margin:
     seconds: float
     proof: Run | None = field(repr=False)
     counterexample: Run | None = field(repr=False)
+
+    @property
+    def nearest(self) -> Run | None:
+        """The proof, or else the counterexample."""
+        return self.proof or self.counterexample
+
+    def __repr__(self) -> str:
+        ends = f"proved={self.proved}, refuted={self.refuted}"
+        return one_line("Margin", f"of {self.parameter}: {ends}, {'closed' if self.closed else 'not closed'}")
 
     def to_json(self) -> dict[str, Any]:
         names = ("parameter", "proved", "refuted", "closed", "reason", "seconds")

@@ -19,6 +19,7 @@ from reach.errors import InputError, ProblemError, suggestion
 from reach.floats import shielded, strict_floats
 from reach.io.files import PathName, check_writable, read_bytes
 from reach.io.text import decode_text
+from reach.manners import Displayed, Tabular
 from reach.model.document import MAX_FILE_BYTES
 from reach.model.parser import shorten
 from reach.model.problem import Problem
@@ -64,7 +65,7 @@ class SuiteResult:
 
 
 @dataclass(frozen=True)
-class Suite:
+class Suite(Displayed, Tabular):
     """A result for each file, in order. It is true if all agree."""
 
     results: tuple[SuiteResult, ...]

@@ -8,6 +8,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any, Literal
 
+from reach.manners import Displayed, one_line
 from reach.model.expr import Expr
 from reach.networks.network import Network
 from reach.networks.spaces import Ranges
@@ -122,7 +123,7 @@ class Environment:
 
 
 @dataclass(frozen=True)
-class Problem:
+class Problem(Displayed):
     """A system, its initial states and a property.
 
     A state is tested in this order: `avoid` breaks the property; `reach` completes the run; being outside
@@ -170,6 +171,10 @@ class Problem:
     clock: Discrete | None = None
     """The discrete variable that the reader added to count the steps. Its upper end is an `end`."""
     environment: Environment | None = None
+
+    def __repr__(self) -> str:
+        values = "".join(f" {name}={value:g}" for name, value in self.parameters.items())
+        return one_line("Problem", f"{self.name[:40]!r}{values if len(values) < 30 else ''}: {self.claim}")
 
     @property
     def is_bounded(self) -> bool:

@@ -14,6 +14,7 @@ from numpy.typing import ArrayLike
 from partition.arrays import Floats
 from reach.errors import NetworkError
 from reach.floats import strict_floats
+from reach.manners import Displayed, one_line
 from reach.networks.arrays import ActivationSpec, layers_from_arrays
 from reach.networks.layer import Layer, as_floats
 from reach.networks.limits import check_size
@@ -29,7 +30,7 @@ _BLOCK_POINTS = 4096
 
 
 @dataclass(frozen=True, eq=False)
-class Network:
+class Network(Displayed):
     """Layers in order. Input clipping and input and output scaling are layers like any other."""
 
     layers: tuple[Layer, ...]
@@ -62,7 +63,7 @@ class Network:
 
     def __repr__(self) -> str:
         widths = "-".join(map(str, [self.input_size, *(layer.output_size for layer in self.layers)]))
-        return f"<Network {self.name!r} {widths}>"
+        return one_line("Network", f"{self.name!r} {widths}")
 
     @property
     def input_size(self) -> int:

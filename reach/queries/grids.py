@@ -4,7 +4,6 @@ import csv
 import io
 import json
 import math
-import os
 import re
 import unicodedata
 import zipfile
@@ -71,14 +70,6 @@ def read_grid(path: PathName, problem: Problem) -> Grid:
     except PartitionError as error:
         remedy = "Use a whole grid, exported without --step or --proved, of a problem with the same domain."
         raise RunFileError(f"the cells do not tile the domain: {error}", path, remedy=remedy) from None
-
-
-def is_saved_run(path: PathName) -> bool:
-    """Whether this is a file that begins as a saved run does."""
-    if not os.path.isfile(path) or not os.access(path, os.R_OK):
-        return False
-    with open(path, "rb") as stream:
-        return is_sealed(stream.read(64))
 
 
 def grid_header(problem: Problem) -> dict[str, Any]:

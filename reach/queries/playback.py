@@ -12,6 +12,7 @@ import numpy as np
 from partition.arrays import Floats
 from reach.errors import InputError
 from reach.floats import strict_floats
+from reach.manners import Tabular, one_line
 from reach.model.problem import Problem
 from reach.model.simulator import Simulator, as_rows
 from reach.queries.columns import free_names
@@ -22,11 +23,14 @@ _MOST_VALUES = 2**24
 
 
 @dataclass(frozen=True)
-class StepTable:
+class StepTable(Tabular):
     """Row t holds the state x_t, then the action and disturbances of its step; None in the last row."""
 
     columns: tuple[str, ...]
     rows: tuple[tuple[float | None, ...], ...]
+
+    def __repr__(self) -> str:
+        return one_line("StepTable", f"rows={len(self.rows)}: {', '.join(self.columns)}")
 
     @classmethod
     def of(
@@ -47,7 +51,7 @@ class StepTable:
 
 
 @dataclass(frozen=True)
-class Replay:
+class Replay(Tabular):
     witness: Witness
     table: StepTable
     error: float

@@ -1,7 +1,7 @@
 """What the queries return."""
 
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from numpy.typing import NDArray
@@ -9,6 +9,8 @@ from pydantic_core import to_jsonable_python
 
 import partition
 from partition.arrays import Bools, Floats, Ids, Ints
+from reach.manners import Tabular
+from reach.model.problem import Problem
 
 Named = dict[str, float]
 
@@ -156,8 +158,26 @@ class PointSuccessors(NamedTuple):
         return {name: array.tolist() for name, array in self._asdict().items()}
 
 
+class _OfProblem(Tabular):
+    """A table that knows its variables. The problem is in a slot, so that `vars` gives the arrays alone."""
+
+    __slots__ = ("_problem",)
+
+    @property
+    def problem(self) -> Problem | None:
+        """None for a table that was made by hand, copied or pickled."""
+        return getattr(self, "_problem", None)
+
+    def of(self, problem: Problem) -> Self:
+        object.__setattr__(self, "_problem", problem)
+        return self
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self)
+
+
 @dataclass(frozen=True, eq=False)
-class CellTable:
+class CellTable(_OfProblem):
     """Cells as flat arrays, one row for each, by ascending id."""
 
     ids: Ids
@@ -182,7 +202,7 @@ class CellTable:
 
 
 @dataclass(frozen=True, eq=False)
-class StartTable:
+class StartTable(_OfProblem):
     """The cells of a flowpipe run as flat arrays, by ascending id. Those that CellTable has mean the same."""
 
     ids: Ids
@@ -203,7 +223,7 @@ class StartTable:
 
 
 @dataclass(frozen=True, eq=False)
-class CellGraph:
+class CellGraph(Tabular):
     """The successors of the cell with id i are indices[indptr[i] : indptr[i + 1]], ascending.
 
     Every array but `ids` and `indices` is indexed by id. An id that has been split has an empty row.

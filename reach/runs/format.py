@@ -5,6 +5,7 @@ the checker's question.
 """
 
 import hashlib
+import os
 from collections.abc import Mapping
 from os import PathLike
 from typing import Any
@@ -13,12 +14,12 @@ import msgpack
 
 from reach.errors import InputError, RunFileError
 from reach.floats import strict_floats
-from reach.io.files import read_bytes
+from reach.io.files import PathName, read_bytes
 from reach.model.problem import Problem
 from reach.model.reader import build_problem
 from reach.networks.network import Network
 from reach.runs.certificate import certificate_from_plain
-from reach.runs.envelope import AGAIN, FORMAT, VERSION, File, as_plain, seal, unseal
+from reach.runs.envelope import AGAIN, FORMAT, VERSION, File, as_plain, is_sealed, seal, unseal
 from reach.runs.records import MalformedError, field
 from reach.runs.run import Run
 from reach.runs.verdict import verdict_from_plain
@@ -39,6 +40,18 @@ def save_run(run: Run, path: str | PathLike[str]) -> None:
 def load_run(path: str | PathLike[str]) -> Run:
     """Read a saved run. No other file is opened."""
     return decode_run(read_bytes(path, limit=MAX_BYTES, error=RunFileError), path)
+
+
+def as_run(run: Run | PathName) -> Run:
+    return load_run(run) if isinstance(run, str | PathLike) else run
+
+
+def is_saved_run(path: PathName) -> bool:
+    """Whether this is a file that begins as a saved run does."""
+    if not os.path.isfile(path) or not os.access(path, os.R_OK):
+        return False
+    with open(path, "rb") as stream:
+        return is_sealed(stream.read(64))
 
 
 @strict_floats()

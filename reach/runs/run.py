@@ -5,6 +5,7 @@ from os import PathLike
 from typing import cast
 
 from reach.io.files import atomic_write
+from reach.manners import AlwaysTrue, Displayed, Tabular, one_line
 from reach.model.problem import Problem
 from reach.runs.cells import NO_LABEL, Grid
 from reach.runs.certificate import Certificate, by_kind, certificate_to_plain, stored
@@ -15,7 +16,9 @@ __all__ = ["NO_LABEL", "Enclosure", "Grid", "Obstacle", "Outcome", "Run", "Share
 
 
 @dataclass(frozen=True, eq=False, init=False)
-class Run:
+class Run(AlwaysTrue, Displayed, Tabular):
+    _test = 'run.verdict == "proved"'
+
     problem: Problem
     certificate: Certificate
     result: Verdict
@@ -40,6 +43,9 @@ class Run:
             raise TypeError("a Run needs a problem, a certificate and a result")
         vars(self).update(problem=problem, certificate=certificate, result=result, verifier=verifier)
         vars(self).update(counters={} if counters is None else counters)
+
+    def __repr__(self) -> str:
+        return one_line("Run", f"{self.problem.name[:40]!r} {self.result.summary}")
 
     @property
     def grid(self) -> Grid:

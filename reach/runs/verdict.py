@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from typing import Any, Literal
 
+from reach.manners import AlwaysTrue, Tabular, one_line
 from reach.model.problem import Problem
 from reach.runs.records import read, require
 
@@ -24,7 +25,7 @@ class Enclosure:
 
 
 @dataclass(frozen=True)
-class Witness:
+class Witness(Tabular):
     """A trajectory. A finite one or a trap is the exact one from the first state under these disturbances;
     the later states are its nearest floats. A trap's last state lies in cells that carry a label."""
 
@@ -42,6 +43,9 @@ class Witness:
     signals: list[dict[str, list[float]]] | None = None
     """For each step, the values that each disturbance which varies `always` takes in equal parts of the
     period. `disturbances` lists the first. Without this, each is held for the period."""
+
+    def __repr__(self) -> str:
+        return one_line("Witness", f"{self.kind}, steps={self.steps}, outcome={self.outcome}")
 
     @property
     def steps(self) -> int:
@@ -74,7 +78,9 @@ class Share:
 
 
 @dataclass(frozen=True)
-class Verdict:
+class Verdict(AlwaysTrue):
+    _test = 'result.verdict == "proved"'
+
     verdict: Literal["proved", "refuted", "unknown"]
     reason: str
     cells: int
@@ -88,6 +94,17 @@ class Verdict:
     method: str | None = None
     """The method that decided, or came closest. The first release did not store it, nor `share`."""
     share: Share | None = None
+
+    def __repr__(self) -> str:
+        return one_line("Verdict", self.summary)
+
+    @property
+    def summary(self) -> str:
+        steps, method = (
+            f", steps<={self.steps}" * (self.steps is not None),
+            f" by {self.method}" * bool(self.method),
+        )
+        return f"{self.verdict}{method}{steps}, cells={self.cells}, {self.seconds:.2f} s"
 
     def to_json(self) -> dict[str, Any]:
         return vars(self) | {

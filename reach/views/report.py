@@ -1,27 +1,22 @@
 """One self-contained HTML file about a run, for someone who has to judge it."""
 
 import base64
-import json
 import shlex
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator
 from dataclasses import replace
 from importlib import metadata
 from pathlib import Path
 
 from reach.errors import InputError
 from reach.io.files import PathName, atomic_write, check_writable
-from reach.networks.summary import describe
 from reach.runs.certificate import stored
 from reach.runs.format import problem_digest
-from reach.runs.pipes import Pipes
-from reach.runs.run import Run, Witness
-from reach.views.assumptions import assumptions
-from reach.views.report_page import Html, details, page, table, tag
-from reach.views.wording import percents
+from reach.runs.run import Run
+from reach.views import fragments
+from reach.views.report_page import Html, page, tag
 
-_MAX_ROWS = 400
-_OPEN_ROWS = 15
 _DPI = 130
+_AS_VERIFIED = "The problem file as it was verified, with the parameter values in force."
 _MEANINGS = {
     "proved": "Every trajectory from every initial state, under the assumptions below, keeps the property.",
     "refuted": "The witness below is a trajectory that breaks the property.",
@@ -55,17 +50,16 @@ def write_report(run: Run, output: PathName, run_name: str) -> None:
 
 
 def report_html(run: Run, run_name: str) -> str:
+    stored(run.certificate)  # Refuses a kind that the checker does not know.
     problem = run.problem
-    # The networks' hashes have a table of their own.
-    assumed = [line for line in assumptions(problem) if not any(n.digest in line for n in problem.networks)]
     sections = {
         "Verdict": _verdict(run),
-        "Assumptions": [tag("ul", *(tag("li", line) for line in assumed))],
-        "Networks": _networks(run),
+        "Assumptions": [fragments.assumed(problem)],
+        "Networks": fragments.networks(problem),
         "Check it": _check(run, run_name),
-        "Witness": _witness(run, run.witness) if run.witness else [],
+        "Witness": fragments.witness(run, run.witness) if run.witness else [],
         "Figures": list(_figures(run)),
-        "Problem": _statement(run),
+        "Problem": [tag("p", _AS_VERIFIED), fragments.statement(problem)],
     }
     claim = tag("p", tag("strong", "Claim. "), problem.claim, class_="claim")
     body = [tag("section", tag("h2", title), *parts) for title, parts in sections.items() if parts]
@@ -74,43 +68,9 @@ def report_html(run: Run, run_name: str) -> str:
 
 
 def _verdict(run: Run) -> list[Html]:
-    result = run.result
-    facts = [("Cells", f"{run.cells:,}")]
-    if run.steps is not None:
-        facts.insert(0, ("Steps to the goal", f"at most {run.steps:,}"))
-    if run.problem.discrete:
-        facts.append(
-            (
-                "Initial modes" if run.certificate.kind == Pipes.kind else "Modes met",
-                f"{stored(run.certificate).mode_count:,}",
-            )
-        )
-    if result.obstacle:
-        facts.append(("Cells in the way", f"{result.obstacle.cells:,}"))
-    if result.self_loops is not None:
-        facts.append(("Self-loops left", f"{result.self_loops:,}"))
-    if run.verdict != "proved" and result.share and (result.share.proved or result.share.refuted):
-        shares = percents(result.share.proved, result.share.refuted)
-        facts += zip(("Starts proved", "Starts refuted", "Undecided"), shares, strict=True)
-    facts += [("Method", result.method)] if result.method else []
-    facts += [("Verifier", run.verifier), ("Time", f"{run.seconds:.1f} s")]
     banner = tag("p", tag("strong", run.verdict), _MEANINGS[run.verdict], class_=f"verdict {run.verdict}")
     reason = run.reason.removeprefix(run.problem.claim).strip()
-    pairs = (tag("div", tag("dt", name), tag("dd", value)) for name, value in facts)
-    return [banner, *([tag("p", reason)] if reason else []), tag("dl", *pairs)]
-
-
-def _networks(run: Run) -> list[Html]:
-    rows = []
-    for number, summary in enumerate(map(describe, run.problem.networks)):
-        widths = "-".join(map(str, [summary.inputs, *(layer.outputs for layer in summary.layers)]))
-        shape = " ".join([widths, *(name for name in summary.activations if name != "linear")])
-        rows.append([str(number), summary.name, shape, tag("code", summary.digest)])
-    note = "A hash covers the layers and their numbers, not the file. "
-    command = tag("code", "cellreach network show FILE")
-    if not rows:
-        return [tag("p", "The system has no controller.")]
-    return [table(["No.", "Name", "Layers", "SHA-256"], rows), tag("p", note, command, " prints a file's.")]
+    return [banner, *([tag("p", reason)] if reason else []), fragments.facts(run)]
 
 
 def _check(run: Run, run_name: str) -> list[Html]:
@@ -126,33 +86,6 @@ def _check(run: Run, run_name: str) -> list[Html]:
         tag("pre", tag("code", f"cellreach check {shlex.quote(path)}")),
         tag("p", expected),
         tag("p", "Problem SHA-256: ", tag("code", problem_digest(run.problem))),
-    ]
-
-
-def _witness(run: Run, witness: Witness) -> list[Html]:
-    from reach.queries import StepTable
-    from reach.queries.values import value_text
-    from reach.views.plots.witness import summary
-
-    listing = StepTable.of(witness.states, witness.actions, witness.disturbances)
-    units = {v.name: f" ({v.unit})" for v in run.problem.state if v.unit}
-
-    def cells(row: Sequence[float | None]) -> list[str]:
-        pairs = zip(listing.columns, row, strict=True)
-        return ["" if x is None else value_text(run.problem, name, x, 6) for name, x in pairs]
-
-    half, hidden = _MAX_ROWS // 2, len(listing.rows) - _MAX_ROWS
-    rows = [
-        cells(row) for row in (listing.rows if hidden <= 0 else listing.rows[:half] + listing.rows[-half:])
-    ]
-    if hidden > 0:
-        rows.insert(half, [f"{hidden:,} more", *["…"] * (len(listing.columns) - 1)])
-    steps = table([name + units.get(name, "") for name in listing.columns], rows, numeric=True)
-    start = ", ".join(f"{name} = {value_text(run.problem, name, x)}" for name, x in witness.states[0].items())
-    words = summary(run)
-    return [
-        tag("p", f"{words[0].upper()}{words[1:]}. It starts from ", tag("code", start), "."),
-        details("Its steps, to six digits", steps, is_open=len(rows) <= _OPEN_ROWS),
     ]
 
 
@@ -189,28 +122,3 @@ def _figures(run: Run) -> Iterator[Html]:
         pixels = int.from_bytes(data[16:20], "big")  # The width in a PNG's header.
         image = tag("img", src=source, alt=f"The {kind} plot", width=str(pixels * 96 // _DPI))
         yield tag("figure", image, tag("figcaption", caption))
-
-
-def _statement(run: Run) -> list[Html]:
-    """Every key of the problem file, since the verdict is about these equations and no others."""
-    document = dict(run.problem.document)
-    if run.problem.parameters:
-        document["parameters"] = run.problem.parameters
-    rows = []
-    for section, content in document.items():
-        for k, entries in enumerate(content if isinstance(content, list) else [content]):
-            title = f"{section} {k + 1}" if isinstance(content, list) else section
-            pairs = entries.items() if isinstance(entries, Mapping) else [("", entries)]
-            # The network's path is left out, since --network may have overridden it.
-            kept = [(key, value) for key, value in pairs if (section, key) != ("controller", "network")]
-            rows += [[title * (n == 0), key, tag("code", _written(x))] for n, (key, x) in enumerate(kept)]
-    note = "The problem file as it was verified, with the parameter values in force."
-    return [tag("p", note), table(["Table", "Key", "Value"], rows)]
-
-
-def _written(value: object) -> str:
-    if isinstance(value, Mapping):
-        return "{ " + ", ".join(f"{key} = {_written(item)}" for key, item in value.items()) + " }"
-    if isinstance(value, list | tuple):
-        return "[" + ", ".join(map(_written, value)) + "]"
-    return value if isinstance(value, str) else json.dumps(value)

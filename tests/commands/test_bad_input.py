@@ -107,7 +107,7 @@ def test_bad_usage_is_refused_and_changes_no_file(command, line, words):
         ("1.5 * valve", "1,5 * valve", ["point"]),
         ("leak[door]", "leak[door + 1]", ["leak"]),
         ("setting = [0, 1]", "setting = [0, 1, 2]", ["3", "2"]),
-        ("[choice]", "[choice", ["line 23"]),
+        ("[choice]", "[choice", ["line 24"]),
         pytest.param("1.5 * valve", "-" * 200 + "valve", ["nested"], id="deep"),
     ],
 )

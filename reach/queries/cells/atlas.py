@@ -17,6 +17,7 @@ from reach.engine.space.graph import Graph
 from reach.engine.step.stepper import Flag
 from reach.errors import InputError
 from reach.floats import strict_floats
+from reach.io.files import PathName
 from reach.model.simulator import choice_rows, named, state_names
 from reach.queries.cells.actions import ActionReader, distinct
 from reach.queries.cells.edges import TO_GOAL, QuerySpace, gather, successors_of_one, whole_graph
@@ -34,6 +35,7 @@ from reach.queries.results import (
 )
 from reach.queries.shapes import cells_meeting, read_plane, read_shape
 from reach.queries.values import Values, read_state, read_values, whole_number
+from reach.runs.format import as_run
 from reach.runs.run import NO_LABEL, Run
 
 _FAILURES = {"bad": Flag.BAD, "domain": Flag.LEAVES, "ended": Flag.ENDS, "undefined": Flag.UNDEFINED}
@@ -50,7 +52,8 @@ class Atlas:
     is the same, and comes sooner.
     """
 
-    def __init__(self, run: Run, descend: bool = False) -> None:
+    def __init__(self, run: Run | PathName, descend: bool = False) -> None:
+        run = as_run(run)
         self.run, self.problem, self.grid, self._descend = run, run.problem, run.grid, descend
         self._lock = threading.RLock()
         with self._working():
@@ -174,7 +177,7 @@ class Atlas:
                 _at(steps, cells, -1),
                 _at(self.grid.blocking, cells, False),
                 _at(settled, cells, False),
-            )
+            ).of(self.problem)
 
     def action_sets(self, cells: Ids) -> tuple[NDArray[np.intp], list[tuple[Named, ...]]]:
         """For each of these cells, a place in a list of the actions that may be issued, rules included."""

@@ -139,7 +139,9 @@ class FrameAtlas(Atlas):
             "modes": table.modes[:, :count],
         }
         stages = table.modes[:, count:].sum(axis=1)
-        return FrameTable(**turned, stages=stages, frame_lower=table.lower, frame_upper=table.upper)
+        return FrameTable(**turned, stages=stages, frame_lower=table.lower, frame_upper=table.upper).of(
+            self.problem
+        )
 
     @property
     def _last_step(self) -> float:

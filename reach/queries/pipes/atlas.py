@@ -13,6 +13,7 @@ from partition.arrays import Ids
 from reach.bounds.affine import Boxes, BoxFunction
 from reach.errors import InputError
 from reach.floats import strict_floats
+from reach.io.files import PathName
 from reach.model.expr import FALSE
 from reach.model.simulator import state_names
 from reach.queries.cells.actions import ActionBounds
@@ -24,6 +25,7 @@ from reach.queries.results import STATUSES, Cell, Overlap, PipeSuccessors, Start
 from reach.queries.shapes import read_plane, read_shape
 from reach.queries.values import Values, whole_number
 from reach.runs.certificate import by_kind
+from reach.runs.format import as_run
 from reach.runs.pipes import Pipes
 from reach.runs.run import Run
 
@@ -34,8 +36,9 @@ if TYPE_CHECKING:
 class PipeAtlas:
     """Answers queries on a run whose cells divide the starts. Any number of threads may share one."""
 
-    def __init__(self, run: Run, descend: bool = False) -> None:
+    def __init__(self, run: Run | PathName, descend: bool = False) -> None:
         """`descend` is for the sake of `Atlas`, and changes nothing here."""
+        run = as_run(run)
         pipes: Any = by_kind({Pipes.kind: run.certificate}, run.certificate, "read as flowpipes")
         self.run, self.problem, self.starts = run, run.problem, Starts(run.problem, pipes)
         self.tubes = Tubes(self.starts)

@@ -90,7 +90,7 @@ class Starts:
             self.pipes.blocking[cells],
             status == PROVED,
             np.array(STATUSES)[status],
-        )
+        ).of(self.problem)
 
     def checked(self, id: int) -> int:
         id, child = whole_number(id, "the cell id"), self.partition.child

@@ -26,18 +26,8 @@ from reach.views.plots.sheet import new_sheet
 from reach.views.plots.style import BLUE, INK, RED, Legend, plain
 from reach.views.plots.subject import Subject
 from reach.views.plots.view import View, make_axis, make_views, value_text
+from reach.views.wording import witness_summary
 
-_FINISHES = {
-    "goal": "reaches the goal at step {steps}",
-    "bad": "is in the bad set at step {steps}",
-    "between": "enters the bad set during step {steps}",
-    "domain": "leaves the domain at step {steps}",
-    "ended": "ends at step {steps}",
-    "horizon": "is at the horizon after {steps} steps",
-    "left": "is outside the set of 'stay' at step {steps}",
-    "never": "never reaches the goal",
-    "open": "is still going after {steps} steps",
-}
 _MAX_SERIES = 4
 _MAX_DOTTED = 400
 
@@ -67,20 +57,9 @@ def witness_figure(subjects: Sequence[Subject], options: PlotOptions) -> Figure:
         draw_regions(panels[k], views[k].holding(witnesses[k].states[-1]), legend, qualified=True)
         _draw_path(panels[k], views[k], witnesses[k], paths[k], legend)
         views[k].mark(panels[k])
-        set_title(panels[k], title, summary(runs[k]), captions[k], width=66 if len(runs) == 1 else 48)
+        summary = witness_summary(runs[k].verdict, witnesses[k])
+        set_title(panels[k], title, summary, captions[k], width=66 if len(runs) == 1 else 48)
     return sheet.finish(heading(runs, options, "witness"), legend)
-
-
-def summary(run: Run) -> str:
-    witness = _witness(run)
-    who = "the counterexample" if run.verdict == "refuted" else "the most extreme trajectory found"
-    if witness.loop_start is not None:
-        period = witness.steps - witness.loop_start
-        loop = "stays at a rest point" if period == 1 else f"repeats a loop of {period} steps"
-        return f"{who} {loop} from step {witness.loop_start}"
-    if witness.kind == "trap":
-        return f"{who} is trapped from step {witness.steps}"
-    return f"{who} {_FINISHES[witness.outcome].format(steps=witness.steps)}"
 
 
 def broken_at_seams(problem: Problem, view: View, path: Floats) -> Floats:

@@ -9,7 +9,16 @@ from typing import TYPE_CHECKING, Any
 import reach
 from reach import queries
 from reach.views.terminal.streams import say, table, write
-from reach.views.wording import FAILURES, HASHED, counted, shares
+from reach.views.wording import (
+    FAILURES,
+    HASHED,
+    check_lead,
+    counted,
+    margin_lead,
+    shares,
+    suite_lead,
+    suite_rows,
+)
 
 if TYPE_CHECKING:
     from reach.checker import Check
@@ -92,13 +101,13 @@ def refinement(run: Run, saved: str | None) -> None:
 def margin(found: Margin, saved: Mapping[str, str]) -> None:
     from reach.model.parser import show
 
-    lead = "The bracket closed." if found.closed else "The bracket did not close."
-    say(found.reason, lead, _STYLES["proved" if found.closed else "unknown"])
+    lead, style = margin_lead(found)
+    say(found.reason, lead, _STYLES[style])
     if found.probes:
         say()
         rows = [(show(p.value), p.verdict, f"{p.cells:,}", f"{p.seconds:.2f}") for p in found.probes]
         table((found.parameter, "verdict", "cells", "seconds"), rows)
-    if run := found.proof or found.counterexample:
+    if run := found.nearest:
         at = f"{found.parameter} = {show(run.problem.parameters[found.parameter])}"
         _assumptions(run.problem, f"Assumptions, at {at}:")
     for path, what in saved.items():
@@ -106,30 +115,20 @@ def margin(found: Margin, saved: Mapping[str, str]) -> None:
 
 
 def suite(found: Suite) -> None:
-    rows = [
-        (
-            each.file,
-            each.expected or "(proved)",
-            each.verdict,
-            "yes" if each.agrees else "NO",
-            f"{each.seconds:.2f}",
-        )
-        for each in found.results
-    ]
-    table(("file", "expected", "verdict", "agrees", "seconds"), rows, left=4)
+    header, *rows = suite_rows(found)
+    table(header, rows, left=4)
     for each in found.results:
         if not each.agrees and each.verdict != "skipped":
             say()
             saved = f" The run is saved in {each.saved}." if each.saved else ""
             say(each.reason.removeprefix(f"{each.file}: ") + saved, f"{each.file}:")
-    lead, style = ("Passed.", "proved") if found.passed else ("Failed.", "refuted")
+    lead, style = suite_lead(found)
     say()
     say(f"{found.summary}, in {found.seconds:.1f} s.", lead, _STYLES[style])
 
 
 def check(found: Check) -> None:
-    lead, style = ("Valid.", "proved") if found.valid else ("Not valid.", "refuted")
-    lead, style = (lead, style) if found.has_verdict else ("No verdict.", "unknown")
+    lead, style = check_lead(found)
     say(found.reason, lead, _STYLES[style])
     say(found.claim, "Claim:")
     say(found.problem_hash, "Problem SHA-256:")

@@ -1,0 +1,1 @@
+"""What a notebook shows: displays, DataFrames and the progress bar."""
