@@ -29,9 +29,7 @@ from reach.networks.naming import Activations
 from reach.runs.run import Witness
 
 _VERDICTS = ("proved", "refuted", "unknown")
-_EXPECT = re.compile(
-    r"^[^\S\n]*#+[^\S\n]*expect(?:ed)?[^\S\n]*[:=][^\S\n]*(\w*)", re.IGNORECASE | re.MULTILINE
-)
+_EXPECT = re.compile(r"^ *#+ *expect(?:ed)? *([:=]?) *(\w*)", re.IGNORECASE | re.MULTILINE)
 
 
 @dataclass(frozen=True)
@@ -152,16 +150,16 @@ def expectation(file: PathName) -> str | None:
     """The verdict in a first line such as `# expect: proved`. A misspelt or misplaced one is refused."""
     if os.path.isdir(file):
         raise ProblemError("no .toml file can be found in this folder", file, remedy="Check the path.")
-    text = decode_text(read_bytes(file, MAX_FILE_BYTES, ProblemError), file, ProblemError).lstrip()
-    for found in _EXPECT.finditer(text):
-        word = found[1].lower()
-        if found.start() == 0 and word not in _VERDICTS:
-            message = f"'{shorten(word)}' is no verdict to expect"
-            raise ProblemError(message, file, "line 1", suggestion(word, _VERDICTS))
-        if found.start() == 0:
+    text = decode_text(read_bytes(file, MAX_FILE_BYTES, ProblemError), file, ProblemError)
+    for found in _EXPECT.finditer(re.sub(r"[^\S\n]", " ", text.lstrip())):
+        colon, word, is_first = found[1], found[2].lower(), found.start() == 0
+        if word in _VERDICTS and is_first:
             return word
         if word in _VERDICTS:
             raise ProblemError(f"'# expect: {word}' is not the first line", file, remedy="Move it there.")
+        if colon and is_first:
+            message = f"'{shorten(word)}' is no verdict to expect"
+            raise ProblemError(message, file, "line 1", suggestion(word, _VERDICTS))
     return None
 
 

@@ -70,6 +70,7 @@ def test_junit_is_valid_whatever_the_text(tmp_path):
         ("# expect: refuted\r\n", "utf-8-sig", "refuted"),
         ("# expect: unknown\r", "utf-16", "unknown"),
         ("\n #Expected : Refuted, für w > 0\n", "cp1252", "refuted"),
+        ("#\texpect\xa0refuted\n", "utf-8", "refuted"),
         ("# We expect: little\n# expected: a lot\n", "utf-8", None),
     ],
 )

@@ -43,9 +43,7 @@ def clone(tmp_path, monkeypatch, shared_verify):
     monkeypatch.setattr(reach, "verify", shared_verify)
 
 
-@pytest.mark.parametrize(
-    "page", [page for page in PAGES if page not in (README, TUTORIAL) and page.stem != "commands"], ids=name
-)
+@pytest.mark.parametrize("page", [page for page in PAGES if page not in (README, TUTORIAL)], ids=name)
 def test_a_page_can_be_followed(page):
     follow(page)
 

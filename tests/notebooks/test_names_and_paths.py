@@ -61,7 +61,10 @@ def test_a_run_is_a_path(saved):
 def test_a_callback_takes_the_place_of_the_bar(saved, capsys):
     rounds, files = [], []
     cellreach.verify("spiral.run", progress=rounds.append)
-    assert cellreach.suite("climb.toml", progress=False, on_file=lambda *given: files.append(given))
+    assert cellreach.suite(
+        "climb.toml", junit="a.xml", progress=False, on_file=lambda *given: files.append(given)
+    )
+    assert "climb.toml" in Path("a.xml").read_text()
     assert rounds[-1].cells > 1 and files == [("climb.toml", 0, 1)] and capsys.readouterr().out == ""
 
 

@@ -112,4 +112,5 @@ def _converting(function: Callable[..., R], first: str, convert: Callable[[Any],
             keywords[first] = convert(keywords[first])
         return function(*arguments, **keywords)
 
+    converting.__module__ = "cellreach"  # Where pickle and help() are to look.
     return converting

@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterable
 from typing import TYPE_CHECKING, Any
 
 import reach
-from reach.io.files import PathName
+from reach.io.files import PathName, check_writable
 from reach.io.interrupts import HeldInterrupt
 from reach.views.notebook.bar import progress_bar
 from reach.views.terminal.progress import Files, Rounds
@@ -77,10 +77,13 @@ def suite(
     options: Options | None = None,
     *,
     progress: OnProgress | bool | None = None,
+    junit: PathName | None = None,
     on_file: Callable[[str, int, int], None] | None = None,
     **changes: Any,
 ) -> Suite:
     """Verify problem files, or folders of them, against their first lines. Keywords are `reach.suite`'s."""
+    if junit is not None:
+        check_writable(junit)
     with progress_bar(_STARTING, progress in (None, True)) as bar:
         line = Files(bar.show)
 
@@ -90,9 +93,11 @@ def suite(
             if on_file:
                 on_file(file, done, total)
 
-        return reach.suite(
-            paths, options, progress=progress if callable(progress) else line, on_file=begin, **changes
-        )
+        rounds = progress if callable(progress) else line
+        found = reach.suite(paths, options, progress=rounds, on_file=begin, **changes)
+    if junit is not None:
+        reach.write_junit(found, junit)
+    return found
 
 
 def _in_rounds(
