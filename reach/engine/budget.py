@@ -50,7 +50,7 @@ class Budget(HeldInterrupt):
         """Why no method may go on, if that is so."""
         if self.interrupted:
             return Stopped("it was interrupted", "Go on with --resume.")
-        if self.seconds > (limit := self._options.time_limit):
+        if self._options.time_spent + self.seconds > (limit := self._options.time_limit):
             return Stopped(f"the time limit of {limit:g} s was met", "Raise --time-limit.")
         return None
 

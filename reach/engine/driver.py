@@ -1,6 +1,7 @@
 """Shares the budget between methods. It owns the limits, the checkpoints, the progress and the verdict."""
 
 import time
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -10,7 +11,12 @@ from reach.engine.method import Method, Standing, Task, Turn
 from reach.engine.options import OnProgress, Progress, allowed_steps
 from reach.engine.plan import plan
 from reach.errors import RunFileError
+from reach.runs.certificate import KINDS, Certificate
 from reach.runs.run import Obstacle, Run, Share, Verdict, Witness
+
+_LEADER_WAITS = "leader_waits"
+"""A counter: the first method in the plan had not started, so it is not for having given up that the
+certificate is another's."""
 
 
 @dataclass(eq=False)
@@ -20,6 +26,10 @@ class _Entry:
     advanced: bool = False
     stop: Stopped | None = None
     """Why it gets no more turns."""
+    resumed: Run | None = None
+    earlier_work: float = 0
+    work: float = 0
+    """Since it started here. Closing a method may take work off its own count."""
 
     @cached_property
     def method(self) -> Method:
@@ -32,6 +42,13 @@ class _Entry:
     @property
     def is_leading(self) -> bool:
         return self.advanced and not self.stop and not self.turn.helps
+
+    def advance(self) -> Witness | bool:
+        self.advanced = True
+        try:
+            return self.method.advance()
+        finally:
+            self.work = max(self.work, self.standing.work - self.earlier_work)
 
     def retire(self, stop: Stopped) -> None:
         if self.stop is None:
@@ -69,22 +86,26 @@ class Driver:
 
     def _next(self) -> _Entry | None:
         live = {entry: entry.standing for entry in self._entries if not entry.stop}
+        # A resumed verdict is established again before the others catch up, as they may then be spared.
+        for entry in live:
+            had_verdict = entry.resumed and entry.resumed.verdict != "unknown"
+            if had_verdict and not (entry.advanced or entry.turn.helps):
+                return entry
         ready = [entry for entry in live if not entry.turn.helps or any(map(entry.turn.helps, live.values()))]
         return min(ready, key=lambda e: live[e].work / e.turn.share - e.turn.head_start, default=None)
 
     def _give_turn(self, entry: _Entry) -> Witness | bool:
         """Starting is a turn of its own, since a resumed method may then prove to be ahead of the others."""
-        task, standing, resumed = self._task, entry.standing, self._task.options.resume
+        task, standing = self._task, entry.standing
         try:
             if not entry.started:
-                own = resumed is None or resumed.certificate.kind == entry.method.kind
-                entry.method.start(task if own else replace(task, options=replace(task.options, resume=None)))
+                entry.method.start(replace(task, options=replace(task.options, resume=entry.resumed)))
                 entry.started = True
+                entry.earlier_work = entry.standing.work if entry.resumed else 0
                 return False
             if entry.advanced:
                 task.budget.check_round(standing.round, standing.work / entry.turn.share)
-            entry.advanced = True
-            return self._handed_over(entry, entry.method.advance())
+            return self._handed_over(entry, entry.advance())
         except Stopped as stop:
             entry.retire(stop)
             # The others would meet the same end, and a run to resume should be the leader's.
@@ -121,15 +142,18 @@ class Driver:
                 entry.retire(stop)
 
     def _take_up(self, run: Run) -> None:
-        """Go on with the first method that has this kind of certificate, and with those after it."""
-        kind = run.certificate.kind
-        while self._entries and self._entries[0].method.kind != kind:
-            del self._entries[0]
-        if not self._entries:
+        """Go on with the first method that has a certificate in the run, and with those after it."""
+        kind, others = run.certificate.kind, run.others if run.verdict == "unknown" else ()
+        runs = {other.kind: replace(run, certificate=other) for other in others} | {kind: run}
+        for entry in self._entries:
+            entry.resumed = runs.get(entry.method.kind)
+        if all(entry.resumed is not run for entry in self._entries):
             raise RunFileError(
                 f"the run to resume has a certificate of the kind '{kind}', which this method cannot take up",
                 remedy="Give the same --method as before, or start afresh.",
             )
+        while not (self._entries[0].resumed or run.counters.get(_LEADER_WAITS)):
+            del self._entries[0]
         if run.verdict != "refuted" and run.problem.reach is not None:
             self._task.witnesses.best = run.witness
 
@@ -144,15 +168,30 @@ class Driver:
             now, budget = self._shown.standing, self._task.budget
             helping = max((e.standing.cells for e in self._entries if e.turn.helps and not e.stop), default=0)
             state = now.round, now.cells, now.blocking, now.steps, budget.seconds
+            rest = self._snapshot, helping, self._work, self._decides(now)
             try:
-                self._progress(
-                    Progress("tightening" if now.holds else "proving", *state, self._snapshot, helping)
-                )
+                self._progress(Progress("tightening" if now.holds else "proving", *state, *rest))
             except KeyboardInterrupt:
                 budget.interrupted = True
 
+    @property
+    def _work(self) -> int:
+        return int(sum(entry.work for entry in self._entries))
+
     def _snapshot(self) -> Run:
-        return self._run(self._shown, Stopped("the run had not finished", "Go on with --resume."))
+        run = self._run(self._shown, Stopped("the run had not finished", "Go on with --resume."))
+        return replace(run, others=tuple(self._other_certificates())) if run.verdict == "unknown" else run
+
+    def _other_certificates(self) -> Iterator[Certificate]:
+        for entry in self._entries:
+            if entry.turn.helps or not (entry.started or entry.resumed):
+                continue
+            if entry.method.kind in KINDS and entry.method.kind != self._shown.method.kind:
+                yield (
+                    entry.resumed.certificate
+                    if entry.resumed and not entry.started
+                    else entry.method.checkpoint()
+                )
 
     def _stopped_run(self) -> Run:
         """The run of a method that has a verdict all the same, or else the leader's or its helper's."""
@@ -206,6 +245,10 @@ class Driver:
         counters = dict(resumed.counters) if resumed else {}
         for other in (*self._entries, entry):
             counters |= other.standing.counters
+        counters["attempt_work"] = self._work
+        counters.pop(_LEADER_WAITS, None)
+        if verdict.verdict == "unknown" and not self._entries[0].started:
+            counters[_LEADER_WAITS] = 1
         certificate, share = entry.method.checkpoint(), entry.method.share()
         if verdict.verdict == "proved" or share is None:
             share = Share(1.0 if verdict.verdict == "proved" else 0.0, 0.0)

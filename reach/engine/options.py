@@ -53,11 +53,13 @@ class Options:
     undecided: float | None = None
     """Go on past a counterexample, until no more than this share of the starts is neither proved nor
     refuted."""
+    time_spent: float = 0.0
+    """Seconds of `time_limit` that an earlier attempt has used."""
 
     def __post_init__(self) -> None:
         for name in ("time_limit", "max_cells", "max_memory", "max_modes", "min_width", "threads"):
             self._require(name, "above 0", lambda value: value > 0)
-        for name in ("gap", "max_rounds", "exact_depth", "checkpoint_seconds", "seed"):
+        for name in ("gap", "max_rounds", "exact_depth", "checkpoint_seconds", "seed", "time_spent"):
             self._require(name, "0 or more", lambda value: 0 <= value < math.inf)
         self._require("undecided", "from 0 to 1", lambda value: 0 <= value <= 1)
         if sum(start is not None for start in (self.grid, self.resume)) > 1:
@@ -94,6 +96,10 @@ class Progress:
     """Returns the run as it stands. Call it before the callback returns, or not at all."""
     sweep_cells: int = 0
     """The cells of the largest backward sweep under way."""
+    work: int = 0
+    """What all methods have done since this call began. It is counted, in about microseconds of one core."""
+    decided: bool = False
+    """Whether there is a verdict already, which a stop would keep."""
 
 
 OnProgress = Callable[[Progress], None]

@@ -66,12 +66,14 @@ def decode_run(data: bytes, file: File = None) -> Run:
     body = unseal(data, file)
     try:
         problem = _problem_from_plain(body)
+        others = field(body, "others", list[dict]) if "others" in body else []
         return Run(
             problem,
             certificate_from_plain(body, problem),
             verdict_from_plain(field(body, "result", dict), problem),
             field(body, "verifier", str),
             field(body, "counters", dict[str, int]),
+            others=tuple(certificate_from_plain(other, problem) for other in others),
         )
     except MalformedError as error:
         raise RunFileError(f"the run is malformed: {error.message}", file, error.where, AGAIN) from None

@@ -26,6 +26,8 @@ class Run(AlwaysTrue, Displayed, Tabular):
     """What found the action sets."""
     counters: dict[str, int]
     """Where the method stood, so that a resumed run goes on in the same way."""
+    others: tuple[Certificate, ...]
+    """In a checkpoint with no verdict: what the other methods have so far. Only a resumed run reads it."""
 
     def __init__(
         self,
@@ -36,13 +38,14 @@ class Run(AlwaysTrue, Displayed, Tabular):
         counters: dict[str, int] | None = None,
         *,
         grid: Grid | None = None,
+        others: tuple[Certificate, ...] = (),
     ) -> None:
         # `grid` comes first, because `dataclasses.replace(run, grid=...)` passes the old certificate too.
         certificate = certificate if grid is None else grid
         if certificate is None or result is None:
             raise TypeError("a Run needs a problem, a certificate and a result")
         vars(self).update(problem=problem, certificate=certificate, result=result, verifier=verifier)
-        vars(self).update(counters={} if counters is None else counters)
+        vars(self).update(counters={} if counters is None else counters, others=others)
 
     def __repr__(self) -> str:
         return one_line("Run", f"{self.problem.name[:40]!r} {self.result.summary}")
@@ -91,6 +94,8 @@ class Run(AlwaysTrue, Displayed, Tabular):
             "verifier": self.verifier,
             "counters": self.counters,
         }
+        if self.others:
+            body["others"] = list(map(certificate_to_plain, self.others))
         return seal(body, stored(self.certificate).version)
 
     def save(self, path: str | PathLike[str]) -> None:

@@ -40,7 +40,8 @@ class Cells(Method):
         return Standing(*sizes, self._holds, state.steps, space.sound, state.cycles, state.counted)
 
     def checkpoint(self) -> Grid:
-        return self._space.grid(self._state.blocking)
+        state = self._state
+        return self._space.grid(state.blocking if state.restart is None else state.restart)
 
     def obstacle(self, stop: Stopped) -> Obstacle:
         return find_obstacle(self._space, self._state.blocking, stop)
@@ -54,7 +55,7 @@ class Cells(Method):
     def _all_rounds(self, chosen: Ids | None) -> Generator[None, None, Witness | None]:
         task, state = self._task, self._state
         if chosen is not None:
-            state.counters["proof_cells"] = 0
+            state.counters |= {"proof_cells": 0, "paused": 0}
             state.splitter.split(chosen, self._space.partition.dims)
         if witness := (yield from prove(state)):
             return witness

@@ -1,6 +1,7 @@
 """Refine until every initial cell is settled, or there is a counterexample."""
 
 from collections.abc import Generator
+from dataclasses import replace
 
 from partition.arrays import Ids
 from reach.engine.cells.refinement import SMALL_ROUND, Refinement
@@ -18,6 +19,9 @@ def prove(state: Refinement) -> Generator[None, None, Witness | None]:
     graph = state.graph
     while not (found := survey(graph, state.blocking)).proved:
         state.blocking = found.blocking
+        if not state.counters["paused"]:  # Otherwise this survey found settled much that the round explored.
+            state.counters["explored"] = found.explored
+        found = replace(found, explored=state.counters["explored"])
         cells = _to_split(state, found)
         work = max(found.explored, graph.edge_count(found.unsettled) // _EDGES_PER_CELL)
         if state.search_is_due(work, last=not len(cells)):
@@ -28,7 +32,7 @@ def prove(state: Refinement) -> Generator[None, None, Witness | None]:
             return witness
         cycles = bool((found.marks[found.doomed] & Mark.ON_CYCLE).any())
         state.cycles = cycles and not state.task.budget.is_last_round(state.counters["round"])
-        yield
+        yield from state.pause()
         state.cycles = False
         keep = graph.by_node(state.task.problem.reach is not None)
         keep[found.unsettled] = True

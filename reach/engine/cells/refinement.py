@@ -1,6 +1,7 @@
 """What proving and tightening share: the graph, the cells in the way, and the pace of the searches."""
 
 import math
+from collections.abc import Iterator
 
 import numpy as np
 
@@ -31,7 +32,9 @@ class Refinement:
         self.searches = Searches(task.problem, self.graph, task.witnesses)
         self.blocking, self.cycles = np.empty(0, np.int32), False
         self.steps: int | None = None
-        self.counters = dict.fromkeys(("round", "work", "proof_cells", "blocking"), 0)
+        self.restart: Ids | None = None
+        """The cells from which a paused round can be worked out again, if they are not `blocking`."""
+        self.counters = dict.fromkeys(("round", "work", "proof_cells", "blocking", "explored", "paused"), 0)
         self.counters |= {"next_search": _FIRST_SEARCH, "next_climb": _FIRST_CLIMB}
         if task.options.resume:
             self._take_up(task.options.resume)
@@ -40,8 +43,16 @@ class Refinement:
         self.count_round()
 
     def count_round(self) -> None:
-        """Keep the counters of a whole round: a resumed run does an unfinished one again."""
+        """Keep the counters as they stand. A resumed run does again what came after."""
         self.counted = dict(self.counters)
+
+    def pause(self, restart: Ids | None = None) -> Iterator[None]:
+        """Yields before a round's splits. A run that resumes from here works out the same splits, and neither
+        counts the round nor searches again, so that it ends as it would have."""
+        self.counters["paused"], self.restart = 1, restart
+        self.count_round()
+        yield
+        self.counters["paused"], self.restart = 0, None
 
     def repeats(self, cells: Ids, explored: int) -> int:
         """More than one halving, if the cells are few beside the work of a round."""
@@ -62,6 +73,8 @@ class Refinement:
     def search_is_due(self, work: int, last: bool) -> bool:
         """Count a round's work. Searches take a fixed share of it, and wait while refinement is winning."""
         counters, budget = self.counters, self.task.budget
+        if counters["paused"]:
+            return False
         winning = len(self.blocking) < 0.5 * counters["blocking"]
         counters["work"], counters["blocking"] = counters["work"] + work + _ROUND_COST, len(self.blocking)
         self.task.witnesses.reseed(counters["round"])

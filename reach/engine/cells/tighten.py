@@ -32,7 +32,10 @@ def tighten(state: Refinement) -> Generator[None, None, Witness | None]:
         state.counters |= {"proof_cells": len(cells), "next_search": 0, "blocking": 0}
     while True:
         starts = starting_cells(space)[0]
-        lower_ranks(graph, state.blocking)
+        if state.counters["paused"]:  # Its ranks were lowered already, and a second pass would change them.
+            graph.expand(state.blocking)
+        else:
+            lower_ranks(graph, state.blocking)
         steps = state.steps = step_bound(space, starts)
         # The last search is the best steered. It is spared only where the default gap is met already.
         done = steps <= _target(state, steps)
@@ -44,8 +47,8 @@ def tighten(state: Refinement) -> Generator[None, None, Witness | None]:
         if steps <= (target := _target(state, steps)):
             return None
         long, urgency = long_paths(graph, starts, state.blocking, target)
-        state.blocking = long
-        yield
+        earlier, state.blocking = state.blocking, long
+        yield from state.pause(restart=earlier)
         keep = graph.by_node(False)
         keep[long] = True
         cells = state.splitter.largest(long, len(long) // 2 + 64, urgency)
