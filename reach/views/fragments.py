@@ -16,6 +16,12 @@ _MAX_ROWS = 400
 _OPEN_ROWS = 15
 
 
+def is_divided(run: Run) -> bool:
+    """Whether it states shares of the starts that its verdict does not imply."""
+    share = run.result.share
+    return run.verdict != "proved" and bool(share and (share.proved or share.refuted))
+
+
 def facts(run: Run) -> Html:
     result = run.result
     found = [("Cells", f"{run.cells:,}")]
@@ -32,7 +38,7 @@ def facts(run: Run) -> Html:
         found.append(("Cells in the way", f"{result.obstacle.cells:,}"))
     if result.self_loops is not None:
         found.append(("Self-loops left", f"{result.self_loops:,}"))
-    if run.verdict != "proved" and result.share and (result.share.proved or result.share.refuted):
+    if result.share and is_divided(run):
         shares = percents(result.share.proved, result.share.refuted)
         found += zip(("Starts proved", "Starts refuted", "Undecided"), shares, strict=True)
     found += [("Method", result.method)] if result.method else []

@@ -4,6 +4,7 @@ import csv
 import itertools
 import json
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -13,6 +14,7 @@ import reach
 from reach.engine.options import Options
 from reach.errors import InputError, RunFileError
 from reach.queries import atlas_of
+from reach.runs.format import decode_run
 from reach.service.admission import admit
 from reach.service.camera import Camera
 from reach.service.scene import scene_of
@@ -124,6 +126,15 @@ def test_the_explorer_shows_the_cell_of_each_pixel(slanted):
     points = [(a, 0.9, c) for c in camera.centres(1) for a in camera.centres(0)]
     assert np.array_equal(picture.ravel(), slanted.successors_of_points(points).cells)
     assert {-1, 0} == set(view["label"])
+
+
+def test_a_saved_run_in_a_fitted_frame_opens_whole_and_checks():
+    """Never make this file again: it stands for those that users keep."""
+    data = (Path(__file__).parents[1] / "runs" / "data" / "shear-frames-v2.run").read_bytes()
+    run = decode_run(data)
+    assert (run.verdict, run.result.method) == ("proved", "frames") and run.to_bytes() == data
+    assert not run.certificate.frame.is_identity and reach.check(run).valid
+    assert reach.successors(run, "a=0.9,b=0.9,c=0.9").successors
 
 
 def test_an_upload_keeps_only_the_labels_that_were_checked(staged):

@@ -4,6 +4,7 @@ import shlex
 import shutil
 from dataclasses import replace
 from html.parser import HTMLParser
+from pathlib import Path
 
 import pytest
 from PIL import Image
@@ -15,6 +16,7 @@ from reach.networks import Network
 from reach.views import report
 from reach.views.report import report_html, write_report
 
+DATA = Path(__file__).parents[1] / "runs" / "data"
 HOSTILE = '</title><script>alert(1)</script><img src="x">&amp;'
 
 
@@ -52,7 +54,7 @@ def run_of(goal="abs(x) <= 0.2", name="slider", unit="m"):
 
 @pytest.fixture
 def no_figures(monkeypatch):
-    monkeypatch.setattr(report, "_figures", lambda run: [])
+    monkeypatch.setattr(report, "_figures", lambda *_: [])
 
 
 @pytest.fixture(scope="module")
@@ -139,3 +141,11 @@ def test_a_bad_output_is_refused(tmp_path, name, message):
     with pytest.raises(InputError, match=message):
         write_report(run_of(), tmp_path / name, "a.run")
     assert not list(tmp_path.iterdir())
+
+
+def test_a_run_in_a_frame_shows_its_closed_set_and_its_axes(no_figures):
+    run = reach.load_run(DATA / "shear-frames-v2.run")
+    texts = Page(report_html(run, "a.run")).texts
+    assert all(f"{x:.6g}" in texts for x in run.certificate.frame.matrix.ravel())
+    low, high = map(float, texts[texts.index("To") :][3:5])
+    assert low <= 0 and 1 <= high < 1.5  # From 1 it tends to 0, and 1.5 is bad.

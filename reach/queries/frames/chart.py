@@ -49,6 +49,12 @@ class Chart:
             return lower, upper
         return self._unturned(Boxes.of(lower, upper))[:2]
 
+    @cached_property
+    def hull(self) -> list[list[float]]:
+        """For each variable, its least and greatest value in the cells shown."""
+        lower, upper = self.bounds(self.partition.lower[self.shown], self.partition.upper[self.shown])
+        return np.column_stack([lower.min(axis=0), upper.max(axis=0)]).tolist()
+
     def corners(self, lower: Floats, upper: Floats, axes: tuple[int, int]) -> Floats:
         """(boxes, 2 * variables, 2): the outline on two axes of each box of y, anticlockwise, to rounding."""
         edges = self.inverse[list(axes)].T
