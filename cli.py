@@ -413,6 +413,7 @@ def report(
 @flags.gathering(flags.ServiceFlags)
 def serve(
     given: flags.ServiceFlags,
+    run: Annotated[Text, argument("[RUN]", "A saved run to open in the explorer.")] = None,
     host: Annotated[
         str, flag("HOST", "127.0.0.1 by default. Beyond loopback it needs a token.")
     ] = "127.0.0.1",
@@ -426,12 +427,14 @@ def serve(
     from reach import service
 
     def ready(url: str) -> None:
-        streams.as_json({"url": url}) if json else streams.say(f"Serving at {url} until Ctrl-C.")
+        root, _, id = url.partition("/#run=")
+        found = {"url": root} | ({"run": id, "page": url} if id else {})
+        streams.as_json(found) if json else streams.say(f"Serving at {url} until Ctrl-C.")
 
     problems = {name: systems.path(name) for name in systems.names()}
     address: dict[str, Any] = {"host": host, "port": port, "token": token, "scheduler": scheduler}
     limits = service.Limits(**given.limits())
-    service.serve(**address, data=data, problems=problems, limits=limits, on_ready=ready)
+    service.serve(**address, data=data, problems=problems, limits=limits, on_ready=ready, run=run)
 
 
 def _network(file: str, given: NetworkFlags) -> "reach.Network":

@@ -29,6 +29,7 @@ DEFAULT: dict[str, Section] = {
     "start": speed.start,
     "cluster": speed.cluster,
     "service": speed.service,
+    "resuming": speed.resuming,
     "examples": verdicts.examples,
     "vertical-cas": verdicts.vertical_cas,
     "gaps": verdicts.gaps,

@@ -15,6 +15,7 @@ import tempfile
 import time
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
+from multiprocessing.process import BaseProcess
 from pathlib import Path
 from typing import Any
 
@@ -54,7 +55,7 @@ class Wire:
 
 def measure(seconds: float = 30, cells: int = 300_000) -> dict[str, Any]:
     """The figures, and under "rows" each target with whether it is met. Any failed request is an error."""
-    with running() as url, Client(url) as client:
+    with tempfile.TemporaryDirectory() as data, running(data) as (url, _), Client(url) as client:
         first = finished(client, client.start("mountain-car", max_cells=cells // 2))
         base = grown(client, first, 10 * cells // 16)  # A refinement quarters cells, so two more suffice.
         small, large = grown(client, base, cells), grown(client, base, 10 * cells)
@@ -66,20 +67,19 @@ def measure(seconds: float = 30, cells: int = 300_000) -> dict[str, Any]:
 
 
 @contextlib.contextmanager
-def running() -> Iterator[str]:
+def running(data: str) -> Iterator[tuple[str, BaseProcess]]:
     context = multiprocessing.get_context("spawn")
     inbox, outbox = context.Pipe(duplex=False)
-    with tempfile.TemporaryDirectory() as data:
-        problems = {"mountain-car": Path(systems.path("mountain-car"))}
-        settings = {"port": 0, "data": data, "problems": problems, "on_ready": outbox.send}
-        process = context.Process(target=serve, kwargs=settings)
-        process.start()
-        outbox.close()
-        try:
-            yield inbox.recv()
-        finally:
-            process.terminate()
-            process.join()
+    problems = {"mountain-car": Path(systems.path("mountain-car"))}
+    settings = {"port": 0, "data": data, "problems": problems, "on_ready": outbox.send}
+    process = context.Process(target=serve, kwargs=settings)
+    process.start()
+    outbox.close()
+    try:
+        yield inbox.recv(), process
+    finally:
+        process.terminate()
+        process.join()
 
 
 def finished(client: Client, run: RunInfo) -> RunInfo:

@@ -164,6 +164,13 @@ def cluster(bench: Bench) -> list[Table]:
     return [table, memory]
 
 
+def resuming(bench: Bench) -> list[Table]:
+    table = Table("resuming")
+    for row in bench.measure("resuming.measure", **({"names": ["cells"]} if bench.quick else {}))["rows"]:
+        table.add(*(row.get(column) for column in table.columns))
+    return [table]
+
+
 def service(bench: Bench) -> list[Table]:
     table = Table("service")
     for row in bench.measure("service.measure", **({"seconds": 2, "cells": 20_000} if bench.quick else {}))[

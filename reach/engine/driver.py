@@ -4,6 +4,7 @@ import time
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import cast
 
 from reach.engine import wording
 from reach.engine.budget import Hopeless, Limited, Stopped
@@ -88,7 +89,7 @@ class Driver:
         live = {entry: entry.standing for entry in self._entries if not entry.stop}
         # A resumed verdict is established again before the others catch up, as they may then be spared.
         for entry in live:
-            had_verdict = entry.resumed and entry.resumed.verdict != "unknown"
+            had_verdict = entry.resumed is not None and entry.resumed.verdict != "unknown"
             if had_verdict and not (entry.advanced or entry.turn.helps):
                 return entry
         ready = [entry for entry in live if not entry.turn.helps or any(map(entry.turn.helps, live.values()))]
@@ -101,7 +102,7 @@ class Driver:
             if not entry.started:
                 entry.method.start(replace(task, options=replace(task.options, resume=entry.resumed)))
                 entry.started = True
-                entry.earlier_work = entry.standing.work if entry.resumed else 0
+                entry.earlier_work = 0 if entry.resumed is None else entry.standing.work
                 return False
             if entry.advanced:
                 task.budget.check_round(standing.round, standing.work / entry.turn.share)
@@ -152,7 +153,7 @@ class Driver:
                 f"the run to resume has a certificate of the kind '{kind}', which this method cannot take up",
                 remedy="Give the same --method as before, or start afresh.",
             )
-        while not (self._entries[0].resumed or run.counters.get(_LEADER_WAITS)):
+        while self._entries[0].resumed is None and not run.counters.get(_LEADER_WAITS):
             del self._entries[0]
         if run.verdict != "refuted" and run.problem.reach is not None:
             self._task.witnesses.best = run.witness
@@ -184,14 +185,10 @@ class Driver:
 
     def _other_certificates(self) -> Iterator[Certificate]:
         for entry in self._entries:
-            if entry.turn.helps or not (entry.started or entry.resumed):
+            if entry.turn.helps or (not entry.started and entry.resumed is None):
                 continue
             if entry.method.kind in KINDS and entry.method.kind != self._shown.method.kind:
-                yield (
-                    entry.resumed.certificate
-                    if entry.resumed and not entry.started
-                    else entry.method.checkpoint()
-                )
+                yield entry.method.checkpoint() if entry.started else cast(Run, entry.resumed).certificate
 
     def _stopped_run(self) -> Run:
         """The run of a method that has a verdict all the same, or else the leader's or its helper's."""

@@ -8,7 +8,7 @@ from typing import cast
 
 import numpy as np
 
-from reach.checker import check
+from reach.checker import Check, check
 from reach.engine.options import Options
 from reach.engine.space.space import starting_space
 from reach.engine.verify import working
@@ -19,18 +19,21 @@ from reach.queries.pipes.starts import Starts
 from reach.runs.certificate import Certificate, by_kind, stored
 from reach.runs.frames import Framed
 from reach.runs.pipes import MAX_EFFORT, Pipes
-from reach.runs.run import NO_LABEL, Grid, Run, Verdict
+from reach.runs.run import NO_LABEL, Grid, Run, Share, Verdict
 
 _NO_VERDICT = "This run was uploaded without a verdict. Refine it to look for one."
 
 
 @strict_floats()
-def admit(run: Run, options: Options) -> Run:
-    """The run with only what the checker confirms."""
+def admit(run: Run, options: Options, checked: Check | None = None) -> Run:
+    """The run with only what the checker confirms. `checked` is its finding, if it has been asked."""
+    checked = checked or check(run)
     clean = by_kind(CLEANERS, run.certificate, "uploaded")
     result = Verdict("unknown", _NO_VERDICT, stored(run.certificate).cell_count, seconds=run.seconds)
+    result = replace(result, method=run.certificate.kind)
+    if run.certificate.kind == Pipes.kind and (checked.valid or not checked.has_verdict):
+        result = replace(result, share=Share(1.0, 0.0) if run.verdict == "proved" else run.result.share)
     if run.verdict != "unknown":
-        checked = check(run)
         if not checked.valid:
             raise RunFileError(
                 f"The uploaded run says '{run.verdict}', but the checker rejects it. {checked.reason}",
@@ -60,12 +63,14 @@ def _clean_grid(run: Run, result: Verdict, options: Options) -> Grid:
 
 
 def _clean_pipes(run: Run, result: Verdict, options: Options) -> Pipes:
-    """The cells, with only the labels of a proof that was checked."""
-    pipes = cast(Pipes, run.certificate)
+    """The cells, with only the labels that were checked: those of each share of the starts that is stated."""
+    pipes, share = cast(Pipes, run.certificate), result.share or Share(0.0, 0.0)
     Starts(run.problem, pipes)  # It refuses cells that do not tile the starts.
-    nothing = np.full(len(pipes.child), NO_LABEL, np.int32)
-    labels = np.where((pipes.child < 0) & (result.verdict == "proved"), pipes.labels, nothing)
-    return replace(pipes, labels=labels, broken=nothing, efforts=np.minimum(pipes.efforts, MAX_EFFORT))
+    labels, broken = (
+        np.where((pipes.child < 0) & (stated != 0), given, NO_LABEL).astype(np.int32)
+        for stated, given in ((share.proved, pipes.labels), (share.refuted, pipes.broken))
+    )
+    return replace(pipes, labels=labels, broken=broken, efforts=np.minimum(pipes.efforts, MAX_EFFORT))
 
 
 def _clean_frames(run: Run, result: Verdict, options: Options) -> Framed:

@@ -57,7 +57,9 @@ class Progress(Answer, options.Progress):  # type: ignore[misc]
 class RunInfo(Answer):
     id: str
     status: Literal["queued", "running", "done", "failed", "cancelled"]
-    result: Result | None = Field(description="Once it is done: the JSON of `cellreach verify`.")
+    result: Result | None = Field(
+        description="The JSON of `cellreach verify`, if it is done or kept a verdict."
+    )
     error: str | None = Field(description="Why it failed.")
     progress: Progress | None = Field(description="Its latest round.")
     problem: str
@@ -66,7 +68,7 @@ class RunInfo(Answer):
     origin: Literal["problem", "refinement", "upload"]
     parent: str | None = Field(description="The run that this one refines.")
     created: float = Field(description="Seconds since 1970, UTC.")
-    attempts: int = Field(description="More than 1 if the service was restarted while it ran.")
+    attempts: int = Field(description="More than 1 if it was resumed after its worker or the service died.")
 
 
 class ProblemInfo(Answer):
@@ -82,6 +84,24 @@ class ProblemInfo(Answer):
     networks: list[dict[str, str]] = Field(description="Each one's name and SHA-256, in the order of use.")
     has_goal: bool
     within: int | None
+    assumptions: list[str] = Field([], description="Under which a verdict holds, a sentence each.")
+    needs_network: bool = Field(False, description="Whether a run must bring one, such as a trained agent.")
+
+
+class Check(Answer):
+    valid: bool
+    reason: str
+    claim: str
+    problem_hash: str
+    network_hashes: list[str]
+    has_verdict: bool
+    seconds: float
+
+
+class Checking(Answer):
+    status: Literal["unchecked", "queued", "running", "done", "failed"]
+    result: Check | None = Field(description="Once it is done: the JSON of `cellreach check`.")
+    error: str | None = Field(description="Why the checker could not finish.")
 
 
 class Cell(Answer, results.Cell):  # type: ignore[misc]
@@ -121,7 +141,12 @@ class Successors(Answer):
 
 
 class SceneSummary(Answer):
-    kind: str = Field(description="The kind of certificate. The rest is for flowpipes.")
+    kind: str = Field(description="The kind of certificate.")
+    ranges: list[dict[str, Any]] | None = Field(
+        None,
+        description="Of frames: each variable's `domain`, made finite, and the closed set's `focus`. "
+        "The rest is for flowpipes.",
+    )
     shares: list[str] | None = Field(None, description="Of the starts: proved, refuted, undecided; as text.")
     start_axes: list[str] | None = Field(
         None, description="Those with a range of starts, the most cut first."
@@ -132,6 +157,21 @@ class SceneSummary(Answer):
     period: float | None = Field(None, description="The time that a step takes.")
     window: str | None = Field(None, description="When the goal and the bad set count, if not always.")
     thinning: str | None = Field(None, description="Says so if not every pipe is drawn.")
+
+
+class Course(Answer):
+    """One variable against the time. A line is rows of the time and the value, with nulls where it breaks."""
+
+    name: str
+    unit: str
+    simulated: list[list[list[float | None]]]
+    witness: list[list[float | None]]
+
+
+class Trajectories(Answer):
+    time: str = Field(description="The title of the time axis.")
+    period: float = Field(description="The time that a step takes.")
+    variables: list[Course]
 
 
 class Predecessors(Answer):

@@ -15,9 +15,10 @@ from reach.errors import InputError
 from reach.service import answers, query_routes, run_routes, view_routes
 from reach.service.guard import Guard
 from reach.service.replies import Refusal, reply
-from reach.service.routing import DirectRoute, documented
+from reach.service.routing import answering, new_router
 from reach.service.state import Service
 
+_ROUTER = new_router()
 _STATIC = {file.name: file for file in (Path(__file__).parent / "static").iterdir()}
 # Not left to the system's table, which on some machines calls a script plain text.
 _MEDIA_TYPES = {".html": "text/html", ".css": "text/css", ".js": "text/javascript", ".svg": "image/svg+xml"}
@@ -37,10 +38,8 @@ def create_app(service: Service, *, loopback: bool = True, token: str | None = N
         generate_unique_id_function=lambda route: route.name,
     )
     app.state.service = service
-    app.router.route_class = DirectRoute
-    app.get("/health", **documented(answers.Health))(health)
-    for routes in (query_routes, run_routes, view_routes):
-        app.router.routes += routes.router.routes
+    for router in (_ROUTER, query_routes.router, run_routes.router, view_routes.router):
+        app.include_router(router)
     for path in ("/", "/docs", "/static/{name}"):
         app.add_route(path, _page, include_in_schema=False)
     for kind in (Refusal, HTTPException, ClientDisconnect, InputError, OSError, sqlite3.Error):
@@ -48,6 +47,7 @@ def create_app(service: Service, *, loopback: bool = True, token: str | None = N
     return Guard(app, loopback=loopback, token=token, max_upload=service.limits.max_upload)
 
 
+@_ROUTER.get("/health", **answering(answers.Health))
 async def health(request: Request) -> Response:
     """Answers for as long as the service does. It needs no token."""
     return reply(request.scope, {"status": "ok"})

@@ -46,6 +46,7 @@ class TreeScene(ABC):
 
     def __init__(self, problem: Problem, trees: Trees, partition: Partition, interest: NDArray[Any]) -> None:
         self.problem, self.trees, self.partition, self._interest = problem, trees, partition, interest
+        self.kind = trees.kind
 
     @abstractmethod
     def view(self, camera: Camera) -> bytes:
@@ -53,7 +54,7 @@ class TreeScene(ABC):
 
     def summary(self) -> dict[str, Any]:
         """What the explorer needs before it can ask for a view."""
-        return {"kind": self.trees.kind}
+        return {"kind": self.kind}
 
     def nearest_tree(
         self, wanted: Mapping[str, float], keep: str | None, among: NDArray[np.intp] | None = None
@@ -116,9 +117,7 @@ class TreeScene(ABC):
         return {variable.name: np.unique(values).tolist() for variable, values in columns}
 
     def _packed(self, camera: Camera, header: dict[str, Any], **arrays: NDArray[Any]) -> bytes:
-        return packed(
-            camera.frame, header | {"kind": self.trees.kind, "mode": self.mode(camera.tree)}, **arrays
-        )
+        return packed(camera.frame, header | {"kind": self.kind, "mode": self.mode(camera.tree)}, **arrays)
 
 
 def packed(frame: Frame, header: dict[str, Any], **arrays: NDArray[Any]) -> bytes:

@@ -19,6 +19,7 @@ from reach.networks.agents.statistics import look_around
 from reach.service.answers import (
     Cell,
     CellPage,
+    Checking,
     PointSuccessors,
     Predecessors,
     ProblemInfo,
@@ -153,7 +154,20 @@ class Client(AbstractContextManager["Client"]):
                         model = Progress if kind == "progress" else RunInfo
                         yield model.model_validate_json(line.removeprefix(b"data: "))
 
+    def history(self, id: str) -> list[Progress]:
+        """The run's progress over time, oldest first."""
+        return [Progress(**plain) for plain in self._get(_path(id, "/history"))]
+
+    def check(self, id: str) -> Checking:
+        """Have the service check the run's result, and wait for that."""
+        found = Checking(**self._call("POST", _path(id, "/check")))
+        while found.status in ("queued", "running"):
+            time.sleep(_POLL_SECONDS)
+            found = Checking(**self._get(_path(id, "/check")))
+        return found
+
     def cancel(self, id: str) -> RunInfo:
+        """Stop a run. It has a `result` if it had reached a verdict."""
         return RunInfo(**self._call("POST", _path(id, "/cancel")))
 
     def delete(self, id: str) -> None:
@@ -197,6 +211,10 @@ class Client(AbstractContextManager["Client"]):
     def download(self, id: str, path: PathName) -> None:
         """Write the saved run to a file."""
         self._save(_path(id, "/download"), path, {})
+
+    def report(self, id: str, path: PathName) -> None:
+        """Write the run's HTML report to a file."""
+        self._save(_path(id, "/report"), path, {})
 
     def _get(self, path: str, **query: Any) -> Any:
         return self._call("GET", path, params=_given(**query))

@@ -3,9 +3,15 @@
 from __future__ import annotations
 
 import itertools
+from collections.abc import Mapping
 from typing import Any
 
+import numpy as np
+
 from reach.model.problem import Problem
+from reach.model.reader import build_problem
+from reach.networks import Network
+from reach.views.assumptions import assumptions
 
 
 def describe(problem: Problem) -> dict[str, Any]:
@@ -28,7 +34,20 @@ def describe(problem: Problem) -> dict[str, Any]:
         "networks": [{"name": network.name, "sha256": network.digest} for network in problem.networks],
         "has_goal": problem.reach is not None,
         "within": problem.within,
+        "assumptions": assumptions(problem),
+        "needs_network": False,
     }
+
+
+def describe_without_network(document: Mapping[str, Any], name: str) -> dict[str, Any]:
+    """A problem cannot be built without networks, so ones of the right shape stand in."""
+    table = document["controller"]
+    actions = table.get("actions", [{"outputs": table.get("outputs", ())}])
+    groups = actions if isinstance(actions, list) else [actions]
+    outputs = sum(len(next(iter(group.values()))) for group in groups)
+    blank = Network.from_arrays([np.zeros((outputs, len(table["inputs"])))], [np.zeros(outputs)])
+    problem = build_problem(document, networks=[blank] * table.get("count", 1), file=name)
+    return describe(problem) | {"networks": [], "assumptions": [], "needs_network": True}
 
 
 def _output_names(problem: Problem) -> list[str]:

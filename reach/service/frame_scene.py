@@ -23,19 +23,25 @@ class FrameScene(Scene):
 
     def __init__(self, problem: Problem, certificate: Framed, result: Verdict | None) -> None:
         self._chart = chart = Chart(problem, certificate)
-        lower, upper = chart.bounds(chart.partition.lower[chart.shown], chart.partition.upper[chart.shown])
         state = tuple(
             replace(
                 v, lower=v.lower if v.lower > -np.inf else low, upper=v.upper if v.upper < np.inf else high
             )
-            for v, low, high in zip(problem.state, lower.min(axis=0), upper.max(axis=0), strict=True)
+            for v, (low, high) in zip(problem.state, chart.hull, strict=True)
         )
         modes = np.array(sorted({*map(tuple, chart.modes.tolist())}), np.int64)
         count, none = len(modes), np.full(len(modes), NO_LABEL, np.int32)
         zeros = np.zeros(count, np.int8), np.zeros(count), np.ones(count, np.uint8)
         bare = Grid(modes, np.arange(count, dtype=np.int32), none, *zeros, none, np.zeros(count, np.bool_))
         super().__init__(replace(problem, state=state), bare, result)
-        self.grid = replace(chart.grid, modes=modes)
+        self.grid, self.kind = replace(chart.grid, modes=modes), Framed.kind
+
+    def summary(self) -> dict[str, Any]:
+        ranges = [
+            {"domain": [v.lower, v.upper], "focus": hull if self._chart.is_closed else None}
+            for v, hull in zip(self.problem.state, self._chart.hull, strict=True)
+        ]
+        return super().summary() | {"ranges": ranges}
 
     def following(self, camera: Camera, cells: Ids) -> Camera:
         chart = self._chart

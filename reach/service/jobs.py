@@ -11,13 +11,13 @@ import sys
 import threading
 import time
 from collections.abc import Callable
-from typing import Any
+from typing import Any, cast
 
 import psutil
 
 from reach.io.files import format_size
 from reach.service.limits import Limits
-from reach.service.store import Record, Store
+from reach.service.store import UNFINISHED, Record, Status, Store
 
 _LOG = logging.getLogger("cellreach.service")
 _WATCH_SECONDS = 0.1
@@ -37,7 +37,7 @@ class Worker:
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
             env=os.environ | {"PYTHONPATH": os.pathsep.join(filter(None, sys.path))},
-            start_new_session=True,  # Ctrl-C is for the service, which then leaves the run to be done again.
+            start_new_session=True,  # Ctrl-C is for the service, which then leaves the run to be resumed.
         )
         self._messages: queue.SimpleQueue[dict[str, Any]] = queue.SimpleQueue()
         threading.Thread(target=self._listen, name="cellreach-listener", daemon=True).start()
@@ -79,13 +79,14 @@ class Worker:
                 self._messages.put(json.loads(line))
         code = self._process.wait()
         how = f"exit status {code}" if code >= 0 else f"signal {-code}, {signal.strsignal(-code)}"
-        self._messages.put({"error": f"The worker died ({how}). Start the run again.", "died": True})
+        self._messages.put({"error": f"The worker died ({how}). Try again.", "died": True})
 
 
 class Active:
-    """A run that a worker is on."""
+    """A run that a worker is on: to finish it, or to check it once it is finished."""
 
-    def __init__(self) -> None:
+    def __init__(self, record: Record, checking: bool) -> None:
+        self.record, self.checking = record, checking
         self.progress: dict[str, Any] | None = None
         self.stop, self.stopped = threading.Event(), threading.Event()
 
@@ -95,6 +96,8 @@ class Jobs:
         self._store, self._limits, self._scheduler = store, limits, scheduler
         self._memory = limits.worker_memory
         self._active: dict[str, Active] = {}
+        self._checks: list[str] = []
+        """The runs that wait to be checked. They go before the queue, and a restart forgets them."""
         self._changed = threading.Condition()
         self._closing = False
         self.is_leaving: Callable[[], bool] = lambda: False
@@ -109,7 +112,7 @@ class Jobs:
             thread.start()
 
     def close(self) -> None:
-        """Stop the workers. Their runs stay unfinished on record, and start again with the service."""
+        """Stop the workers. Their runs stay unfinished on record, and resume with the service."""
         with self._changed:
             self._closing = True
             self._changed.notify_all()
@@ -125,17 +128,31 @@ class Jobs:
         active = self._active.get(id)
         return active.progress if active else None
 
-    def cancel(self, id: str) -> bool:
-        """Stop an unfinished run, and return when no worker is on it. False if it had finished."""
-        with self._changed:
-            cancelled = self._store.finish(id, "cancelled", progress=self.progress(id))
-            active = self._active.get(id)
-        if active:
+    def cancel(self, id: str, keep: bool = True) -> None:
+        """Stop all work on a run, and return when no worker is on it. It keeps a verdict, if asked to."""
+        progress = None
+        while True:
+            with self._changed:
+                self._checks = [other for other in self._checks if other != id]
+                if not (active := self._active.get(id)):
+                    return self._finish(id, "cancelled", progress, {}, keep)
             active.stop.set()
             active.stopped.wait()
-        if cancelled:
-            self._store.folder(id).keep_only("problem.msgpack")
-        return cancelled
+            progress = active.progress
+
+    def check(self, id: str) -> None:
+        """Have a finished run checked, unless that is done or in hand."""
+        with self._changed:
+            if self.check_of(id)["status"] in ("unchecked", "failed"):
+                self._checks.append(id)
+                self._changed.notify()
+
+    def check_of(self, id: str) -> dict[str, Any]:
+        with self._changed:
+            checking = id in self._active and self._active[id].checking
+            status = "running" if checking else "queued" if id in self._checks else None
+            outcome = None if status else self._store.folder(id).read_check()
+        return {"status": status or "unchecked", "result": None, "error": None} | (outcome or {})
 
     def _serve(self) -> None:
         worker: Worker | None = None
@@ -143,8 +160,8 @@ class Jobs:
             try:
                 # Started ahead of need, so that a run does not wait for the engine to be imported.
                 worker = worker if worker and worker.alive else Worker()
-                if (record := self._next()) is not None:
-                    worker = self._run(record, worker)
+                if active := self._next():
+                    worker = self._run(active, worker)
             except Exception:  # A full disk, say. The next run may fare better.
                 _LOG.exception("A run could not be handed to a worker or recorded")
                 if worker:
@@ -154,47 +171,76 @@ class Jobs:
         if worker:
             worker.kill()
 
-    def _next(self) -> Record | None:
+    def _next(self) -> Active | None:
         with self._changed:
             while not self._closing:
-                if not self.is_leaving() and (record := self._store.claim()):
-                    self._active[record.id] = Active()
-                    return record
-                self._changed.wait()
+                if self.is_leaving():
+                    self._changed.wait()
+                elif self._checks:
+                    if record := self._store.get(self._checks.pop(0)):
+                        return self._active.setdefault(record.id, Active(record, checking=True))
+                elif record := self._store.claim():
+                    return self._active.setdefault(record.id, Active(record, checking=False))
+                else:
+                    self._changed.wait()
         return None
 
-    def _run(self, record: Record, worker: Worker) -> Worker:
-        active, folder = self._active[record.id], self._store.folder(record.id)
+    def _run(self, active: Active, worker: Worker) -> Worker:
+        id = active.record.id
         outcome: dict[str, Any] = {"error": "The service could not start a worker. See its log."}
         try:
-            worker = worker if worker.alive else Worker()
-            outcome = self._watch(record, active, worker)
+            for deaths in range(self._limits.deaths):
+                if deaths and not active.checking:
+                    self._store.count_attempt(id)
+                worker = worker if worker.alive else Worker()
+                if not (outcome := self._watch(active, worker)).get("died"):
+                    break
             if not outcome or outcome.get("fatal") or worker.memory > min(_REUSE_BELOW, self._memory / 2):
                 worker.kill()
         finally:
-            try:
-                if outcome:
-                    status: Any = "done" if "result" in outcome else "failed"
-                    columns = {name: outcome.get(name) for name in ("result", "error")}
-                    self._store.finish(record.id, status, progress=active.progress, **columns)
-                    folder.clear_input()
-            finally:
-                with self._changed:
-                    del self._active[record.id]
-                active.stopped.set()
+            with self._changed:
+                try:
+                    self._record(active, outcome)
+                finally:
+                    del self._active[id]
+                    active.stopped.set()
         return worker
 
-    def _watch(self, record: Record, active: Active, worker: Worker) -> dict[str, Any]:
-        """The run's result or error; or nothing, if it is cancelled or the service is closing."""
-        limits = self._limits
+    def _record(self, active: Active, outcome: dict[str, Any]) -> None:
+        id, status = active.record.id, "failed" if "error" in outcome else "done"
+        if "check" in outcome or (outcome and active.checking):
+            found = {"status": status, "result": outcome.get("check"), "error": outcome.get("error")}
+            self._store.folder(id).write_check(found)
+        if outcome and not active.checking:
+            self._finish(id, cast(Status, status), active.progress, outcome)
+
+    def _finish(
+        self, id: str, status: Status, progress: Any, outcome: dict[str, Any], keep: bool = True
+    ) -> None:
+        """Close an unfinished run's record. If it was cut short, it keeps a checkpoint with a verdict."""
+        record, folder, result = self._store.get(id), self._store.folder(id), outcome.get("result")
+        if record is None or record.status not in UNFINISHED:
+            return
+        saved = folder.read_checkpoint() if result is None and keep else None
+        if saved is not None and saved.verdict != "unknown":
+            saved.save(folder.result)
+            result = saved.result.to_json()
+        self._store.finish(id, status, progress=progress, result=result, error=outcome.get("error"))
+        folder.clear_input()
+
+    def _watch(self, active: Active, worker: Worker) -> dict[str, Any]:
+        """The worker's outcome or an error; or nothing, if the run is cancelled or the service is closing."""
+        limits, record = self._limits, active.record
+        asked = {} if active.checking else record.options
         # The service may have been restarted with lower limits than those under which it took the run.
-        options = record.options | {
-            name: min(record.options.get(name, most), most)
+        options = asked | {
+            name: min(asked.get(name, most), most)
             for name, most in (("time_limit", limits.time_limit), ("max_cells", limits.max_cells))
         }
         options |= {"max_memory": self._memory, "scheduler": self._scheduler}
         folder = self._store.folder(record.id).path
-        worker.send({"folder": str(folder), "origin": record.origin, "jobs": limits.jobs, "options": options})
+        task = "check" if active.checking else record.origin
+        worker.send({"folder": str(folder), "task": task, "jobs": limits.jobs, "options": options})
         deadline = time.monotonic() + options["time_limit"] + limits.grace
         while not (active.stop.is_set() or self._closing):
             message = worker.receive(_WATCH_SECONDS)
@@ -203,7 +249,7 @@ class Jobs:
                 time.sleep(_SIGNAL_SECONDS)
                 if self.is_leaving():
                     break
-            if "result" in message or "error" in message:
+            if message.keys() & {"result", "check", "error"}:
                 return message
             active.progress = message.get("progress", active.progress)
             if time.monotonic() > deadline:

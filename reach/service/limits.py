@@ -36,6 +36,8 @@ class Limits:
     """Seconds past its time limit after which a worker is killed. A first run needs some to compile."""
     open_cells: int = 10_000_000
     """Cells of finished runs kept in memory for queries. The latest run asked about is always kept."""
+    deaths: int = 3
+    """A run fails when this many workers have died on it. Until then it resumes on a new one."""
 
     def __post_init__(self) -> None:
         for name in (field.name for field in fields(self)):

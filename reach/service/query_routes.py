@@ -3,38 +3,38 @@
 from __future__ import annotations
 
 from collections.abc import AsyncIterator, Callable, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
-from fastapi import APIRouter, Request, Response
+from fastapi import Query, Request, Response
 from starlette.responses import StreamingResponse
 
 from reach.queries import Atlas, Cell, Overlap
 from reach.queries.exports import EXTENSIONS, MEDIA_TYPES, export_chunks
 from reach.service import answers, schemas
 from reach.service.limits import MAX_SUCCESSORS
-from reach.service.replies import attachment, blaming, body_of, query_of, reply
-from reach.service.routing import DirectRoute, documented
-from reach.service.state import OpenRun, service_of
+from reach.service.replies import attachment, blaming, reply
+from reach.service.routing import Opened, answering, new_router, sending
+from reach.service.state import OpenRun
 
 if TYPE_CHECKING:
     from reach.queries import PipeAtlas
 
-router = APIRouter(route_class=DirectRoute)
+router = new_router()
 
 
-@router.get("/runs/{id}/successors", **documented(answers.Successors, query=schemas.OneCell))
-async def successors(request: Request, id: str) -> Response:
+@router.get("/runs/{id}/successors", **answering(answers.Successors))
+async def successors(
+    request: Request, opened: Opened, query: Annotated[schemas.OneCell, Query()]
+) -> Response:
     """A cell's actions, images and successors, or its pipe's sets: the JSON of `cellreach successors`."""
-    opened, query = await service_of(request).open(id), query_of(request, schemas.OneCell)
     with blaming("at" if query.cell is None else "cell"):
         answer = await opened.ask_briefly(lambda: opened.atlas.successors(query.at, query.cell))
     return reply(request.scope, answer.to_json())
 
 
-@router.post("/runs/{id}/successors", **documented(answers.PointSuccessors, body=schemas.Points))
-async def successors_of_points(request: Request, id: str) -> Response:
+@router.post("/runs/{id}/successors", **answering(answers.PointSuccessors))
+async def successors_of_points(request: Request, opened: Opened, body: schemas.Points) -> Response:
     """The cell of each of many points, and the ids of its successors."""
-    opened, body = await service_of(request).open(id), await body_of(request, schemas.Points)
     return await _reply(
         request,
         opened,
@@ -43,20 +43,20 @@ async def successors_of_points(request: Request, id: str) -> Response:
     )
 
 
-@router.get("/runs/{id}/predecessors", **documented(answers.Predecessors, query=schemas.OneCell))
-async def predecessors(request: Request, id: str) -> Response:
+@router.get("/runs/{id}/predecessors", **answering(answers.Predecessors))
+async def predecessors(
+    request: Request, opened: Opened, query: Annotated[schemas.OneCell, Query()]
+) -> Response:
     """The cells that have a cell among their successors. The first call works out the whole graph."""
-    opened, query = await service_of(request).open(id), query_of(request, schemas.OneCell)
     field = "at" if query.cell is None else "cell"
     return await _reply(
         request, opened, lambda atlas: atlas.predecessors(query.at, query.cell).to_json(), field
     )
 
 
-@router.post("/runs/{id}/overlap", **documented(answers.CellPage, body=schemas.Shape))
-async def overlap(request: Request, id: str) -> Response:
+@router.post("/runs/{id}/overlap", **answering(answers.CellPage))
+async def overlap(request: Request, opened: Opened, body: schemas.Shape) -> Response:
     """A page of the cells that a polygon meets or touches, or whose pipes it does, by ascending id."""
-    opened, body = await service_of(request).open(id), await body_of(request, schemas.Shape)
 
     def page(atlas: Atlas | PipeAtlas) -> dict[str, Any]:
         found = atlas.overlap(body.polygon, body.mode, body.axes, body.offset, body.limit)
@@ -65,10 +65,9 @@ async def overlap(request: Request, id: str) -> Response:
     return await _reply(request, opened, page, "polygon", "mode", "axes")
 
 
-@router.get("/runs/{id}/reachable", **documented(answers.CellPage, query=schemas.SetPage))
-async def reachable(request: Request, id: str) -> Response:
+@router.get("/runs/{id}/reachable", **answering(answers.CellPage))
+async def reachable(request: Request, opened: Opened, query: Annotated[schemas.SetPage, Query()]) -> Response:
     """A page of the cells in the set R_t, by ascending id."""
-    opened, query = await service_of(request).open(id), query_of(request, schemas.SetPage)
 
     def page(atlas: Atlas | PipeAtlas) -> dict[str, Any]:
         ids = atlas.reachable(query.step)
@@ -77,19 +76,17 @@ async def reachable(request: Request, id: str) -> Response:
     return await _reply(request, opened, page, "step")
 
 
-@router.get("/runs/{id}/reachable/sizes", **documented(answers.SetSizes, query=schemas.Sizes))
-async def reachable_sizes(request: Request, id: str) -> Response:
+@router.get("/runs/{id}/reachable/sizes", **answering(answers.SetSizes))
+async def reachable_sizes(
+    request: Request, opened: Opened, query: Annotated[schemas.Sizes, Query()]
+) -> Response:
     """How many cells each of the sets R_t has."""
-    opened, query = await service_of(request).open(id), query_of(request, schemas.Sizes)
     return await _reply(request, opened, lambda atlas: {"sizes": atlas.reachable_sizes(query.last)}, "last")
 
 
-@router.get(
-    "/runs/{id}/export", **documented(tuple(dict.fromkeys(MEDIA_TYPES.values())), query=schemas.Export)
-)
-async def export(request: Request, id: str) -> Response:
+@router.get("/runs/{id}/export", **sending(*MEDIA_TYPES.values()))
+async def export(opened: Opened, query: Annotated[schemas.Export, Query()]) -> Response:
     """The refined grid, a set R_t, the successor graph or the pipes, streamed, as by `cellreach export`."""
-    opened, query = await service_of(request).open(id), query_of(request, schemas.Export)
     with blaming("format"):
         chunks = await opened.ask(lambda: export_chunks(opened.atlas, query.format, query.step, query.proved))
 

@@ -4,9 +4,9 @@ import contextlib
 import re
 import unicodedata
 from codecs import BOM_UTF8
-from collections.abc import Iterator, Mapping
+from collections import Counter
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, TypeVar
-from urllib.parse import parse_qsl
 
 import msgpack
 import pydantic_core
@@ -61,18 +61,13 @@ def reply(
     return Response(pydantic_core.to_json(content, inf_nan_mode="null"), status, headers, JSON)
 
 
-def query_of(request: Request, model: type[Model]) -> Model:
-    fields: dict[str, str] = {}
-    for name, value in parse_qsl(
-        request.scope["query_string"].decode(errors="replace"), keep_blank_values=True
-    ):
-        if name in fields:
-            raise Refusal(422, name, "it is given twice. Give it once.")
-        fields[name] = value
-    return validated(model, fields, strict=False)
+def refuse_repeats(request: Request) -> None:
+    names = [name for name, _ in request.query_params.multi_items()]
+    if len(set(names)) < len(names):
+        raise Refusal(422, Counter(names).most_common(1)[0][0], "it is given twice. Give it once.")
 
 
-async def body_of(request: Request, model: type[Model]) -> Model:
+async def decoded(request: Request) -> dict[Any, Any]:
     """A body is JSON unless it says that it is msgpack, so that `curl -d` works without a header."""
     refuse_query(request)
     body = await request.body()
@@ -86,7 +81,9 @@ async def body_of(request: Request, model: type[Model]) -> Model:
         raise Refusal(
             400, "body", f"it cannot be read ({reason}). Send one JSON or msgpack object."
         ) from None
-    return validated(model, plain)
+    if not isinstance(plain, dict):
+        raise Refusal(422, "body", "it should be an object.")
+    return plain
 
 
 def refuse_query(request: Request) -> None:
@@ -98,22 +95,28 @@ def validated(model: type[Model], plain: Any, strict: bool = True) -> Model:
     try:
         return model.model_validate(plain, strict=strict)
     except ValidationError as errors:
-        found = errors.errors(include_input=False)
+        raise invalid(model, errors.errors(include_input=False)) from None
+
+
+def invalid(model: type[BaseModel], errors: Sequence[Mapping[str, Any]]) -> Refusal:
+    """The refusal for Pydantic's findings about the fields of this model."""
     # A misspelt field is also a missing one, and the spelling is what to mention.
-    error = min(found, key=lambda each: each["type"] != "extra_forbidden")
+    error = min(errors, key=lambda each: each["type"] != "extra_forbidden")
     field = ".".join(map(str, error["loc"])) or "body"
     if error["type"] == "extra_forbidden":
-        raise Refusal(422, field, f"there is no such field. {suggestion(field[:100], model.model_fields)}")
-    if error["type"] == "model_type":
-        raise Refusal(422, field, "it should be an object.")
-    raise Refusal(422, field, f"{error['msg'][0].lower()}{error['msg'][1:]}.")
+        return Refusal(422, field, f"there is no such field. {suggestion(field[:100], model.model_fields)}")
+    return Refusal(422, field, f"{error['msg'][0].lower()}{error['msg'][1:]}.")
 
 
 def attachment(name: str, suffix: str) -> dict[str, str]:
-    """The header that names a download. Of a problem's name, only letters, digits and hyphens get into it."""
+    """The header that names a download."""
+    return {"content-disposition": f'attachment; filename="{file_name(name, suffix)}"'}
+
+
+def file_name(name: str, suffix: str) -> str:
+    """Of a problem's name, only letters, digits and hyphens get into it."""
     letters = unicodedata.normalize("NFKD", name).encode("ascii", "ignore").decode()
-    stem = "-".join(re.findall(r"[A-Za-z0-9]+", letters))[:60] or "run"
-    return {"content-disposition": f'attachment; filename="{stem}{suffix}"'}
+    return ("-".join(re.findall(r"[A-Za-z0-9]+", letters))[:60] or "run") + suffix
 
 
 def _wants_msgpack(scope: Scope) -> bool:

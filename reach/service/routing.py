@@ -1,75 +1,72 @@
-"""Routes whose handlers read their own query and body, in either encoding, and their OpenAPI entries."""
+"""Fits FastAPI's routes to the service: bodies in either encoding, and refusals that name the field."""
 
-import inspect
-from collections.abc import Callable, Coroutine, Mapping
-from typing import Any
+from collections.abc import Callable, Coroutine
+from typing import Annotated, Any, get_type_hints
 
+from fastapi import APIRouter, Depends, Request, Response
+from fastapi.exceptions import RequestValidationError
 from fastapi.routing import APIRoute
-from pydantic import BaseModel
-from starlette.concurrency import run_in_threadpool
-from starlette.requests import Request
-from starlette.responses import Response
+from starlette.datastructures import Headers
 
 from reach.service.answers import Error
-from reach.service.replies import JSON, MSGPACK
+from reach.service.replies import JSON, MSGPACK, decoded, invalid, refuse_repeats
+from reach.service.schemas import Strict
+from reach.service.state import OpenRun, service_of
 
-FILE = {"type": "string", "format": "binary"}
 _AS_MSGPACK: dict[str, Any] = {"content": {MSGPACK: {}}}
 
 
-class DirectRoute(APIRoute):
-    """Calls its handler with the request and the path's parts. FastAPI would first parse the query again."""
+class _Decoded(Request):
+    """A request whose body has been read as JSON or msgpack. FastAPI validates only what is called JSON."""
 
+    headers = Headers({"content-type": JSON})
+    plain: Any
+
+    async def body(self) -> bytes:
+        return b"{}"
+
+    async def json(self) -> Any:
+        return self.plain
+
+
+class _Route(APIRoute):
     def get_route_handler(self) -> Callable[[Request], Coroutine[Any, Any, Response]]:
-        waits = inspect.iscoroutinefunction(self.endpoint)
+        handle, hints = super().get_route_handler(), get_type_hints(self.endpoint).values()
+        model = next((hint for hint in hints if Strict in getattr(hint, "__mro__", ())), None)
+        if model is None:
+            return handle
 
-        async def handle(request: Request) -> Response:
-            if waits:
-                return await self.endpoint(request, **request.path_params)
-            return await run_in_threadpool(self.endpoint, request, **request.path_params)
+        async def refusing(request: Request) -> Response:
+            if self.body_field:
+                plain, request = await decoded(request), _Decoded(request.scope)
+                request.plain = plain
+            refuse_repeats(request)
+            try:
+                return await handle(request)
+            except RequestValidationError as error:
+                raise invalid(model, [each | {"loc": each["loc"][1:]} for each in error.errors()]) from None
 
-        return handle
-
-
-def documented(
-    returns: Any,
-    status: int = 200,
-    *,
-    query: type[BaseModel] | None = None,
-    body: type[BaseModel] | None = None,
-    other_bodies: Mapping[str, Any] | None = None,
-) -> dict[str, Any]:
-    """Keywords for a route's decorator. `returns` is a model, a tuple of media types, or None for no body."""
-    extra: dict[str, Any] = {}
-    if query:
-        schema = query.model_json_schema()
-        extra["parameters"] = [
-            {
-                "name": name,
-                "in": "query",
-                "required": name in schema.get("required", ()),
-                "schema": _not_null(item),
-            }
-            for name, item in schema["properties"].items()
-        ]
-    bodies = ({JSON: body.model_json_schema()} if body else {}) | dict(other_bodies or {})
-    if bodies:
-        content = {kind: {"schema": schema} for kind, schema in bodies.items()}
-        extra["requestBody"] = {"required": True, "content": content}
-    success: dict[str, Any] = {"model": returns, **_AS_MSGPACK} if returns else {}
-    if isinstance(returns, tuple):
-        success = {"content": {kind: {} for kind in returns}}
-    keywords = {
-        "status_code": status,
-        "response_model": None,
-        "responses": {status: success, "4XX": {"model": Error, "description": "Refused", **_AS_MSGPACK}},
-        "openapi_extra": extra,
-    }
-    return keywords | ({} if "model" in success else {"response_class": Response})
+        return refusing
 
 
-def _not_null(schema: dict[str, Any]) -> dict[str, Any]:
-    """A query has no way to say null: it leaves the parameter out."""
-    if "anyOf" not in schema:
-        return schema
-    return {key: item for key, item in schema.items() if key not in ("anyOf", "default")} | schema["anyOf"][0]
+def new_router() -> APIRouter:
+    refused = {"model": Error, "description": "Refused", **_AS_MSGPACK}
+    return APIRouter(route_class=_Route, responses={"4XX": refused})
+
+
+def answering(model: Any, status: int = 200) -> dict[str, Any]:
+    """Keywords for a route that replies with this model, in either encoding."""
+    return {"response_model": model, "status_code": status, "responses": {status: _AS_MSGPACK}}
+
+
+def sending(*media_types: str) -> dict[str, Any]:
+    """Keywords for a route that replies with a file or a stream."""
+    return {"response_class": Response, "responses": {200: {"content": {kind: {} for kind in media_types}}}}
+
+
+async def _open(request: Request, id: str) -> OpenRun:
+    return await service_of(request).open(id)
+
+
+Opened = Annotated[OpenRun, Depends(_open)]
+"""The run that the path names, which must have a result."""

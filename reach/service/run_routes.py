@@ -4,11 +4,11 @@ import asyncio
 import time
 from collections.abc import AsyncIterator
 from dataclasses import replace
-from typing import Any
+from typing import Annotated, Any
 
 import numpy as np
 import pydantic_core
-from fastapi import APIRouter, Request, Response
+from fastapi import Query, Request, Response
 from starlette.concurrency import run_in_threadpool
 from starlette.exceptions import HTTPException
 from starlette.responses import FileResponse, StreamingResponse
@@ -19,54 +19,71 @@ from reach.model.simulator import state_names
 from reach.queries.values import find_name
 from reach.runs.certificate import stored
 from reach.runs.format import decode_run
+from reach.runs.frames import Framed
 from reach.service import answers, schemas
 from reach.service.camera import TreeScene
 from reach.service.descriptions import describe
 from reach.service.folder import Folder
 from reach.service.limits import Limits
-from reach.service.replies import BINARY, Refusal, attachment, blaming, body_of, query_of, refuse_query, reply
-from reach.service.routing import FILE, DirectRoute, documented
+from reach.service.replies import (
+    BINARY,
+    JSON,
+    Refusal,
+    attachment,
+    blaming,
+    decoded,
+    refuse_query,
+    reply,
+    validated,
+)
+from reach.service.routing import Opened, answering, new_router, sending
 from reach.service.state import Service, service_of
 from reach.service.store import UNFINISHED, Record
 from reach.service.submissions import Submission, Upload
 
-router = APIRouter(route_class=DirectRoute)
+router = new_router()
 
-_FORM, _EVENTS = "multipart/form-data", "text/event-stream"
+_FORM, _EVENTS, _HTML = "multipart/form-data", "text/event-stream", "text/html"
 _EVENT_SECONDS = 0.05
 _SILENT_SECONDS = 15
 """A stream that says nothing for longer may be cut by a proxy or a client."""
+_FILE = {"type": "string", "format": "binary"}
 _FORM_SCHEMA = {
     "type": "object",
     "required": ["problem"],
     "properties": schemas.NewRun.model_json_schema()["properties"]
     | {
-        "problem": FILE | {"description": "A problem file; or, as text, a name from GET /problems."},
-        "network": {"type": "array", "items": FILE, "description": "The problem's networks, in order."},
-        "vecnormalize": FILE | {"description": "An agent's VecNormalize statistics; or, as text, none."},
+        "problem": _FILE | {"description": "A problem file; or, as text, a name from GET /problems."},
+        "network": {"type": "array", "items": _FILE, "description": "The problem's networks, in order."},
+        "vecnormalize": _FILE | {"description": "An agent's VecNormalize statistics; or, as text, none."},
         "activations": {"type": "string", "description": "A,B,... for files that do not name their own."},
         "set": {"type": "array", "items": {"type": "string"}, "description": "Each as NAME=VALUE."},
     },
 }
 
 
-@router.get("/problems", **documented(list[answers.ProblemInfo]))
+def _taking(bodies: dict[str, Any]) -> dict[str, Any]:
+    """Keywords for a route that starts a run from a body of several kinds, and tells them apart itself."""
+    content = {kind: {"schema": schema} for kind, schema in bodies.items()}
+    return answering(answers.RunInfo, 202) | {
+        "openapi_extra": {"requestBody": {"required": True, "content": content}}
+    }
+
+
+@router.get("/problems", **answering(list[answers.ProblemInfo]))
 def list_problems(request: Request) -> Response:
-    """The problems that can be started by name."""
-    problems = service_of(request).problems.items()
-    return reply(request.scope, [{"key": key, **describe(problem)} for key, problem in problems])
+    """The problems that can be started by name. Some need a network, which goes with the name in a form."""
+    return reply(request.scope, service_of(request).listed)
 
 
-@router.post(
-    "/runs", **documented(answers.RunInfo, 202, body=schemas.NewRun, other_bodies={_FORM: _FORM_SCHEMA})
-)
+@router.post("/runs", **_taking({JSON: schemas.NewRun.model_json_schema(), _FORM: _FORM_SCHEMA}))
 async def start_run(request: Request) -> Response:
     """Queue a run of a built-in problem, or of an uploaded one with its networks."""
     service = service_of(request)
     if _is_form(request):
         submission = Submission.from_form(await _form(request))
     else:
-        submission = Submission(await body_of(request, schemas.NewRun))
+        submission = Submission(validated(schemas.NewRun, await decoded(request)))
 
     def submit() -> Record:
         options = _options(submission.request, service.limits)
@@ -77,15 +94,15 @@ async def start_run(request: Request) -> Response:
     return _accepted(request, await run_in_threadpool(submit))
 
 
-@router.get("/runs", **documented(list[answers.RunInfo], query=schemas.RunList))
-def list_runs(request: Request) -> Response:
+@router.get("/runs", **answering(list[answers.RunInfo]))
+def list_runs(request: Request, query: Annotated[schemas.RunList, Query()]) -> Response:
     """The runs, newest first."""
-    service, query = service_of(request), query_of(request, schemas.RunList)
+    service = service_of(request)
     records = service.store.newest(query.offset, query.limit)
     return reply(request.scope, [_shown(service, record, query.witness) for record in records])
 
 
-@router.post("/runs/upload", **documented(answers.RunInfo, 202, other_bodies={BINARY: FILE}))
+@router.post("/runs/upload", **_taking({BINARY: _FILE}))
 async def upload_run(request: Request) -> Response:
     """Take in a saved run. It is done once the checker has confirmed its verdict, and fails otherwise."""
     service = service_of(request)
@@ -111,29 +128,29 @@ async def upload_run(request: Request) -> Response:
     return _accepted(request, await run_in_threadpool(submit))
 
 
-@router.get("/runs/{id}", **documented(answers.RunInfo, query=schemas.Shown))
-def get_run(request: Request, id: str) -> Response:
+@router.get("/runs/{id}", **answering(answers.RunInfo))
+def get_run(request: Request, id: str, query: Annotated[schemas.Shown, Query()]) -> Response:
     """A run's status and, once it is done, its result."""
     service = service_of(request)
-    return reply(request.scope, _shown(service, service.record(id), query_of(request, schemas.Shown).witness))
+    return reply(request.scope, _shown(service, service.record(id), query.witness))
 
 
-@router.delete("/runs/{id}", **documented(None, 204))
+@router.delete("/runs/{id}", status_code=204)
 def delete_run(request: Request, id: str) -> Response:
     """Cancel a run if it is unfinished, and remove it with its files."""
     service_of(request).remove(id)
     return Response(status_code=204)
 
 
-@router.post("/runs/{id}/cancel", **documented(answers.RunInfo))
+@router.post("/runs/{id}/cancel", **answering(answers.RunInfo))
 def cancel_run(request: Request, id: str) -> Response:
-    """Stop an unfinished run and keep its record. A finished run stays as it is."""
+    """Stop a run, or its check. The record stays, with any verdict that the run had reached."""
     service = service_of(request)
     service.jobs.cancel(service.record(id).id)
     return reply(request.scope, _shown(service, service.record(id)))
 
 
-@router.get("/runs/{id}/events", **documented((_EVENTS,)))
+@router.get("/runs/{id}/events", **sending(_EVENTS))
 def watch_run(request: Request, id: str) -> Response:
     """Server-sent events: `status` with the run as its status changes, `progress` with its latest round.
 
@@ -143,25 +160,52 @@ def watch_run(request: Request, id: str) -> Response:
     return StreamingResponse(_events(service, service.record(id)), media_type=_EVENTS)
 
 
-@router.get("/runs/{id}/problem", **documented(answers.ProblemInfo))
+@router.get("/runs/{id}/history", **answering(list[answers.Progress]))
+def get_history(request: Request, id: str) -> Response:
+    """The run's progress over time, oldest first. Of rounds that follow closely, only some are listed."""
+    service = service_of(request)
+    return reply(request.scope, service.store.folder(service.record(id).id).read_history())
+
+
+@router.post("/runs/{id}/check", **answering(answers.Checking, 202))
+def start_check(request: Request, id: str, _: Opened) -> Response:
+    """Have a worker run the independent checker on the run's result, unless that is done or in hand."""
+    jobs = service_of(request).jobs
+    jobs.check(id)
+    return reply(request.scope, jobs.check_of(id), 202)
+
+
+@router.get("/runs/{id}/check", **answering(answers.Checking))
+def get_check(request: Request, id: str) -> Response:
+    """Where the run's check stands and, once it is done, the JSON of `cellreach check`."""
+    service = service_of(request)
+    return reply(request.scope, service.jobs.check_of(service.record(id).id))
+
+
+@router.get("/runs/{id}/report", **sending(_HTML))
+async def download_report(opened: Opened) -> Response:
+    """The page of `cellreach report`."""
+    page = await opened.ask(lambda: opened.report)
+    return Response(page, media_type=_HTML, headers=attachment(opened.run.problem.name, ".html"))
+
+
+@router.get("/runs/{id}/problem", **answering(answers.ProblemInfo))
 def get_problem(request: Request, id: str) -> Response:
-    """The run's claim, variables, actions and networks."""
+    """The run's claim, assumptions, variables, actions and networks."""
     return reply(request.scope, describe(service_of(request).problem(id)))
 
 
-@router.get("/runs/{id}/download", **documented((BINARY,)))
-async def download_run(request: Request, id: str) -> Response:
+@router.get("/runs/{id}/download", **sending(BINARY))
+async def download_run(opened: Opened) -> Response:
     """The saved run, for `cellreach check` and the other commands."""
-    opened = await service_of(request).open(id)
     name = await opened.ask(lambda: opened.run.problem.name)
     return FileResponse(opened.file, media_type=BINARY, headers=attachment(name, ".run"))
 
 
-@router.post("/runs/{id}/refine", **documented(answers.RunInfo, 202, body=schemas.Refinement))
-async def refine_run(request: Request, id: str) -> Response:
+@router.post("/runs/{id}/refine", **answering(answers.RunInfo, 202))
+async def refine_run(request: Request, id: str, opened: Opened, wanted: schemas.Refinement) -> Response:
     """Go on from a finished run as a new one: split chosen cells or a region, or tighten to a smaller gap."""
-    service, wanted = service_of(request), await body_of(request, schemas.Refinement)
-    opened = await service.open(id)
+    service = service_of(request)
 
     def submit() -> Record:
         problem, options = opened.run.problem, _options(wanted, service.limits)
@@ -214,6 +258,9 @@ def _options(wanted: schemas.Budgeted, limits: Limits) -> dict[str, Any]:
 
 def _cells_to_split(scene: TreeScene, wanted: schemas.Refinement) -> Ints:
     partition = scene.partition
+    if scene.kind == Framed.kind and (wanted.cells or wanted.region is not None):
+        field = "cells" if wanted.cells else "region"
+        raise Refusal(422, field, "a run in a frame chooses its own cells. Leave this out.")
     try:
         chosen = partition.checked_ids(np.unique(np.array(wanted.cells, np.int64)), distinct_cells=True)
     except PartitionError as error:

@@ -19,7 +19,13 @@ class Strict(BaseModel):
     model_config = ConfigDict(extra="forbid", allow_inf_nan=False, frozen=True)
 
 
-class Budgeted(Strict):
+class Body(Strict):
+    """Unlike a query, a body has types of its own, so text does not pass for a number."""
+
+    model_config = ConfigDict(strict=True)
+
+
+class Budgeted(Body):
     gap: float | None = Field(None, ge=0, le=1e6, description="Tighten a step bound to within this share.")
     time_limit: float | None = Field(None, gt=0, description="Seconds; at most the service's limit.")
     max_cells: int | None = Field(None, gt=0, description="At most the service's limit.")
@@ -68,7 +74,7 @@ class OneCell(Strict):
     cell: Count | None = Field(None, description="A cell's id, in place of a point.")
 
 
-class Points(Strict):
+class Points(Body):
     points: list[Annotated[list[float], Field(fail_fast=True)]] = Field(
         max_length=MAX_POINTS,
         fail_fast=True,
@@ -76,7 +82,7 @@ class Points(Strict):
     )
 
 
-class Shape(Page):
+class Shape(Page, Body):
     polygon: str = Field(max_length=1_000_000, description="Well-known text (WKT).")
     mode: dict[Name, int | Name] | None = Field(
         None, description="Values of discrete variables; else all modes."

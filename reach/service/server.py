@@ -14,6 +14,8 @@ import uvicorn
 
 from reach.errors import InputError
 from reach.parallel.dask_client import Connection
+from reach.runs.format import load_run
+from reach.runs.run import Run
 from reach.service.app import create_app
 from reach.service.guard import is_loopback
 from reach.service.limits import Limits
@@ -36,10 +38,12 @@ def serve(
     scheduler: str | None = None,
     limits: Limits | None = None,
     on_ready: Callable[[str], None] | None = None,
+    run: Run | str | PathLike[str] | None = None,
 ) -> None:
     """Serve until Ctrl-C or SIGTERM. `problems` are the problem files that clients may start by name.
 
-    `on_ready` is given the service's address once it listens; port 0 takes any free port.
+    `on_ready` is given the service's address once it listens; port 0 takes any free port. With `run`, a
+    saved run or its file, that is the address at which the explorer shows it.
     """
     loopback = is_loopback(host)
     if token is not None and not re.fullmatch(r"[!-~]+", token):
@@ -54,9 +58,11 @@ def serve(
         )
     if scheduler is not None:
         Connection(scheduler).close()  # A mistake is told now, and not in the log of each job.
+    given = run if isinstance(run, Run | None) else load_run(run)
     with ExitStack() as stack:
         listener = stack.enter_context(_listening(host, port))
         service = stack.enter_context(closing(Service(data, problems or {}, limits or Limits(), scheduler)))
+        page = "" if given is None else f"/#run={service.take_in(given)}"
         config = uvicorn.Config(
             create_app(service, loopback=loopback, token=token),
             log_config=None,
@@ -80,7 +86,7 @@ def serve(
         service.jobs.start()
         if on_ready:
             address, bound = listener.getsockname()[:2]
-            on_ready(f"http://[{address}]:{bound}" if ":" in address else f"http://{address}:{bound}")
+            on_ready((f"http://[{address}]" if ":" in address else f"http://{address}") + f":{bound}{page}")
         server.run([listener])
 
 

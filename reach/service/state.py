@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import hashlib
 import threading
 import time
 from collections.abc import Callable, Mapping
@@ -14,19 +15,21 @@ import anyio
 import anyio.to_thread
 from starlette.requests import Request
 
-from reach.errors import RunFileError
+from reach.errors import InputError, RunFileError
 from reach.model.problem import Problem
 from reach.model.reader import load_problem, read_document
 from reach.queries import Atlas, atlas_of
-from reach.runs.format import load_run
+from reach.runs.format import decode_run, load_run
 from reach.runs.run import Run
 from reach.service.camera import TreeScene
+from reach.service.descriptions import describe, describe_without_network
 from reach.service.folder import Folder
 from reach.service.jobs import Jobs
 from reach.service.limits import Limits
-from reach.service.replies import Refusal
+from reach.service.replies import Refusal, file_name
 from reach.service.scene import scene_of
 from reach.service.store import UNFINISHED, Record, Store
+from reach.service.trajectories import against_time
 
 if TYPE_CHECKING:
     from reach.queries import PipeAtlas
@@ -35,6 +38,8 @@ T = TypeVar("T")
 
 _MAX_OPEN_RUNS = 32
 _THREADS_FOR_A_RUN = 4
+_DRAWING = threading.Lock()
+"""Matplotlib's style belongs to the whole process."""
 
 
 class OpenRun:
@@ -43,7 +48,7 @@ class OpenRun:
     def __init__(self, folder: Folder, cells: int) -> None:
         self.folder, self.cells, self.used = folder, cells, time.monotonic()
         self._parts: dict[str, Any] = {}
-        self._locks = {name: threading.Lock() for name in ("run", "atlas", "scene")}
+        self._locks = {name: threading.Lock() for name in ("run", "atlas", "scene", "trajectories", "report")}
         self._threads = anyio.CapacityLimiter(_THREADS_FOR_A_RUN)
         self._warm = False
 
@@ -75,6 +80,14 @@ class OpenRun:
         return self._part("scene", lambda: scene_of(self.run.problem, self.run.certificate, self.run.result))
 
     @property
+    def trajectories(self) -> dict[str, Any]:
+        return self._part("trajectories", lambda: against_time(self.run))
+
+    @property
+    def report(self) -> bytes:
+        return self._part("report", self._report)
+
+    @property
     def file(self) -> Path:
         if not self.folder.result.is_file():
             raise Refusal(410, "id", "the run's file is gone. Start it again.")
@@ -87,6 +100,12 @@ class OpenRun:
             raise Refusal(
                 410, "id", f"the run's file cannot be read: {error.message}. Start it again."
             ) from None
+
+    def _report(self) -> bytes:
+        from reach.views.report import report_html
+
+        with _DRAWING:
+            return report_html(self.run, file_name(self.run.problem.name, ".run")).encode("utf-8", "replace")
 
     def _part(self, name: str, make: Callable[[], Any]) -> Any:
         if name not in self._parts:
@@ -114,6 +133,11 @@ class Service:
             name: load_problem(path) for name, path in problems.items() if _is_whole(self.documents[name])
         }
         """Those that need no network from the client."""
+        self.listed = [{"key": name, **describe(problem)} for name, problem in self.problems.items()]
+        for name in (name for name in problems if name not in self.problems):
+            # A faulty one is left out. Whoever starts it is told why.
+            with contextlib.suppress(InputError, LookupError, TypeError, AttributeError, StopIteration):
+                self.listed.append({"key": name, **describe_without_network(self.documents[name], name)})
         self.limits = limits
         self.store = Store(data, limits.max_queue)
         self.jobs = Jobs(self.store, limits, scheduler)
@@ -143,8 +167,22 @@ class Service:
         self.jobs.wake()
         return record
 
+    def take_in(self, run: Run) -> str:
+        """List a run that the service's owner gives, as it is. Its id is the same each time."""
+        data = run.to_bytes()
+        id, run = hashlib.sha256(data).hexdigest()[:16], decode_run(data)  # Its numbers are then plain.
+
+        def write(folder: Folder) -> None:
+            folder.write_problem(run.problem)
+            run.save(folder.result)
+
+        if not self.store.get(id):
+            about = {"problem": run.problem.name, "parameters": dict(run.problem.parameters), "options": {}}
+            self.store.add(write, id, status="done", origin="upload", result=run.result.to_json(), **about)
+        return id
+
     def remove(self, id: str) -> None:
-        self.jobs.cancel(self.record(id).id)
+        self.jobs.cancel(self.record(id).id, keep=False)
         with self._lock:
             self._open.pop(id, None)
             self.store.remove(id)
@@ -162,11 +200,9 @@ class Service:
 
     def snapshot(self, id: str) -> TreeScene | None:
         """A running run as it last stood. None before its first round is over, and after its last."""
-        if id not in self._open and self.record(id).status == "running":
-            with contextlib.suppress(FileNotFoundError):
-                problem = self.problem(id)
-                return scene_of(problem, self.store.folder(id).read_snapshot(problem), None)
-        return None
+        running = id not in self._open and self.record(id).status == "running"
+        saved = self.store.folder(id).read_checkpoint() if running else None
+        return None if saved is None else scene_of(saved.problem, saved.certificate, None)
 
     def _add_open(self, id: str) -> OpenRun:
         with self._lock:

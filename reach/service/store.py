@@ -92,16 +92,17 @@ class Store:
             message = f"it is full, with {self._max_queue:,} waiting. Try again later, or cancel a run."
             raise Refusal(429, "queue", message, {"retry-after": "5"})
 
-    def add(self, write: Callable[[Folder], None], **columns: Any) -> Record:
-        """Queue a run. `write` puts its input into its folder."""
-        id = secrets.token_hex(8)
+    def add(self, write: Callable[[Folder], None], id: str | None = None, **columns: Any) -> Record:
+        """Queue a run, unless it comes with another status. `write` puts its files into its folder."""
+        id = id or secrets.token_hex(8)
         folder = self.folder(id)
-        folder.path.mkdir()
+        folder.path.mkdir(exist_ok=True)
         try:
             write(folder)
-            row = _encoded(columns) | {"id": id, "status": "queued", "created": time.time()}
+            row = {"id": id, "status": "queued", "created": time.time()} | _encoded(columns)
             with self._lock:
-                self.require_room()
+                if row["status"] == "queued":
+                    self.require_room()
                 marks = ", ".join("?" * len(row))
                 insert = f"INSERT INTO runs ({', '.join(row)}) VALUES ({marks}) RETURNING *"
                 return self._records(insert, *row.values())[0]
@@ -126,6 +127,9 @@ class Store:
             "WHERE number = (SELECT min(number) FROM runs WHERE status = 'queued') RETURNING *"
         )
         return claimed[0] if claimed else None
+
+    def count_attempt(self, id: str) -> None:
+        self._rows("UPDATE runs SET attempts = attempts + 1 WHERE id = ?", id)
 
     def finish(self, id: str, status: Status, **columns: Any) -> bool:
         """Close an unfinished run's record. False if it is closed or gone already."""

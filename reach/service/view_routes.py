@@ -1,9 +1,10 @@
-"""The routes that draw a run for the explorer. docs/explorer.md has the layout of their replies."""
+"""The routes that draw a run for the explorer. `camera.packed` has the layout of their replies."""
 
 import math
 from collections.abc import Callable
+from typing import Annotated
 
-from fastapi import APIRouter, Request, Response
+from fastapi import Query, Request, Response
 from starlette.concurrency import run_in_threadpool
 
 from reach.model.simulator import state_names
@@ -11,35 +12,33 @@ from reach.queries import Atlas
 from reach.queries.values import find_name, parse_number, parse_numbers, parse_pairs
 from reach.service import answers, schemas
 from reach.service.camera import Camera, TreeScene
-from reach.service.replies import BINARY, Refusal, blaming, query_of, refuse_query, reply
-from reach.service.routing import DirectRoute, documented
+from reach.service.replies import BINARY, Refusal, blaming, refuse_query, reply
+from reach.service.routing import Opened, answering, new_router, sending
 from reach.service.scene import Scene
 from reach.service.state import service_of
 from reach.views.pixels import Frame
 
-router = APIRouter(route_class=DirectRoute)
+router = new_router()
 
 
-@router.get("/runs/{id}/view", **documented((BINARY,), query=schemas.View))
-async def view_cells(request: Request, id: str) -> Response:
+@router.get("/runs/{id}/view", **sending(BINARY))
+async def view_cells(request: Request, id: str, query: Annotated[schemas.View, Query()]) -> Response:
     """The cells that hold a pixel's centre in a window, as arrays. A running run gives a snapshot."""
-    query = query_of(request, schemas.View)
     return await _drawn(
         request, id, lambda scene: Response(scene.view(_camera(scene, query)), media_type=BINARY)
     )
 
 
-@router.get("/runs/{id}/view/summary", **documented(answers.SceneSummary))
+@router.get("/runs/{id}/view/summary", **answering(answers.SceneSummary))
 async def view_summary(request: Request, id: str) -> Response:
     """The kind of the run's evidence and, for flowpipes, what to draw. A running run gives a snapshot."""
     refuse_query(request)
     return await _drawn(request, id, lambda scene: reply(request.scope, scene.summary()))
 
 
-@router.get("/runs/{id}/view/pipe", **documented((BINARY,), query=schemas.PipeView))
-async def view_pipe(request: Request, id: str) -> Response:
+@router.get("/runs/{id}/view/pipe", **sending(BINARY))
+async def view_pipe(opened: Opened, query: Annotated[schemas.PipeView, Query()]) -> Response:
     """A flowpipe run's pipes in a window, with the goal, the bad set and some simulated runs."""
-    opened, query = await service_of(request).open(id), query_of(request, schemas.PipeView)
 
     def draw() -> Response:
         from reach.service.pipe_scene import PipeScene
@@ -60,10 +59,9 @@ async def view_pipe(request: Request, id: str) -> Response:
     return await opened.ask(draw)
 
 
-@router.get("/runs/{id}/view/reachable", **documented((BINARY,), query=schemas.SetView))
-async def view_reachable(request: Request, id: str) -> Response:
+@router.get("/runs/{id}/view/reachable", **sending(BINARY))
+async def view_reachable(opened: Opened, query: Annotated[schemas.SetView, Query()]) -> Response:
     """The set R_t in a window, as bitmaps."""
-    opened, query = await service_of(request).open(id), query_of(request, schemas.SetView)
 
     def draw() -> Response:
         scene, atlas, camera = opened.scene, opened.atlas, _camera(opened.scene, query)
@@ -75,6 +73,14 @@ async def view_reachable(request: Request, id: str) -> Response:
         return Response(scene.set_view(camera, table.lower, table.upper, table.modes), media_type=BINARY)
 
     return await opened.ask(draw)
+
+
+@router.get("/runs/{id}/view/trajectories", **answering(answers.Trajectories))
+async def view_trajectories(request: Request, opened: Opened) -> Response:
+    """The witness and a few simulated trajectories, each variable against the time."""
+    refuse_query(request)
+    with blaming("id"):
+        return await opened.ask(lambda: reply(request.scope, opened.trajectories))
 
 
 async def _drawn(request: Request, id: str, draw: Callable[[TreeScene], Response]) -> Response:

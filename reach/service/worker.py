@@ -7,13 +7,13 @@ import os
 import queue
 import sys
 import threading
-import time
 from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from reach.engine.options import Options, Progress
+from reach.checker import check
+from reach.engine.options import Options
 from reach.engine.verify import refine, verify
 from reach.errors import InputError
 from reach.parallel.dask_client import Connection
@@ -22,51 +22,50 @@ from reach.runs.format import load_run
 from reach.runs.run import Grid, Run
 from reach.service.admission import admit
 from reach.service.folder import Folder
-
-Send = Callable[[dict[str, Any]], None]
+from reach.service.reporter import Reporter, Send
 
 _LOG = logging.getLogger("cellreach.service")
-_SNAPSHOT_SECONDS = 0.1
-_SNAPSHOT_SHARE = 0.05
-"""The most of a run's time that goes into snapshots."""
 
 
-class Reporter:
-    """Sends each round's figures, and now and then saves the partition for those who watch."""
-
-    def __init__(self, folder: Folder, send: Send) -> None:
-        self._folder, self._send = folder, send
-        self._snapshots, self._due = 0, 0.0
-
-    def __call__(self, progress: Progress) -> None:
-        if time.monotonic() >= self._due:
-            started = time.thread_time()
-            self._folder.write_snapshot(progress.snapshot().certificate)
-            self._snapshots += 1
-            cost = time.thread_time() - started
-            self._due = time.monotonic() + max(_SNAPSHOT_SECONDS, cost / _SNAPSHOT_SHARE)
-        self._send({"progress": vars(progress) | {"snapshot": self._snapshots}})
-
-
-def work(job: dict[str, Any], send: Send) -> Run:
+def work(job: dict[str, Any], send: Send) -> dict[str, Any]:
+    """Saves the run, unless it is only to be checked. Returns its `result`, its `check`, or both."""
     folder, settings = Folder(Path(job["folder"])), dict(job["options"])
     name, start = settings.pop("method", "verify"), settings.pop("start", None)
-    method = refine if name == "refine" else verify
     settings["method"] = "auto" if name in ("verify", "refine") else name
     settings["scheduler"] = _if_it_answers(settings.get("scheduler"))
     options = Options(threads=max(default_threads() // job["jobs"], 1), **settings)
-    if job["origin"] == "upload":
-        run = admit(load_run(folder.start), options)
-    elif job["origin"] == "refinement":
-        earlier = load_run(folder.start)
-        # Pipes and frames keep no label from an upload that was not checked, and have no other way to go on.
-        resumes = start == "resume" or earlier.certificate.kind != Grid.kind
-        options = replace(options, resume=earlier) if resumes else replace(options, grid=earlier.grid)
-        run = method(earlier.problem, options, progress=Reporter(folder, send), split=folder.read_split())
+    if job["task"] == "check":
+        return {"check": check(load_run(folder.result), scheduler=options.scheduler).to_json()}
+    found = {}
+    if job["task"] == "upload":
+        uploaded = load_run(folder.start)
+        checked = check(uploaded)
+        run, found = admit(uploaded, options, checked), {"check": checked.to_json()}
     else:
-        run = method(folder.read_problem(), options, progress=Reporter(folder, send))
+        run = _solved(refine if name == "refine" else verify, folder, options, start, Reporter(folder, send))
     run.save(folder.result)
-    return run
+    return found | {"result": run.result.to_json()}
+
+
+def _solved(
+    solve: Callable[..., Run], folder: Folder, options: Options, start: str | None, reporter: Reporter
+) -> Run:
+    """From the checkpoint, if there is one within the limit on cells; else from the run that it refines, as
+    `start` says; else from nothing."""
+    options = replace(options, time_spent=reporter.earlier["seconds"])
+    if (saved := folder.read_checkpoint()) is not None and saved.cells <= options.max_cells:
+        if start == "grid" and saved.certificate.kind == Grid.kind and options.undecided is None:
+            options = replace(options, method="cells")  # As a starting grid had made it.
+        run = solve(saved.problem, options, progress=reporter, resume=saved)
+        # With its time nearly up, a run may stop before it has established its verdict again.
+        return saved if run.verdict == "unknown" and saved.verdict != "unknown" else run
+    if start is None:
+        return solve(folder.read_problem(), options, progress=reporter)
+    earlier = load_run(folder.start)
+    # Pipes and frames keep no label from an upload that was not checked, and have no other way to go on.
+    resumes = start == "resume" or earlier.certificate.kind != Grid.kind
+    options = replace(options, resume=earlier) if resumes else replace(options, grid=earlier.grid)
+    return solve(earlier.problem, options, progress=reporter, split=folder.read_split())
 
 
 def _if_it_answers(scheduler: str | None) -> str | None:
@@ -82,7 +81,7 @@ def _if_it_answers(scheduler: str | None) -> str | None:
 
 def outcome(job: dict[str, Any], send: Send) -> dict[str, Any]:
     try:
-        return {"result": work(job, send).result.to_json()}
+        return work(job, send)
     except InputError as error:
         # A client has no use for the paths of the service's own files, and should not learn them.
         return {"error": str(InputError(error.message, None, error.where, error.remedy))}
@@ -108,7 +107,7 @@ def main() -> None:
             for line in sys.stdin:
                 jobs.put(json.loads(line))
         finally:
-            os._exit(0)  # The service is gone, perhaps by kill -9. Its successor will run the job again.
+            os._exit(0)  # The service is gone, perhaps by kill -9. Its successor will resume the job.
 
     def send(message: dict[str, Any]) -> None:
         replies.write(json.dumps(message, default=lambda number: number.item()) + "\n")

@@ -61,6 +61,7 @@ def routes(document):
             taken = {item["name"]: item["required"] for item in route.get("parameters", ())}
             for content in route.get("requestBody", {}).get("content", {}).values():
                 schema = content["schema"]
+                schema = document["components"]["schemas"].get(schema.get("$ref", "").split("/")[-1], schema)
                 taken |= {name: name in schema.get("required", ()) for name in schema.get("properties", ())}
             words[f"{method.upper()} {path}"] = [name + "!" * required for name, required in taken.items()]
     return words | {

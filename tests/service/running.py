@@ -38,6 +38,18 @@ y = "y"
 [property]
 reach = "x >= 1"
 """
+# Soon proved. A trajectory is in the goal a step before any cell can show it, so the gap 0 is never met.
+NEVER_TIGHT = """
+name = "never-tight"
+[state]
+x = [0, 1]
+y = [0, 1]
+[next]
+x = "x / 2"
+y = "y"
+[property]
+reach = "x <= 0.15 or x <= 0.3 and abs(sin(x + y) ** 2 + cos(x + y) ** 2 - 1) < 1e-13"
+"""
 
 _LAUNCH = """
 import json, sys
@@ -50,13 +62,15 @@ serve(port=0, problems=problems, limits=Limits(**given.pop("limits")), on_ready=
 
 
 class Running:
-    def __init__(self, data, token=None, scheduler=None, **limits):
+    def __init__(self, data, token=None, scheduler=None, run=None, **limits):
         self.data = data
-        given = json.dumps({"data": str(data), "token": token, "scheduler": scheduler, "limits": limits})
+        given = json.dumps(
+            {"data": str(data), "token": token, "scheduler": scheduler, "limits": limits, "run": run}
+        )
         self.process = subprocess.Popen(
             [sys.executable, "-u", "-c", _LAUNCH, given], cwd=ROOT, stdout=subprocess.PIPE, text=True
         )
-        self.url = self.process.stdout.readline().strip()
+        self.url, _, self.opened = self.process.stdout.readline().strip().partition("/#run=")
         assert self.url.startswith("http://127.0.0.1:"), "the service did not start"
         self.client = Client(self.url, token, timeout=PATIENCE)
         headers = {"authorization": f"Bearer {token}"} if token else {}

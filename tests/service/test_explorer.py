@@ -3,10 +3,12 @@ import json
 import re
 from urllib.parse import parse_qs, urlsplit
 
+import numpy as np
 import pytest
 
+import reach
 from tests.service.browsing import chromium, click_at, settled
-from tests.service.running import ENDLESS, HALVING, PATIENCE, Running
+from tests.service.running import ENDLESS, HALVING, PATIENCE, ROOT, Running, refused
 
 # False: a rises by a quarter at each step, and the run from 0 is bad at the fourth.
 RISING = """
@@ -151,6 +153,9 @@ def test_a_counterexample_leads_through_modes_and_slices_and_names_stay_text(ser
     page.wait_for_url("**k=2*")
     assert page.inner_text("#name") == "<img src=x onerror=alert(1)>"
     assert page.locator("#ticks .title").all_text_contents() == ["a (<b>m</b>)", "c"]
+    for tab, words in (("trajectories", "a (<b>m</b>)"), ("assumptions", "<b>m</b>")):
+        page.click(f"#tab-{tab}")
+        page.wait_for_selector(f"#{tab}:has-text('{words}')")
     assert page.locator("img, b").count() == 0
 
 
@@ -164,6 +169,67 @@ def test_the_partition_is_drawn_while_it_refines(service, page):
     page.wait_for_selector("#verdict:text('cancelled')")
 
 
+def test_a_run_has_assumptions_trajectories_progress_a_check_and_a_report(service, page):
+    halving = service.done(service.start(HALVING)).id  # One that no other test has had checked.
+    page.goto(f"{service.url}/#run={halving}&tab=assumptions")
+    page.wait_for_selector("#assumed li")
+    assert page.locator("#assumed li").all_inner_texts() == service.client.problem(halving).assumptions
+    assert "The domain is x in [0, 1]" in page.inner_text("#assumed") and not page.is_visible("#plot")
+
+    page.click("#tab-trajectories")
+    page.wait_for_selector("#trajectories figure")
+    assert page.locator("#trajectories figcaption").all_inner_texts() == ["x", "y"]
+    drawn = re.findall(
+        r"[ML]([-\d.]+) ([-\d.]+)", page.locator("#trajectories .past").first.get_attribute("d")
+    )
+    across, down = np.array(drawn, float).T
+    assert (
+        len(drawn) == len(service.client.run(halving).result.witness.states) and (np.diff(across) > 0).all()
+    )
+    assert np.diff(down)[1:] == pytest.approx(np.diff(down)[:-1] / 2, abs=0.2) and down[1] > down[0]
+
+    page.click("#tab-progress")
+    line = page.wait_for_selector("#progress figure:has-text('Cells') .measure", state="attached")
+    assert line.get_attribute("d").count("h0") == len(service.client.history(halving)) > 0
+
+    page.click("#check")
+    page.wait_for_selector("#finding.valid")
+    assert service.client.check(halving).result.reason in page.inner_text("#finding")
+    with page.expect_download() as download:
+        page.click("#downloads >> text=Report")
+    assert "cellreach check halving.run" in download.value.path().read_text("utf-8")
+    page.click("#tab-map")
+    settled(page)
+
+
+def test_an_agent_starts_with_its_statistics(service, page):
+    agent = ROOT / "examples/tutorial/MountainCar-v0.zip"
+    page.goto(service.url)
+    page.select_option("#problem", "MountainCar-v0")
+    page.fill("#parameters [name=limit]", "5")
+    page.set_input_files("#network-files", agent)
+    page.click("#submit")
+    page.wait_for_selector("#alert:has-text('vecnormalize: ')")
+    page.set_input_files("#statistics-file", agent.with_suffix("") / "vecnormalize.pkl")
+    page.click("#submit")
+    page.wait_for_selector("#verdict:text('refuted')")
+    problem = service.client.problem(in_url(page, "run"))
+    assert (problem.within, problem.networks[0]["sha256"]) == (5, reach.read_network(agent).digest)
+
+
+def test_a_run_in_a_frame_opens_on_its_closed_set_and_has_no_cells_to_choose(service, page):
+    id = service.done(service.client.upload(ROOT / "tests/runs/data/shear-frames-v2.run").id).id
+    page.goto(f"{service.url}/#run={id}")
+    page.wait_for_selector("#legend:has-text('invariant')")
+    settled(page)
+    marks = [
+        float(text.replace("\u2212", "-"))
+        for text in page.locator("#ticks text:not(.title)").all_text_contents()
+    ]
+    assert max(map(abs, marks)) < 2 and page.is_visible("#finding.valid") and not page.is_visible("#refining")
+    refused(service.http.post(f"/runs/{id}/refine", json={"cells": [0]}), 422, "cells")
+
+
 def test_a_refusal_is_shown(service, page):
     page.goto(service.url)
     page.fill("#parameters [name=w]", "-1")
@@ -172,10 +238,10 @@ def test_a_refusal_is_shown(service, page):
     page.click("#dismiss")
 
 
-def test_the_page_asks_for_the_token(browser, tmp_path):
-    with Running(tmp_path, token="sesame") as service, visiting(browser, service) as page:
-        id = service.done(service.start(HALVING)).id
-        page.goto(f"{service.url}/#run={id}")
+def test_the_page_asks_for_the_token_and_opens_the_run_that_serve_was_given(browser, tmp_path):
+    reach.verify(reach.parse_problem(HALVING)).save(file := str(tmp_path / "given.run"))
+    with Running(tmp_path, token="sesame", run=file) as service, visiting(browser, service) as page:
+        page.goto(f"{service.url}/#run={service.opened}")
         page.fill("#token", "sesame")
         page.keyboard.press("Enter")
         with page.expect_download() as download:

@@ -6,8 +6,11 @@ import pytest
 import reach
 from reach.errors import InputError
 from reach.service.client import ServiceError
+from reach.service.folder import Folder
 from reach.service.store import Store
-from tests.service.running import ENDLESS, HALVING, Running, refused, until
+from reach.service.worker import work as work_on
+from tests.engine.test_checkpoints import SLOW_SPIRAL, half_way, recorded, work
+from tests.service.running import ENDLESS, HALVING, NEVER_TIGHT, Running, refused, until
 
 
 def has_ended(process):
@@ -30,6 +33,7 @@ def test_every_accepted_run_survives_kill_9(tmp_path):
             first.client.runs()
     runs = tmp_path / "data/runs"
     (runs / interrupted / ".cellreach-0.tmp").write_bytes(b"half a result")
+    assert reach.load_run(runs / interrupted / "checkpoint.run").verdict == "unknown"
     (runs / ("0" * 16)).mkdir()  # As if the kill had come between a run's files and its record.
 
     with Running(tmp_path / "data", max_cells=2000) as second:
@@ -42,7 +46,7 @@ def test_every_accepted_run_survives_kill_9(tmp_path):
             assert reach.check(reach.load_run(tmp_path / "a.run")).valid
     assert second.process.returncode == 0
     files = {folder.name: sorted(file.name for file in folder.iterdir()) for folder in runs.iterdir()}
-    assert files == {
+    assert {id: [name for name in names if name != "history.jsonl"] for id, names in files.items()} == {
         id: ["problem.msgpack", "result.run"] for id in (finished.id, interrupted, waiting, refining)
     }
 
@@ -59,13 +63,42 @@ def test_a_shutdown_that_signals_the_worker_too_fails_no_run(tmp_path):
         assert store.get(id).status == "queued"
 
 
-def test_a_dead_worker_fails_its_run_alone(service):
-    doomed, waiting = service.start(ENDLESS), service.start(HALVING)
-    service.under_way(doomed)
+@pytest.mark.parametrize(("lost_bytes", "most_work"), [(0, 0.6), (9, 1)])
+def test_a_job_killed_at_half_way_does_only_the_rest(tmp_path, lost_bytes, most_work):
+    """The folder is as kill -9 leaves it. With a damaged checkpoint, the job starts afresh."""
+    problem, folder = reach.parse_problem(SLOW_SPIRAL), Folder(tmp_path)
+    whole, saved = recorded(problem, method="cells")
+    folder.write_problem(problem)
+    folder.checkpoint.write_bytes(half_way(whole, saved).to_bytes()[: -lost_bytes or None])
+    folder.clear_output()
+    work_on({"folder": tmp_path, "task": "problem", "jobs": 9, "options": {"method": "cells"}}, print)
+    run = reach.load_run(folder.result)
+    assert run.grid.to_plain() == whole.grid.to_plain() and run.reason == whole.reason
+    assert work(run) <= most_work * work(whole)
+
+
+def test_a_job_whose_time_is_up_when_it_resumes_keeps_its_proof(tmp_path):
+    folder, run = Folder(tmp_path), reach.verify(reach.parse_problem(SLOW_SPIRAL), method="flowpipes")
+    run.save(folder.checkpoint)
+    folder.add_to_history({"seconds": 500.0, "work": 1, "snapshot": 1, "steps": run.steps})
+    job = {"folder": tmp_path, "task": "problem", "jobs": 9, "options": {"time_limit": 500}}
+    assert work_on(job, print)["result"]["verdict"] == "proved"
+
+
+def test_a_run_resumes_on_a_new_worker_and_the_third_death_fails_it_alone(service):
+    id, waiting = service.start(NEVER_TIGHT, method="cells", gap="0"), service.start(HALVING)
+    until(lambda: (now := service.client.run(id).progress) and now.decided)
     service.workers()[0].kill()
-    failed = service.finished(doomed)
-    assert (failed.status, failed.result) == ("failed", None) and "signal 9" in failed.error
-    assert service.done(waiting).result.verdict == "proved"
+    until(lambda: service.client.run(id).attempts == 2)
+    before = service.client.history(id)
+    after = until(lambda: service.client.history(id)[len(before) :])
+    assert after[0].decided and after[0].work >= before[-1].work
+    (second,) = service.workers()
+    second.kill()
+    until(lambda: [other for other in service.workers() if other != second])[0].kill()
+    failed = service.finished(id)
+    assert (failed.status, failed.attempts, failed.result.verdict) == ("failed", 3, "proved")
+    assert "signal 9" in failed.error and service.done(waiting).result.verdict == "proved"
 
 
 def test_a_full_queue_is_429_and_a_hung_worker_is_stopped(tmp_path):

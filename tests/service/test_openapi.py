@@ -42,7 +42,7 @@ def test_schemathesis_finds_no_5xx_and_no_reply_outside_the_schema(service, halv
                     part[name] = random.choice([*FITTING[name], part[name]])
             response = case.call()
             case.validate_response(response, checks=wanted)
-            if response.status_code == 202:
+            if response.status_code == 202 and "id" in response.json():
                 service.client.delete(response.json()["id"])
             answered.add(response.status_code // 100)
 

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import reach
+from reach.service.admission import admit
 from tests.queries.piped import SWING, swing
 from tests.service.browsing import click_at, settled
 from tests.service.running import refused
@@ -84,6 +85,14 @@ def test_an_upload_keeps_no_label_that_was_not_checked(service, swung, saved, tm
     ).save(tmp_path / "b.run")
     uploaded = service.done(service.client.upload(tmp_path / "b.run").id)
     assert service.done(service.client.refine(uploaded.id).id).result.verdict == "refuted"
+    stated = replace(run.result, verdict="unknown", witness=None, share=reach.Share(0.99, 0))
+    unconfirmed = admit(replace(run, certificate=claims, result=stated), reach.Options())
+    assert unconfirmed.result.share is None and (unconfirmed.certificate.labels < 0).all()
+
+    run.save(tmp_path / "honest.run")
+    honest = saved(service.done(service.client.upload(tmp_path / "honest.run").id).id)
+    assert honest.result.share == run.result.share
+    assert np.array_equal(reach.atlas_of(honest).table().status, reach.atlas_of(run).table().status)
 
     true = reach.verify(reach.parse_problem(SWING.replace("-1.2", "-1.5")), method="flowpipes")
     true.save(tmp_path / "c.run")

@@ -6,10 +6,11 @@ import numpy as np
 import pytest
 
 import reach
+import systems
 from reach.runs.format import encode_run
 from reach.service.answers import Progress, RunInfo
 from reach.service.client import Client, ServiceError
-from tests.service.running import ENDLESS, HALVING, ROOT, refused
+from tests.service.running import ENDLESS, HALVING, NEVER_TIGHT, ROOT, refused, until
 
 THERMOSTAT, NETWORK = ROOT / "examples/thermostat.toml", ROOT / "examples/thermostat.nnet"
 # False: every x above 0.5 stays where it is.
@@ -33,7 +34,14 @@ def test_a_built_in_problem_starts_by_name_with_its_settings(service):
     assert reply.status_code == 202 and reply.headers["location"] == f"/runs/{reply.json()['id']}"
     run = service.done(reply.json()["id"])
     assert (run.parameters, run.result.verdict, run.result.cells) == ({"w": 0.1}, "unknown", 50)
-    assert [problem.key for problem in service.client.problems()] == ["mountain-car", "vertical-cas"]
+
+
+def test_every_built_in_problem_is_listed_and_says_if_it_needs_a_network(service):
+    listed = {problem.key: problem for problem in service.client.problems()}
+    assert sorted(listed) == systems.names()
+    assert [key for key in listed if not listed[key].needs_network] == ["mountain-car", "vertical-cas"]
+    car = listed["MountainCar-v0"]
+    assert (car.parameters["limit"], car.within, car.networks) == (200, 200, [])
 
 
 def test_a_gymnasium_problem_takes_an_agent_with_its_statistics(service):
@@ -96,6 +104,18 @@ def test_cancel_keeps_the_record_and_delete_keeps_nothing(service):
     refused(service.http.get(f"/runs/{running}"), 404, "id")
     assert not (service.data / "runs" / running).exists()
     assert service.client.run(waiting).attempts == 0
+
+
+def test_a_cancelled_run_keeps_its_proof_and_the_service_checks_it(service, saved):
+    id = service.start(NEVER_TIGHT, method="cells", gap="0")
+    until(lambda: (now := service.client.run(id).progress) and now.phase == "tightening")
+    cancelled = service.client.cancel(id)
+    assert (cancelled.status, cancelled.result.verdict) == ("cancelled", "proved")
+    assert reach.check(saved(id)).valid and saved(id).steps == cancelled.result.steps
+    assert service.http.get(f"/runs/{id}/check").json()["status"] == "unchecked"
+    assert service.client.check(id).result.valid and service.client.run(id) == cancelled
+    history = service.client.history(id)
+    assert not history[0].decided and history[-1].decided and history[0].work < history[-1].work
 
 
 def test_refining_makes_a_new_run_that_outlives_its_parent(service, saved):

@@ -59,6 +59,7 @@ export function cellLayer(data, colouring, problem) {
   const columns = Math.ceil(width / pitch);
   // Where colour is no scale, cells too fine to outline are shaded, as their outlines would look from afar.
   const flat = colouring === "proof" || (colouring === "action" && problem.control !== "continuous");
+  const slanted = data.kind === "frames"; // Its boxes are runs of pixels in a row, and not whole cells.
   for (let i = 0; i < data.id.length; i++) {
     const [left, right, bottom, top] = [boxes[4 * i], boxes[4 * i + 1], boxes[4 * i + 2], boxes[4 * i + 3]];
     const own = ofCell(i);
@@ -73,8 +74,11 @@ export function cellLayer(data, colouring, problem) {
         // A label speaks of the steps from a cell, so a cell can have one and yet be bad.
         if (region[k] === BAD && (colouring === "proof" || colouring === "steps")) colour = GREY;
         if (striped && (x + 3 * y) % 4 === 0) colour = lighter(lighter(colour, 1), 2);
-        if ((wide && x === left) || (tall && y === bottom)) colour = contrasted(colour, flat ? 2 : 3);
-        else if (flat && !(wide && tall)) colour = contrasted(colour, wide || tall ? 4 : 3);
+        const edge = slanted
+          ? x === left || (y > 0 && data.id[index[row + width + x]] !== data.id[i])
+          : (wide && x === left) || (tall && y === bottom);
+        if (edge) colour = contrasted(colour, flat ? 2 : 3);
+        else if (flat && !slanted && !(wide && tall)) colour = contrasted(colour, wide || tall ? 4 : 3);
         const hatch = region[k] === BAD && ((x + y) % 8 === 0 || (x + 7 * y) % 8 === 0);
         if (hatch || (region[k] === GOAL && x % 6 < 2 && y % 6 < 2)) colour = contrasted(colour, 1);
         pixels[row + x] = colour;

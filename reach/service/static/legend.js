@@ -44,7 +44,7 @@ function colourKey(problem, data, colouring) {
   if (colouring === "size") {
     const [low, high] = data.size_range;
     const ends = [low, (low + high) / 2, high].map((power) => (2 ** power).toExponential(0));
-    return ["Cell size", scale(...ends), note("The cell's share of the domain, on a log scale.")];
+    return ["Cell size", scale(...ends), note(`The cell's share of ${data.kind === "frames" ? "the frame's box" : "the domain"}, on a log scale.`)];
   }
   if (colouring === "steps") {
     const ends = [0, data.most_steps / 2, data.most_steps].map(String);

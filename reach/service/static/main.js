@@ -6,7 +6,8 @@ import { handlers, moveSlice, plot, refresh, resetMap, showSet } from "./map.js"
 import { hull, sliceValue } from "./marks.js";
 import { showAxes, showCell, showDownloads, showSummary, showWitness } from "./panels.js";
 import { isUnfinished, listRuns, open, setUpRuns } from "./runs.js";
-import { axes, hasPipes, readView, shown, view } from "./state.js";
+import { TABS, axes, hasPipes, readView, shown, view } from "./state.js";
+import { followCheck, showTab, startCheck } from "./tabs.js";
 import { pointText } from "./words.js";
 
 const FRAME_MILLISECONDS = 80;
@@ -14,6 +15,7 @@ const RETRY_MILLISECONDS = 1000;
 const USUAL_STEPS = 100;
 let visit = new AbortController();
 let playing = null;
+let colourIsChosen = false;
 
 const pause = (milliseconds) => new Promise((resolve) => setTimeout(resolve, milliseconds));
 const on = (id, event, work) => $(id).addEventListener(event, async (happening) => {
@@ -28,11 +30,12 @@ async function openRun() {
   visit.abort();
   const { signal } = (visit = new AbortController());
   readView(location.hash);
+  colourIsChosen = location.hash.includes("colour=");
   stopPlaying();
   Object.assign(shown, { record: null, problem: null, picked: null, scene: null });
   resetMap();
   complain(null);
-  $("summary").hidden = $("figure").hidden = $("side").hidden = true;
+  for (const part of document.querySelectorAll("main > section, #side, #checking")) part.hidden = true;
   $("welcome").hidden = false;
   listRuns();
   if (!view.run) return;
@@ -41,7 +44,8 @@ async function openRun() {
   Object.assign(shown, { record, problem, domain: problem.state });
   if (view.colour === "steps" && !problem.has_goal) view.colour = "action";
   $("welcome").hidden = true;
-  $("summary").hidden = $("figure").hidden = $("side").hidden = false;
+  $("summary").hidden = false;
+  showTab();
   layOut();
   const watched = isUnfinished(record);
   const modeIsFree = !Object.keys(view.at).length;
@@ -51,7 +55,8 @@ async function openRun() {
     await watch(signal).catch((error) => (error.status ? Promise.reject(error) : pause(RETRY_MILLISECONDS)));
   }
   if (signal.aborted || !shown.record.result) return;
-  if (shown.record.result.verdict === "refuted" && (watched || !location.hash.includes("colour="))) view.step ??= 0;
+  followCheck();
+  if (shown.record.result.verdict === "refuted" && (watched || !colourIsChosen)) view.step ??= 0;
   if (view.step !== null) stepWitness(view.step, watched || modeIsFree);
   stepSet(view.t, modeIsFree && view.t !== null);
   await pick(view.cell);
@@ -62,17 +67,26 @@ function layOut() {
   // The cells of a flowpipe run divide its starts, so to the map those are the domain.
   const asStarts = (variable) => ({ ...variable, lower: variable.initial[0], upper: variable.initial[1] });
   const isOpen = shown.domain.some(({ lower, upper }) => lower === null || upper === null);
-  shown.problem.state = hasPipes() || isOpen ? shown.domain.map(asStarts) : shown.domain;
+  const ranges = shown.scene?.ranges;
+  const inFrame = (variable, i) => ({ ...variable, lower: ranges[i].domain[0], upper: ranges[i].domain[1], focus: ranges[i].focus });
+  shown.problem.state = ranges ? shown.domain.map(inFrame) : hasPipes() || isOpen ? shown.domain.map(asStarts) : shown.domain;
+  if (ranges?.[0].focus && !colourIsChosen) view.colour = "proof";
   $("legend-title").textContent = $("legend").textContent = "";
   $("slice").replaceChildren();
   delete $("slice").dataset.layout;
   resetMap();
   showAxes();
-  plot.setAxes(axes(), view.window);
+  plot.setAxes(axes(), view.window ?? focus());
   if (!shown.scene) return;
   showRecord();
   showDownloads();
   showCell(cellButtons);
+}
+
+/** A frame's closed set may be a speck in the domain, so the map starts on it. */
+function focus() {
+  const around = ([low, high]) => [low - (high - low) / 10, high + (high - low) / 10];
+  return axes()[0].focus ? axes().flatMap((variable) => around(variable?.focus ?? [0, 1])) : null;
 }
 
 function showAs(show) {
@@ -95,7 +109,7 @@ function showRecord() {
   const { record, problem } = shown;
   const steps = shown.scene?.steps ?? record.result?.steps ?? problem.within ?? (record.result?.witness?.states.length ?? 1) - 1;
   $("step").max = Math.max(steps || USUAL_STEPS, view.t ?? 0);
-  $("figure").hidden = $("side").hidden = !record.result && !isUnfinished(record);
+  showTab();
   showSummary();
   showWitness();
   plot.measure();
@@ -169,7 +183,7 @@ function chooseAxis(side, name) {
   Object.assign(view, { x: names[0], y: names[1], window: null });
   showAxes();
   resetMap();
-  plot.setAxes(axes(), null);
+  plot.setAxes(axes(), focus());
   refresh();
 }
 
@@ -220,7 +234,7 @@ on("show", "change", ({ target }) => showAs(target.value === "starts" ? "starts"
 on("plot", "keydown", press);
 on("dismiss", "click", () => complain(null));
 on("colour", "change", ({ target }) => {
-  view.colour = target.value;
+  [view.colour, colourIsChosen] = [target.value, true];
   refresh();
 });
 on("x", "change", ({ target }) => chooseAxis(0, target.value));
@@ -239,6 +253,14 @@ on("refine-cell", "click", () => refine({ cells: [shown.picked.cell.id] }));
 on("refine-view", "click", () => refine({ region: visibleRegion() }));
 on("refine-gap", "submit", (event) => event.preventDefault() ?? refine({ gap: $("gap").valueAsNumber }));
 on("refine-share", "submit", (event) => event.preventDefault() ?? refine({ undecided: $("undecided").valueAsNumber }));
+for (const tab of TABS) {
+  on(`tab-${tab}`, "click", () => {
+    stopPlaying();
+    view.tab = tab;
+    showRecord();
+  });
+}
+on("check", "click", startCheck);
 on("cancel", "click", () => post(runPath(view.run, "/cancel")));
 on("remove", "click", async () => {
   if (!confirm("Delete this run and its result?")) return;

@@ -88,7 +88,7 @@ async function scene() {
     if (error.status !== 409 && view.run === run) throw error;
   });
   if (!found || view.run !== run || !shown.problem) return;
-  const isNew = found.kind !== (shown.scene?.kind ?? "cells") || Boolean(found.columns);
+  const isNew = found.kind !== (shown.scene?.kind ?? "cells") || Boolean(found.columns || found.ranges);
   shown.scene = { ...found, status };
   if (isNew) handlers.layOut();
 }
@@ -136,7 +136,7 @@ async function reachable() {
 }
 
 export const refresh = coalesced(async () => {
-  const ready = () => shown.problem && (shown.record.result || (shown.record.status === "running" && shown.record.progress));
+  const ready = () => shown.problem && !view.tab && (shown.record.result || (shown.record.status === "running" && shown.record.progress));
   if (!ready()) return;
   $("plot").ariaBusy = true;
   await scene();

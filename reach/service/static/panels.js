@@ -39,16 +39,17 @@ export function showSummary() {
     if (figures.steps !== null) parts.push(`at most ${count(figures.steps, "step")}`);
     parts.push(`${number(figures.seconds, 2)} s`);
     if (result?.method) parts.push(`method: ${result.method}`);
+    if (result && record.status !== "done") parts.push(record.status === "failed" ? "kept from a failed job" : "cancelled");
   }
   const going = progress
-    ? `Round ${progress.round}, ${progress.phase}: ${count(progress.blocking, "cell")} still to be refined.`
+    ? `Round ${progress.round}, ${progress.phase}: ${count(progress.blocking, "cell")} still to be refined.${progress.decided ? " It has a verdict, which Cancel keeps." : ""}`
     : { queued: "Waiting for a worker.", running: "Starting. The first run after installing compiles for a while." }[record.status];
   Object.assign($("verdict"), { className: `badge ${standing(record)}`, textContent: standing(record) });
   $("name").textContent = record.problem;
   $("figures").textContent = parts.join(" \u00b7 ");
   $("claim").textContent = `Claim: ${problem.claim}`;
   $("claim").hidden = Boolean(result?.reason.startsWith(problem.claim));
-  $("reason").textContent = result?.reason ?? record.error ?? (isUnfinished(record) ? going : "");
+  $("reason").textContent = [result?.reason, record.error, isUnfinished(record) && going].filter(Boolean).join(" ");
   $("cancel").hidden = !isUnfinished(record);
   const ofStarts = hasPipes() && !showsPipe();
   $("finished").hidden = !result;
@@ -57,6 +58,7 @@ export function showSummary() {
   $("refine-view").disabled = showsPipe();
   $("refine-share").hidden = !hasPipes() || result?.verdict === "proved";
   $("refine-gap").hidden = !problem.has_goal;
+  $("refining").hidden = shown.scene?.kind === "frames" || (Boolean(view.tab) && $("refine-gap").hidden && $("refine-share").hidden);
   document.title = `${record.problem}: ${standing(record)} \u2013 cellreach`;
 }
 
@@ -157,6 +159,7 @@ export function showDownloads() {
   const fits = (format) => format !== "graph" || !(step || hasPipes());
   const links = Object.entries(EXPORTS).filter(([format]) => fits(format));
   $("downloads").replaceChildren(
+    link("Report", "/report"),
     link("Saved run", "/download"),
     ...(hasPipes() ? [link("Pipes", "/export?format=tube")] : []),
     ...links.map(([format, words]) => link(words, `/export?format=${format}${step}`)),

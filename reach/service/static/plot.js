@@ -8,7 +8,7 @@ const MAX_PIXELS = 4096;
 const DEEPEST = 2 ** -42; // Past this share of the domain, floats no longer tell pixels apart.
 const DRAG_PIXELS = 4;
 
-function ticks(low, high, wanted) {
+export function ticks(low, high, wanted) {
   const rough = (high - low) / Math.max(wanted, 2);
   const power = 10 ** Math.floor(Math.log10(rough));
   const step = power * [1, 2, 5, 10].find((factor) => factor * power >= rough * 0.8);

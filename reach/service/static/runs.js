@@ -26,7 +26,7 @@ export function settings(record) {
 
 function listItem(record) {
   const started = new Date(record.created * 1000).toLocaleString([], { dateStyle: "short", timeStyle: "short" });
-  const origin = { refinement: ["refined"], upload: ["uploaded"] }[record.origin] ?? [];
+  const origin = { refinement: ["refined"], upload: ["from a file"] }[record.origin] ?? [];
   const attributes = { "data-run": record.id, "aria-current": record.id === view.run, click: () => open(record.id) };
   const parts = [
     html("span", {}, record.problem),
@@ -49,11 +49,13 @@ export const listRuns = coalesced(async () => {
 
 function showFields() {
   const key = $("problem").value;
-  const parameters = problems.find((problem) => problem.key === key)?.parameters ?? {};
+  const { parameters = {}, needs_network: needsAgent = false } = problems.find((problem) => problem.key === key) ?? {};
   const field = ([name, value]) =>
     html("label", { class: "row" }, name, html("input", { name, value, type: "number", step: "any", required: "" }));
   $("parameters").replaceChildren(...Object.entries(parameters).map(field));
-  $("files").hidden = !($("problem-file").required = key === FILES);
+  $("own").hidden = !($("problem-file").required = key === FILES);
+  $("files").hidden = !($("network-files").required = needsAgent) && key !== FILES;
+  $("network-words").textContent = needsAgent ? "Agent's zip, or a network" : "Agent, or networks in name order";
   $("saved").hidden = !($("run-file").required = key === SAVED);
   $("options").hidden = key === SAVED;
   $("submit").textContent = key === SAVED ? "Upload and check" : "Start";
@@ -68,9 +70,12 @@ function changedIn(id) {
 function submit() {
   const problem = $("problem").value;
   if (problem === SAVED) return post("runs/upload", $("run-file").files[0]);
-  if (problem !== FILES) return post("runs", { problem, set: changedIn("parameters"), ...changedIn("options") });
+  if ($("files").hidden) return post("runs", { problem, set: changedIn("parameters"), ...changedIn("options") });
   const form = new FormData();
-  form.append("problem", $("problem-file").files[0]);
+  form.append("problem", problem === FILES ? $("problem-file").files[0] : problem);
+  for (const pair of Object.entries(changedIn("parameters"))) form.append("set", pair.join("="));
+  const statistics = $("statistics-file").files[0] ?? ($("no-statistics").checked ? "none" : null);
+  if (statistics) form.append("vecnormalize", statistics);
   const byName = (a, b) => a.name.localeCompare(b.name, "en", { numeric: true });
   for (const file of [...$("network-files").files].sort(byName)) form.append("network", file);
   for (const [name, value] of Object.entries(changedIn("options"))) form.append(name, value);

@@ -3,6 +3,7 @@
 import { parsePoint, pointText } from "./words.js";
 
 const COLOURINGS = ["action", "size", "steps", "proof"];
+export const TABS = ["map", "trajectories", "progress", "assumptions"];
 
 /** The choices that the URL keeps. `at` holds the mode and the slice; `cell` is a point in the picked cell. */
 export const view = {};
@@ -18,6 +19,7 @@ export function readView(hash) {
   const valid = box.length === 4 && box.every(Number.isFinite) && box[0] < box[1] && box[2] < box[3];
   Object.assign(view, {
     run: query.get("run"),
+    tab: TABS.slice(1).includes(query.get("tab")) ? query.get("tab") : null,
     colour: COLOURINGS.includes(query.get("colour")) ? query.get("colour") : "action",
     show: query.get("show") === "starts" ? "starts" : null,
     x: query.get("x"),
