@@ -54,7 +54,7 @@ def test_the_tour_runs_and_shows_each_result(executed):
     html = " ".join(output.data.get("text/html", "") for output in outputs)
     for words in (
         "mountain-car: proved",
-        "p_lower",
+        "dataframe",
         "Valid.",
         "thermostat: refuted",
         "bracket closed",
