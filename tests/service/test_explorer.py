@@ -190,7 +190,7 @@ def test_a_run_has_assumptions_trajectories_progress_a_check_and_a_report(servic
 
     page.click("#tab-progress")
     line = page.wait_for_selector("#progress figure:has-text('Cells') .measure", state="attached")
-    assert line.get_attribute("d").count("h0") == len(service.client.history(halving)) > 0
+    assert line.get_attribute("d").count("h0") == len(service.client.history(halving)) + 1 > 1
 
     page.click("#check")
     page.wait_for_selector("#finding.valid")

@@ -101,7 +101,9 @@ def test_an_upload_keeps_no_label_that_was_not_checked(service, swung, saved, tm
 
 
 def test_the_explorer_shows_the_pipes_then_the_starts_then_one_cell_s_pipe(service, swung, page):  # noqa: F811
-    page.goto(f"{service.url}/#run={swung}")
+    page.goto(f"{service.url}/#run={swung}&tab=assumptions")
+    page.wait_for_selector("#downloads >> text=Pipes")
+    page.click("#tab-map")
     page.wait_for_selector("#legend-title:text-is('Pipes')")
     settled(page)
     assert (page.input_value("#x"), page.input_value("#y")) == ("t", "x")

@@ -48,13 +48,16 @@ function chart(title, across, lines, whole = false) {
 }
 
 export function showProgress(history) {
-  const { result } = shown.record;
-  const line = (name, title) => chart(title, "seconds", [["measure", history.map((moment) => [moment.seconds, moment[name]])]], true);
+  const { result, status, origin } = shown.record;
+  // The result closes the lines. Its seconds include those of any run that it refines.
+  const seconds = Math.max(history.at(-1)?.seconds, origin === "problem" ? result?.seconds : 0);
+  const moments = status === "done" && history.length ? [...history, { cells: result.cells, steps: result.steps, seconds }] : history;
+  const line = (name, title) => chart(title, "seconds", [["measure", moments.map((moment) => [moment.seconds, moment[name] ?? null])]], true);
   const sweeps = history.some((moment) => moment.sweep_cells) ? line("sweep_cells", "Cells of a backward sweep") : [];
   const charts = [...line("cells", "Cells"), ...line("blocking", "Cells still to be refined"), ...line("steps", "Proved bound on the steps"), ...sweeps];
   const resumed = shown.record.attempts > 1 ? ` It was resumed ${count(shown.record.attempts - 1, "time")}.` : "";
   const none = result ? "The service saw no rounds of this run." : "No round is over yet.";
-  $("progress-note").textContent = history.length ? `Each round, before its cells are split.${resumed}` : none;
+  $("progress-note").textContent = history.length ? `Round by round, with the time to compile left out.${resumed}` : none;
   $("progress-charts").replaceChildren(...charts);
 }
 

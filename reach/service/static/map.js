@@ -136,11 +136,11 @@ async function reachable() {
 }
 
 export const refresh = coalesced(async () => {
-  const ready = () => shown.problem && !view.tab && (shown.record.result || (shown.record.status === "running" && shown.record.progress));
+  const ready = () => shown.problem && (shown.record.result || (shown.record.status === "running" && shown.record.progress));
   if (!ready()) return;
   $("plot").ariaBusy = true;
   await scene();
-  if (!ready() || !shown.scene) return;
+  if (!ready() || !shown.scene || view.tab) return;
   if (view.t !== null && shown.record.result && !hasPipes()) await reachable();
   if (ready()) await cells("whole", plot.home);
   if (plot.isHome) delete layers.detail;
