@@ -5,15 +5,19 @@ python -m benchmarks.resuming [JOB ...]
 
 from __future__ import annotations
 
+import bisect
 import sys
 import tempfile
 import time
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from benchmarks.service import finished, running
 from reach.runs.format import load_run
 from reach.runs.run import Run
+from reach.service.answers import Progress
 from reach.service.client import Client
 
 SWING = """
@@ -42,8 +46,15 @@ def measure(names: list[str] | None = None) -> dict[str, Any]:
     return {"rows": [row(name) for name in names or JOBS]}
 
 
+def half_way(history: list[Progress], whole: Run) -> tuple[int, float]:
+    """The work at the last round before half of it is done, and the seconds from there to the half."""
+    total = whole.counters["attempt_work"]
+    works, times = zip(*((now.work, now.seconds) for now in history), (total, whole.seconds), strict=True)
+    last = max(bisect.bisect(works, total / 2) - 1, 0)
+    return works[last], max(float(np.interp(total / 2, works, times)) - times[last], 0)
+
+
 def row(name: str) -> dict[str, Any]:
-    """The service is killed when the job has run for half as long as it did when left alone."""
     words, problem, options = JOBS[name]
     with tempfile.TemporaryDirectory() as data:
         (file := Path(data, "problem.toml")).write_text(problem)
@@ -54,11 +65,12 @@ def row(name: str) -> dict[str, Any]:
 
         with running(data) as (url, process), Client(url) as client:
             finished(client, client.start(given, **options, time_limit=1))  # Loads the kernels.
-            whole = result(client, client.start(given, **options).id)
+            whole = result(client, first := client.start(given, **options).id)
+            work, seconds = half_way(client.history(first), whole)
             id = client.start(given, **options).id
-            while not (progress := client.run(id).progress):
+            while not (progress := client.run(id).progress) or progress.work < work:
                 time.sleep(0.01)
-            time.sleep(max(whole.seconds / 2 - progress.seconds, 0))
+            time.sleep(seconds)
             process.kill()
         with running(data) as (url, _), Client(url) as client:
             resumed = result(client, id)

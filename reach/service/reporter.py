@@ -11,7 +11,7 @@ from reach.service.folder import Folder
 Send = Callable[[dict[str, Any]], None]
 
 _CHECKPOINT_SECONDS = 0.1
-_CHECKPOINT_SHARE = 0.05
+_CHECKPOINT_SHARE = 0.1
 """The most of a run's time that goes into checkpoints."""
 _HISTORY_GROWTH = 1.01
 """A moment joins the history once the time has grown by this factor, which keeps a long run's short."""
