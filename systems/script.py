@@ -38,6 +38,9 @@ print("The counterexample is a loop: step {last} is back at step {first}, and so
 print("Here those states are", states[{first}:][:1], "and", states[{last}:][:1])
 print("If the loop is unstable, the environment's rounding drives the episode off it in time.")
 """
+_SENSITIVE = """\
+print("The counterexample's start lies between floats, and rounding may drive the episode off it.")
+"""
 
 
 def counterexample_script(
@@ -59,8 +62,9 @@ def counterexample_script(
     arguments = [ascii(_plain(name_or_path)), *([ascii(_plain(network))] if network else [])]
     arguments += [f"{key}={_plain(value)!a}" for key, value in reading.items() if value is not None]
     horizon = next((n for n in (problem.within, problem.stay_from) if n is not None), _ENDLESS_STEPS)
-    loop = "" if witness.loop_start is None else _LOOP.format(first=witness.loop_start, last=witness.steps)
-    return (_SCRIPT + loop).format(
+    note = _SENSITIVE if witness.enclosure else ""
+    note = note if witness.loop_start is None else _LOOP.format(first=witness.loop_start, last=witness.steps)
+    return (_SCRIPT + note).format(
         source=", ".join(arguments),
         id=environment.id,
         attributes=dict(environment.attributes),

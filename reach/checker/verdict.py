@@ -14,7 +14,7 @@ from reach.checker.frames.proof import Frames
 from reach.checker.pipes.proof import Flowpipes
 from reach.checker.spread import using
 from reach.checker.step.system import System
-from reach.checker.witnesses.loops import confirm_loop
+from reach.checker.witnesses.loops import confirm_enclosed
 from reach.checker.witnesses.trajectory import confirm_listing, confirm_run
 from reach.checker.work import OnCount, RejectedError, require
 from reach.floats import shielded, strict_floats
@@ -140,13 +140,17 @@ def _confirm_refutation(run: Run, evidence: Evidence, progress: OnCount) -> str:
         require(
             witness.outcome in breaks, f"a trajectory with the outcome '{witness.outcome}' breaks nothing"
         )
-        confirm_run(system, witness, progress)
-        return f"the witness replays, and {breaks[witness.outcome]} after {witness.steps:,} steps"
+        if witness.enclosure:
+            confirm_enclosed(system, witness)
+        else:
+            confirm_run(system, witness, progress)
+        subject = "an exact trajectory near the witness" if witness.enclosure else "the witness replays, and"
+        return f"{subject} {breaks[witness.outcome]} after {witness.steps:,} steps"
     lasting = problem.reach is not None or problem.stay is not None
     require(lasting and witness.outcome == "never", f"this {witness.kind} breaks nothing")
     aim = "reaches the goal" if problem.stay is None else "remains in the set of 'stay'"
     if witness.kind == "loop":
-        confirm_loop(system, witness)
+        confirm_enclosed(system, witness)
         period = witness.steps - (witness.loop_start or 0)
         return f"an exact trajectory near the witness repeats with period {period:,} and never {aim}"
     last = confirm_run(system, witness, progress)

@@ -45,6 +45,11 @@ def refuted(problem: Problem, witness: Witness) -> str:
         finish = f"{when}stays for ever on {loop}, certified by an interval existence test, so it {never}"
     else:
         finish = _FINISH[witness.outcome].format(steps=_steps(witness.steps))
+        if witness.enclosure:
+            finish += (
+                ". An interval existence test certifies it: it is so sensitive that the trajectory from the "
+                "nearest float may do otherwise"
+            )
     start = ", ".join(f"{name} = {_value(problem, name, x)}" for name, x in witness.states[0].items())
     return f"A trajectory from {start} {finish}."
 

@@ -15,7 +15,7 @@ the domain; at an `end` state; at step `within`; provably never; not known (a lo
 
 @dataclass(frozen=True)
 class Enclosure:
-    """Boxes that hold an exact loop. Row i is for step i; the state after the last step is the state of row
+    """Boxes that hold an exact trajectory. Row i is for step i; a loop's last step leads to the state of row
     `loop_start`. An entry of zero width is fixed, and the others are the unknowns of the existence test."""
 
     state_lower: list[list[float]]
@@ -27,7 +27,8 @@ class Enclosure:
 @dataclass(frozen=True)
 class Witness(Tabular):
     """A trajectory. A finite one or a trap is the exact one from the first state under these disturbances;
-    the later states are its nearest floats. A trap's last state lies in cells that carry a label."""
+    the later states are its nearest floats. A trap's last state lies in cells that carry a label. With an
+    enclosure, the exact trajectory lies in that, and its first state need not be a float either."""
 
     kind: Literal["finite", "loop", "trap"]
     states: list[dict[str, float]]

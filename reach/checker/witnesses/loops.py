@@ -4,6 +4,8 @@ Every step is an equation, and every entry of the enclosure that has width is an
 scaled to symbols e in [-1, 1], the equations are F(e) = A e + b + r(e) = 0, where r is continuous and
 |r| <= s. If e - C F(e) maps a cube into itself, Brouwer's theorem gives it a fixed point, and that is a
 solution when the matrix C is regular.
+
+A finite witness with an enclosure is confirmed in the same way, with no equation for its last step.
 """
 
 import numpy as np
@@ -24,14 +26,20 @@ from reach.runs.run import Witness
 _MOST_UNKNOWNS = 5000
 
 
-def confirm_loop(system: System, witness: Witness) -> None:
+def confirm_enclosed(system: System, witness: Witness) -> None:
     problem, steps, start = system.problem, witness.steps, witness.loop_start
-    require(start is not None and 0 <= start < steps, "the loop does not return to an earlier state")
+    if finite := witness.kind == "finite":
+        late = start is None and witness.outcome == "horizon" and 0 < steps == problem.within
+        require(
+            late and problem.reach is not None, "a finite witness with an enclosure must miss the horizon"
+        )
+    else:
+        require(start is not None and 0 <= start < steps, "the loop does not return to an earlier state")
     require(not witness.signals, "the disturbances on a loop must be held for each period")
     rates = problem.flow.derivatives if problem.flow else ()
     require([ELAPSED not in rate.reads for rate in rates], "a flow that reads the time has no loop")
     lo, hi = _boxes(system, witness)
-    after = np.array([*range(1, steps), start])
+    after = np.array([*range(1, steps), *[start] * (not finite)], int)
     modes = np.array([[state[v.name] for state in witness.states] for v in problem.discrete], float)
     modes = modes.reshape(len(problem.discrete), steps + 1)
     scope = system.scope(variables(lo, hi), modes[:, :-1], symbols=len(lo), continuous=True)
@@ -41,17 +49,32 @@ def confirm_loop(system: System, witness: Witness) -> None:
     require(system.bind_outputs(scope, steps), "the controller may be undefined on the loop")
     _confirm_rows(system, witness, scope, lo, hi, after)
     following = exact_modes([scope(value) for value in problem.next_discrete], steps)
-    as_listed = (following == modes[:, 1:]).all() and (following == modes[:, after]).all()
+    as_listed = (following == modes[:, 1:]).all() and (following[:, : len(after)] == modes[:, after]).all()
     require(as_listed and in_range(problem, modes).all(), "the loop's modes do not follow one another")
     for effort in (1, 4, 16) if problem.flow else (1,):
         images = system.advance(scope, steps, effort)[0]
         for axis, v in enumerate(problem.state):
             if v.periodic:
-                turns = np.round((images[axis].lo - lo[axis, after]) / (v.upper - v.lower))
+                listed = [state[v.name] for state in witness.states[1:]]
+                targets = np.append(lo[axis, after], listed[len(after) :])
+                turns = np.round((images[axis].lo - targets) / (v.upper - v.lower))
                 images[axis] = turned(v, images[axis], turns)
         if _has_solution(images, lo, hi, after):
-            return
+            return _confirm_last(system, witness, images, modes[:, -1:]) if finite else None
     raise RejectedError("the existence test finds no exact loop in the witness's enclosure")
+
+
+def _confirm_last(system: System, witness: Witness, images: list[Interval], mode: Array) -> None:
+    """The state after the last step is as listed, needs no wrapping, and is short of the goal."""
+    lo, hi = np.array(
+        [[np.broadcast_to(end, witness.steps)[-1:] for end in (x.lo, x.hi)] for x in images]
+    ).swapaxes(0, 1)
+    for v, low, high in zip(system.problem.state, lo[:, 0], hi[:, 0], strict=True):
+        listed = witness.states[-1][v.name]
+        require(bool(near(listed, high, low, scale_of(v, listed))), f"at the end, {v.name} is not as listed")
+        require(not v.periodic or v.lower <= low <= high < v.upper, f"at the end, {v.name} may wrap")
+    last = system.scope(variables(lo, hi), mode, symbols=len(lo))
+    require(last.holds(negation(system.goal)), "the last state may be in the goal")
 
 
 def _boxes(system: System, witness: Witness) -> tuple[Array, Array]:
@@ -80,6 +103,7 @@ def _confirm_rows(system: System, witness: Witness, scope: Scope, lo: Array, hi:
             inside.all() and not (v.periodic and v.upper in hi[axis, after]), "the loop leaves the domain"
         )
         rows, listed = np.array([0, *after]), np.array([state[v.name] for state in witness.states])
+        listed = listed[: len(rows)]
         error = np.maximum(listed - lo[axis, rows], hi[axis, rows] - listed)
         require(error <= CLOSENESS * scale_of(v, listed), f"on the loop, {v.name} is not as listed")
     for axis, item in enumerate(problem.disturbances, len(problem.state)):
@@ -124,14 +148,15 @@ def _confirm_rows(system: System, witness: Witness, scope: Scope, lo: Array, hi:
 
 def _has_solution(images: list[Interval], lo: Array, hi: Array, after: Array) -> bool:
     free = hi > lo
-    unknowns, steps = int(free.sum()), len(after)
+    unknowns, steps, tied = int(free.sum()), lo.shape[1], slice(len(after))
     require(unknowns <= _MOST_UNKNOWNS, f"the loop has more than {_MOST_UNKNOWNS:,} unknowns")
     column = np.where(free, np.cumsum(free).reshape(free.shape) - 1, unknowns)  # Fixed entries go to a spare.
     middle, radius = Interval(lo, hi).ball()
     blocks = []
     for axis, x in enumerate(images):
         centre, terms, slack = form(x, max(symbols_in(x), len(lo)), (steps,))
-        exact = ~free[axis, after] & (x.lo == lo[axis, after]) & (x.hi == lo[axis, after])
+        least, most = (np.broadcast_to(end, steps)[tied] for end in (x.lo, x.hi))
+        exact = ~free[axis, after] & (least == lo[axis, after]) & (most == lo[axis, after])
         kept = np.flatnonzero(~exact)
         if len(kept) > unknowns or not np.all(x.lo <= x.hi):
             return False

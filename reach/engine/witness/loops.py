@@ -1,7 +1,8 @@
 """Rest points and periodic orbits: find one near a guess by Newton's method, then prove that it exists.
 
 A loop of k steps is a zero of the k equations next(x_i, d_i) = x_(i+1), in which the state after the last
-step is the one at `loop_start`.
+step is the one at `loop_start`. With no `loop_start` the last equation is left out, which gives a finite
+trajectory that may be too sensitive for any float to be its start.
 """
 
 from collections.abc import Iterator
@@ -12,7 +13,7 @@ import numpy as np
 from threadpoolctl import ThreadpoolController
 
 from partition.arrays import Bools, Floats
-from reach.bounds.affine import FORM_CENTRE, FORM_ERROR, FORM_SYMBOLS
+from reach.bounds.affine import FORM_CENTRE, FORM_ERROR, FORM_SYMBOLS, Bounds
 from reach.bounds.rounding import TINY, UNIT
 from reach.engine.witness.replay import Replayer
 from reach.model.problem import Problem
@@ -21,6 +22,7 @@ from reach.model.trajectory import Trajectory
 from reach.runs.run import Enclosure, Witness
 
 MAX_STEPS = 200
+MAX_UNKNOWNS = 4096
 _NEWTON_STEPS = 12
 _DIFFERENCE = 1e-7
 _RADII = (1e-10, 1e-12, 1e-8)
@@ -34,10 +36,13 @@ class Shooting:
     chosen outputs stay as they are in the guesses.
     """
 
-    def __init__(self, replayer: Replayer, guesses: list[Trajectory], loop_start: int) -> None:
+    def __init__(self, replayer: Replayer, guesses: list[Trajectory], loop_start: int | None) -> None:
         self.replayer, self.guesses, self.loop_start = replayer, guesses, loop_start
         self.dims, self.steps = replayer.dims, guesses[0].steps
-        self.following = np.append(np.arange(1, self.steps), loop_start)
+        self.following = np.append(np.arange(1, self.steps), loop_start or 0)
+        self.tied = np.ones((self.steps, self.dims), np.bool_)
+        """The equations that must hold."""
+        self.tied[-1] = loop_start is not None
         states = np.stack([guess.states[:-1] for guess in guesses])
         self.start = np.concatenate([states[..., : self.dims], [g.disturbances for g in guesses]], axis=2)
         self._given = [states[..., self.dims :], *np.array([[g.controls for g in guesses]])]
@@ -76,7 +81,8 @@ class Shooting:
         parts = (states, control, given[2], z[..., self.dims :])
         after = self.replayer.simulator.step(*map(_rows, parts))[0][:, : self.dims]
         after, wanted = after.reshape(*z.shape[:-1], self.dims), targets[:, self.following, : self.dims]
-        return (after - self.replayer.turns(after, wanted) - wanted) / self.scale[..., : self.dims]
+        miss = (after - self.replayer.turns(after, wanted) - wanted) / self.scale[..., : self.dims]
+        return np.where(self.tied, miss, 0.0)
 
     def linearise(self, z: Floats) -> tuple[Floats, Floats]:
         """The residuals (guesses, equations), and their derivatives by z / scale, by finite differences."""
@@ -88,7 +94,7 @@ class Shooting:
         slopes = (values[1:] - values[0]).transpose(1, 2, 3, 0) / nudge[:, :, None]
         each = np.arange(steps)  # NumPy puts the axis of these indices first.
         jacobian[:, each, :, each] = slopes.swapaxes(0, 1)
-        jacobian[:, each, :, self.following, : self.dims] -= np.eye(self.dims)
+        jacobian[:, each, :, self.following, : self.dims] -= np.eye(self.dims) * self.tied[:, None, None]
         return values[0].reshape(guesses, -1), jacobian.reshape(guesses, steps * self.dims, -1)
 
     def solve(self, z: Floats, weights: Floats) -> tuple[Floats, Floats]:
@@ -116,15 +122,20 @@ class Shooting:
     def trajectory(self, guess: int, z: Floats) -> Trajectory:
         """One guess, moved to its part of z."""
         states = np.hstack([z[guess, :, : self.dims], self._given[0][guess]])
-        states = np.vstack([states, states[self.loop_start]])
-        control = self.replayer.simulator.control(states[:-1])
-        return Trajectory(states, control, self._given[2][guess], z[guess, :, self.dims :])
+        simulator = self.replayer.simulator
+        decided = simulator.control(states), self._given[2][guess], z[guess, :, self.dims :]
+        if self.loop_start is None:
+            last = simulator.step(states[-1:], *(part[-1:] for part in decided))[0]
+        else:
+            last = states[self.loop_start]
+        return Trajectory(np.vstack([states, last]), *decided)
 
 
 def find_loop(
-    replayer: Replayer, guesses: list[Trajectory], loop_start: int, freedom: float
+    replayer: Replayer, guesses: list[Trajectory], loop_start: int | None, freedom: float
 ) -> Witness | None:
-    """A certified loop near a guess. States move about `freedom` times as readily as disturbances."""
+    """A certified loop near a guess; or, with no `loop_start`, a trajectory that is still going at the
+    horizon. States move about `freedom` times as readily as disturbances."""
     # One thread: more would cost time on systems this small, and could change the last digits.
     with np.errstate(all="ignore"), _blas().limit(limits=1):
         shooting = Shooting(replayer, guesses, loop_start)
@@ -182,6 +193,8 @@ def _certify(shooting: Shooting) -> Witness | None:
                 dims = shooting.dims
                 parts = (lower[:, :dims], upper[:, :dims], lower[:, dims:], upper[:, dims:])
                 enclosure = Enclosure(*(part.tolist() for part in parts))
+                if shooting.loop_start is None:
+                    return replace(shooting.replayer.witness(run, "horizon"), enclosure=enclosure)
                 witness = shooting.replayer.witness(run, "never")
                 return replace(witness, kind="loop", loop_start=shooting.loop_start, enclosure=enclosure)
     return None
@@ -197,7 +210,8 @@ def _square_systems(shooting: Shooting) -> Iterator[tuple[Bools, Bools]]:
     z, dims = shooting.start[0], shooting.dims
     bounds = shooting.replayer.step(z, z, shooting.replayer.fixed_values(shooting.guesses[0]))
     wanted = z[shooting.following, :dims]
-    exact = ((bounds.lower[:, :dims] == wanted) & (bounds.upper[:, :dims] == wanted)).ravel()
+    tied = shooting.tied.ravel()
+    exact = ((bounds.lower[:, :dims] == wanted) & (bounds.upper[:, :dims] == wanted)).ravel() & tied
     jacobian = shooting.linearise(shooting.start)[1][0]
     targets = (shooting.following[:, None] * z.shape[1] + np.arange(dims)).ravel()
     reads = jacobian.copy()
@@ -208,18 +222,19 @@ def _square_systems(shooting: Shooting) -> Iterator[tuple[Bools, Bools]]:
     for dropped in [exact] if (exact == constant).all() else [exact, constant]:
         free = inside & ~(np.abs(reads[dropped]) >= 1e-9).any(axis=0)
         free[targets[dropped]] = False
-        unknowns, needed = np.zeros(z.size, np.bool_), int((~dropped).sum())
+        kept = tied & ~dropped
+        unknowns, needed = np.zeros(z.size, np.bool_), int(kept.sum())
         if needed <= free.sum():
             if needed:
-                pivots = qr(jacobian[~dropped][:, free], mode="r", pivoting=True)[1]
+                pivots = qr(jacobian[kept][:, free], mode="r", pivoting=True)[1]
                 unknowns[np.flatnonzero(free)[pivots[:needed]]] = True
-            yield ~dropped.reshape(-1, dims), unknowns.reshape(z.shape)
+            yield kept.reshape(-1, dims), unknowns.reshape(z.shape)
 
 
 def _holds_a_loop(
     shooting: Shooting, run: Trajectory, lower: Floats, upper: Floats, equations: Bools
 ) -> bool:
-    """Whether an exact loop that never arrives lies in these boxes of z."""
+    """Whether an exact trajectory that never arrives lies in these boxes of z."""
     replayer, dims = shooting.replayer, shooting.dims
     fixed, modes = replayer.fixed_values(run), run.states[:, dims:]
     low, high = lower[:, :dims], upper[:, :dims]
@@ -247,9 +262,16 @@ def _holds_a_loop(
         and (bounds.lower[:, rest] == expected).all()
         and (bounds.upper[:, rest] == expected).all()
         and (bounds.lower[:, :dims] <= bounds.upper[:, :dims]).all()
-        and (exact == ~equations).all()
+        and (equations == shooting.tied & ~exact).all()
+        and (shooting.loop_start is not None or _ends_late(replayer, run, bounds))
         and _has_zero(shooting, bounds.forms, equations.ravel(), (lower < upper).ravel())
     )
+
+
+def _ends_late(replayer: Replayer, run: Trajectory, steps: Bounds) -> bool:
+    lower, upper = steps.lower[-1:, : replayer.dims], steps.upper[-1:, : replayer.dims]
+    going = replayer.statuses(lower, upper, run.states[-1:, replayer.dims :])[0] == Status.RUNNING
+    return bool(going and run.steps == replayer.problem.within and replayer.within_periods(lower, upper))
 
 
 def _has_zero(shooting: Shooting, forms: Floats, equations: Bools, unknowns: Bools) -> bool:

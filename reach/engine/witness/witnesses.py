@@ -80,13 +80,19 @@ class Witnesses:
 
     def outlasting(self) -> Witness | None:
         """Close in on the slowest start, and return its run if that misses the horizon of `reach`."""
+        from reach.engine.witness.loops import MAX_UNKNOWNS, find_loop
         from reach.engine.witness.zoom import outlasting
 
         simulator, within = self.simulator, self._problem.within
         if within is None or within > _LONGEST_ZOOM or simulator.is_disturbed or len(simulator.choices) > 1:
             return None
         run = outlasting(simulator, within, self._budget, np.random.default_rng(self._seed))
-        return self.first_breaking([run] if run else [])
+        if run is None:
+            return None
+        if witness := self.first_breaking([run]):
+            return witness
+        small = run.steps * (simulator.dims + len(self._problem.disturbances)) <= MAX_UNKNOWNS
+        return find_loop(self.replayer, [run], None, 1.0) if small and self._problem.is_bounded else None
 
     def closest_under_proof(self, work: float = math.inf) -> Witness | None:
         """`closest`, for a proof of `avoid` that took this much work."""
