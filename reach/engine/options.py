@@ -70,6 +70,11 @@ class Options:
         """Whether the user has said which cells to start from."""
         return self.cuts is not None or self.grid is not None or len(self.split) > 0
 
+    @property
+    def needs_cells(self) -> bool:
+        """Whether the user has asked for something that only cells of the whole domain have."""
+        return self.cuts is not None or self.grid is not None or self.verifier != "native"
+
     def _require(self, name: str, wanted: str, test: Callable[[float], bool]) -> None:
         value = getattr(self, name)
         if value is not None and not test(value):

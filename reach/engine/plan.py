@@ -106,8 +106,7 @@ def plan(problem: Problem, options: Options) -> list[Turn]:
             Turn(_PIPES),
             *(_second(turn, _SHORT_LEAD, _HELPING_SHARE) for turn in others if turn.method is not _PIPES),
         ]
-    of_cells = options.cuts is not None or options.grid is not None or options.verifier != "native"
-    if options.method == "auto" and (of_cells or options.exact_depth):
+    if options.method == "auto" and (options.needs_cells or options.exact_depth):
         return _turns(problem, "cells" if problem.stay is None else "frames")
     if options.method == "auto" and options.gap is not None and _is_thin(problem):
         return [Turn(partial(_PIPES, _PATIENCE), share=_THIN_SHARE), *_cells(problem)]

@@ -14,7 +14,13 @@ from reach.runs import records
 from reach.runs.trees import TREE_TYPES, Trees
 
 MAX_EFFORT = 4
+CURVED = 8
 MAX_HAVENS = 4
+
+
+def usable(efforts: NDArray[np.uint8]) -> NDArray[np.uint8]:
+    """A file's efforts, with none above the most that is ever taken."""
+    return np.minimum(efforts % CURVED, MAX_EFFORT) | efforts & CURVED
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,7 +45,8 @@ class Pipes(Trees):
     broken: NDArray[np.int32]
     """NO_LABEL, or a step by which every trajectory from the cell has broken the property."""
     efforts: NDArray[np.uint8]
-    """From 0 to MAX_EFFORT: how finely its pipe was worked out, in time steps and in branches kept apart."""
+    """From 0 to MAX_EFFORT: how finely its pipe was worked out, in time steps and in branches kept apart.
+    CURVED is added if its sets were polynomials."""
     blocking: Bools
     """The cells whose pipes had settled nothing when the run stopped."""
     havens: Floats = field(default_factory=lambda: np.empty((0, 1)))

@@ -18,7 +18,7 @@ from reach.queries.frames.chart import Chart
 from reach.queries.pipes.starts import Starts
 from reach.runs.certificate import Certificate, by_kind, stored
 from reach.runs.frames import Framed
-from reach.runs.pipes import MAX_EFFORT, Pipes
+from reach.runs.pipes import Pipes, usable
 from reach.runs.run import NO_LABEL, Grid, Run, Share, Verdict
 
 _NO_VERDICT = "This run was uploaded without a verdict. Refine it to look for one."
@@ -70,7 +70,7 @@ def _clean_pipes(run: Run, result: Verdict, options: Options) -> Pipes:
         np.where((pipes.child < 0) & (stated != 0), given, NO_LABEL).astype(np.int32)
         for stated, given in ((share.proved, pipes.labels), (share.refuted, pipes.broken))
     )
-    return replace(pipes, labels=labels, broken=broken, efforts=np.minimum(pipes.efforts, MAX_EFFORT))
+    return replace(pipes, labels=labels, broken=broken, efforts=usable(pipes.efforts))
 
 
 def _clean_frames(run: Run, result: Verdict, options: Options) -> Framed:

@@ -65,12 +65,12 @@ def keep(s: State, tape: Tape) -> None:
         name_if_large(s, x)
     for i in range(s.dims):
         restrict(s, new, nth(s, new, i), True)
-    reduce(s, new, s.dims, s.limit)
+    reduce(s, new, s.kept, s.limit)
     settle_blame(s, new)
     other, distance = _nearest(s, new)
     if distance < _ALIKE or (other and s.added >= _KEPT_APART << s.effort):
         join(s, other, new, max(s.symbols, tally(s, other)))
-        reduce(s, other, s.dims, s.limit)
+        reduce(s, other, s.kept, s.limit)
         new = other
     elif s.added + 1 == s.most_branches:
         s.stop = Stop.CROWDED

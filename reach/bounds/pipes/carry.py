@@ -193,7 +193,7 @@ def _begin(s: State) -> None:
         set_range(s, x, cell[i if i < s.dims else s.dims + i], cell[s.dims + i])
         x.doubt, s.symbols = 0, i
         name(s, x)
-    nth(s, s.branches, s.dims + s.modes).used = s.dims
+    nth(s, s.branches, s.dims + s.modes).used = s.kept
 
 
 @lean_kernel

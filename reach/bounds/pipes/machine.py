@@ -13,10 +13,13 @@ from reach.bounds.pipes.assembler import Assembler, Place, Region
 from reach.bounds.pipes.carry import carry
 from reach.bounds.pipes.layers import aligned
 from reach.bounds.pipes.memory import FORM, INSTRUCTION, LAYER, MAX_ORDER, PARTS, STATE, TAPE, Fate, Stop
+from reach.bounds.pipes.monomials import monomials
 from reach.bounds.pipes.network import COLUMNS, SLOPES
 from reach.bounds.pipes.operations import Code
+from reach.bounds.pipes.polynomials import SCRATCH_FORMS
 from reach.bounds.pipes.products import BLOCK, PANEL
 from reach.bounds.pipes.program import Program
+from reach.runs.pipes import CURVED
 
 MOST_BRANCHES = 256
 _MOST_NAMED = 160
@@ -45,7 +48,12 @@ class Machine:
         named = min(named + max(map(sum, stretches), default=0), _MOST_NAMED)
         self._limit = max(min(48, 8 * dims), 3 * dims)
         limit = self._limit << _MOST_DOUBLINGS
-        capacity, lanes = _padded(2 * (dims + limit + named) + 3 * dims), _padded(dims + 3)
+        self._counts, products = monomials(dims)
+        self.set(levels=self._keep(self._counts), targets=self._keep(products))
+        self.curves = program.is_curved and len(self._counts) > 2
+        """Whether the effort `CURVED` changes anything."""
+        kept = int(self._counts[-1]) if self.curves else dims
+        capacity, lanes = _padded(2 * (kept + limit + named) + 3 * dims), _padded(dims + 3)
         self.set(
             dims=dims, modes=modes, limit=limit, capacity=capacity, lanes=lanes, most_branches=MOST_BRANCHES
         )
@@ -81,8 +89,10 @@ class Machine:
 
     def set_effort(self, effort: int) -> None:
         """Each level shortens the time steps and keeps more branches apart. The first few keep more
-        symbols."""
-        self.set(effort=effort, limit=self._limit << min(effort, _MOST_DOUBLINGS))
+        symbols. With `CURVED` added, the sets are polynomials in the cell's sides."""
+        degree, level = len(self._counts) - 1 if effort & CURVED and self.curves else 1, effort & ~CURVED
+        self.set(effort=level, limit=self._limit << min(level, _MOST_DOUBLINGS))
+        self.set(degree=degree, kept=self._counts[degree])
 
     def point(self, **arrays: Floats | None) -> None:
         """Give the kernel arrays that the caller keeps alive, or take them away."""
@@ -107,7 +117,7 @@ class Machine:
         )  # Odd in lines, to spread over the cache.
         moving, branches = max(store.sizes[Region.MOVING], dims), MOST_BRANCHES * (dims + modes + 1)
         sizes = {
-            **store.sizes, Region.SPARE: 1, Region.CURRENT: dims + modes, Region.SLICE: dims,
+            **store.sizes, Region.SPARE: SCRATCH_FORMS, Region.CURRENT: dims + modes, Region.SLICE: dims,
             Region.SIGNALS_IN: signals, Region.SIGNALS_OUT: signals, Region.BRANCHES: branches,
             Region.FOLLOWING: branches, Region.MOVING: moving * (2 * MAX_ORDER + 2),
         }  # fmt: skip

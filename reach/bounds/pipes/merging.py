@@ -167,9 +167,10 @@ def restrict(s: State, block: int, cut: Form, cautious: bool) -> None:
     """Use that a form is in a range much narrower than its terms allow.
 
     The form less a new symbol over that range is zero, so any multiple of it may be taken from a variable.
-    If it is `cautious`, no variable's own range grows.
+    If it is `cautious`, no variable's own range grows. Polynomials are left whole, as they could not multiply
+    that symbol.
     """
-    if not 0.5 * (cut.high - cut.low) < _WORTH_A_CUT * spread(cut):
+    if s.degree > 1 or not 0.5 * (cut.high - cut.low) < _WORTH_A_CUT * spread(cut):
         return
     nothing = form(s.spare)
     set_range(s, nothing, -cut.high, -cut.low)

@@ -97,7 +97,7 @@ def settle_blame(s: State, block: int) -> None:
     for i in range(s.dims):
         x = nth(s, block, i)
         owed, error = blame(s, x), spread(x)
-        for j in range(min(s.dims, x.used)):
+        for j in range(min(s.kept, x.used)):
             error -= abs(terms(x)[j])
         total = owed[s.lanes - NETWORK] + owed[s.lanes - DYNAMICS] + owed[s.lanes - STEPS]
         if total > error and total > 0:

@@ -41,6 +41,7 @@ from reach.bounds.pipes.memory import (
     instruction,
     output,
 )
+from reach.bounds.pipes.polynomials import expand, set_product
 from reach.bounds.rounding import add_down, add_up, divide, multiply
 
 _MOST_WHOLES = 4
@@ -186,6 +187,12 @@ def _angle(s: State, out: Form, y: Form, x: Form) -> None:
 
 
 @section
+def _is_closer(s: State, out: Form, x: Form, op: int, slope: float, error: float) -> bool:
+    """Whether a function's polynomial, which it leaves in `out`, has less error than its line."""
+    return expand(s, out, x, op) and out.error < error + abs(slope) * x.error
+
+
+@section
 def _sign(s: State, out: Form, x: Form) -> None:
     """Across zero it is within 1 of a steep line, which lets friction draw a set together."""
     set_range(s, out, 1.0 if x.low > 0 else -1.0, -1.0 if x.high < 0 else 1.0)
@@ -263,9 +270,12 @@ def execute(s: State, tape: Tape, bank: int) -> bool:
             seal(out)
             narrow(s, out, add_down(a.low, low), add_up(a.high, high))
         elif op == Code.MUL or op == Code.DIV:
-            clear(s, out)
-            add_product(s, out, a, b, 1.0)
-            seal(out)
+            if s.degree > 1 and a.used and b.used:
+                set_product(s, out, a, b)
+            else:
+                clear(s, out)
+                add_product(s, out, a, b, 1.0)
+                seal(out)
             low, high = multiply(a.low, a.high, b.low, b.high)
             if op == Code.DIV:
                 low, high = divide(a.low, a.high, operand(s, step.c, bank).low, operand(s, step.c, bank).high)
@@ -274,7 +284,11 @@ def execute(s: State, tape: Tape, bank: int) -> bool:
                 name_if_large(s, out)
         elif op == Code.FUNCTION:
             low, high, slope, offset, error = enclose(step.d, a.low, a.high)
-            set_line(s, out, a, (slope, offset, error), low, high, DYNAMICS)
+            if s.degree > 1 and a.used and low <= high and _is_closer(s, out, a, step.d, slope, error):
+                narrow(s, out, low, high)
+                name_if_large(s, out)
+            else:
+                set_line(s, out, a, (slope, offset, error), low, high, DYNAMICS)
             s.work += 400
         elif op == Code.MIN or op == Code.MAX or op == Code.ABS:
             gap = operand(s, step.c, bank)

@@ -13,6 +13,7 @@ from reach.model.expr import FALSE, TRUE, Expr, apply, const, minus, plus, subst
 from reach.model.problem import ELAPSED, OUTPUT, Controller, Disturbance, Problem, Variable
 
 _FAR = 1e30
+_BENDS = ("sin", "cos", "exp", "pow")
 
 
 class Program:
@@ -52,6 +53,18 @@ class Program:
             self.tapes["wrap"] = self._tape().give(
                 [TRUE, *map(_wrapped, problem.state), *state[len(problem.state) :]]
             )
+
+    @property
+    def is_curved(self) -> bool:
+        """Whether it carries sets through a step, and no flow, that multiplies or bends the state."""
+        nodes = () if self.scripted or self.problem.flow else walk(self.problem.next)
+        moving = [
+            (node.op, [not arg.reads.isdisjoint(self.continuous) for arg in node.args]) for node in nodes
+        ]
+        return any(
+            all(args) if op == "mul" else args[-1] if op == "div" else op in _BENDS and args[0]
+            for op, args in moving
+        )
 
     def _tape(self) -> Assembler:
         return Assembler(self.store, self._current)

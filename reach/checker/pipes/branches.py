@@ -9,6 +9,7 @@ import numpy as np
 
 from reach.checker.arithmetic.affine import FLOOR
 from reach.checker.arithmetic.intervals import Array
+from reach.checker.arithmetic.polynomials import Polynomials
 from reach.checker.arithmetic.zonotopes import Zonotopes
 from reach.checker.work import distinct
 
@@ -21,24 +22,26 @@ class Branches(NamedTuple):
     modes: Array
     """(discrete variables, rows)"""
     cell: Array
+    curves: Polynomials | None = None
+    """If given, the symbols after the sides' stand for their products. Such sets are never cut."""
 
     @classmethod
     def together(cls, parts: Sequence[Branches]) -> Branches:
         if len(parts) == 1:
             return parts[0]
-        states, modes, cells = zip(*parts, strict=True)
-        return cls(Zonotopes.together(states), np.hstack(modes), np.hstack(cells))
+        states, modes, cells, curves = zip(*parts, strict=True)
+        return cls(Zonotopes.together(states), np.hstack(modes), np.hstack(cells), curves[0])
 
     def take(self, rows: Array) -> Branches:
-        return Branches(self.state.take(rows), self.modes[:, rows], self.cell[rows])
+        return Branches(self.state.take(rows), self.modes[:, rows], self.cell[rows], self.curves)
 
     def only(self, kept: Array) -> Branches:
         return self if kept.all() else self.take(np.flatnonzero(kept))
 
     def tidied(self, symbols: int, most: int) -> Branches:
         """A superset with about `symbols` error symbols, and at most `most` rows for each cell and mode."""
-        sides = len(self.state.body)
-        state = self.state.named().restricted(sides)
+        sides = self.curves.count if self.curves else len(self.state.body)
+        state = self.state.named(sides) if self.curves else self.state.named().restricted(sides)
         self = self._replace(state=state.merged(sides, symbols)).only(~state.empty())
         while len(self.cell) > 1 and np.bincount(self.cell).max() > 1:
             a, b = _pairs(self.state, distinct([self.cell, *self.modes], len(self.cell))[1], most)
@@ -46,7 +49,7 @@ class Branches(NamedTuple):
                 break
             joined = self.state.take(a).joined(self.state.take(b)).named().merged(sides, symbols)
             others = np.setdiff1d(np.arange(len(self.cell)), [a, b])
-            self = Branches.together([self.take(others), Branches(joined, self.modes[:, a], self.cell[a])])
+            self = Branches.together([self.take(others), self.take(a)._replace(state=joined)])
         return self
 
 

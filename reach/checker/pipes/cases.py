@@ -8,6 +8,7 @@ import numpy as np
 
 from reach.checker.arithmetic.affine import Affine, subtract, symbols_in, where
 from reach.checker.arithmetic.intervals import Array, Interval
+from reach.checker.arithmetic.polynomials import Polynomials
 from reach.checker.arithmetic.scope import COMPARISONS, Scope
 from reach.checker.arithmetic.zonotopes import Zonotopes
 from reach.model.expr import Expr, apply, var, walk
@@ -23,17 +24,23 @@ class Cases(Scope):
     """
 
     def __init__(
-        self, values: Mapping[str, Interval], source: Array, limits: Mapping[Expr, Array] | None = None
+        self,
+        values: Mapping[str, Interval],
+        source: Array,
+        limits: Mapping[Expr, Array] | None = None,
+        curves: Polynomials | None = None,
     ) -> None:
-        super().__init__(values, symbols=symbols_in(*values.values()))
-        self.source, self.limits = source, limits or {}
+        super().__init__(values, symbols=max(symbols_in(*values.values()), curves.count if curves else 0))
+        self.source, self.limits, self.curves = source, limits or {}, curves
         self.empty = np.zeros(len(source), bool)
         """The rows in which the limits cannot all hold. Their values mean nothing."""
         for node in self.limits:
             self.known[node] = self._limited(node, self(node))
 
     def compute(self, node: Expr) -> Interval:
-        return self._limited(node, super().compute(node))
+        values = [self.known[arg] for arg in node.args] if self.curves else []
+        curved = self.curves.operation(node.op, values) if self.curves and values else None
+        return self._limited(node, super().compute(node) if curved is None else self.named(curved))
 
     def _limited(self, node: Expr, x: Interval) -> Interval:
         if node not in self.limits:
@@ -48,7 +55,8 @@ class Cases(Scope):
 
     def take(self, rows: Array) -> Cases:
         values = {name: x.take(rows) for name, x in self.variables().items()}
-        return Cases(values, self.source[rows], {node: ends[:, rows] for node, ends in self.limits.items()})
+        limits = {node: ends[:, rows] for node, ends in self.limits.items()}
+        return Cases(values, self.source[rows], limits, self.curves)
 
     def within(self, cuts: Zonotopes, rows: Array, limits: Mapping[Expr, Array] | None = None) -> Cases:
         """The parts of these rows in which some values are in their intervals, less those that are empty.
@@ -58,13 +66,13 @@ class Cases(Scope):
         values = {name: x.take(rows) for name, x in self.variables().items()}
         moving = [name for name, x in values.items() if isinstance(x, Affine)]
         whole = Zonotopes.together([cuts, Zonotopes.of([values[name] for name in moving], len(rows))], 0)
-        whole = whole.restricted(len(cuts.body))
+        whole = whole if self.curves else whole.restricted(len(cuts.body))
         values |= zip(moving, whole.pick(slice(len(cuts.body), None)).values(), strict=True)
         known = {node: ends[:, rows] for node, ends in self.limits.items()}
         for node, (lo, hi) in (limits or {}).items():
             low, high = known.get(node, (lo, hi))
             known[node] = np.array([np.fmax(lo, low), np.fmin(hi, high)])
-        cases = Cases(values, self.source[rows], known)
+        cases = Cases(values, self.source[rows], known, self.curves)
         empty = cases.empty | whole.empty()
         return cases.take(np.flatnonzero(~empty)) if empty.any() else cases
 

@@ -7,6 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from reach.checker.arithmetic.intervals import Array, Interval
+from reach.checker.arithmetic.polynomials import Polynomials
 from reach.checker.arithmetic.scope import Scope
 from reach.checker.arithmetic.zonotopes import Zonotopes
 from reach.checker.pipes.branches import Branches
@@ -19,7 +20,12 @@ from reach.model.problem import ELAPSED, Problem
 
 
 def truth(
-    problem: Problem, condition: Expr, state: Zonotopes, modes: Array, thorough: bool = False
+    problem: Problem,
+    condition: Expr,
+    state: Zonotopes,
+    modes: Array,
+    thorough: bool = False,
+    curves: Polynomials | None = None,
 ) -> tuple[Array, Array]:
     """The rows in which a condition is certainly true, and those in which it is certainly false.
 
@@ -30,7 +36,7 @@ def truth(
     x = Scope(_named(problem, state.intervals(), modes))(condition)
     found = np.array([x.lo == 1, x.hi == 0]).reshape(2, -1) | np.zeros(state.rows, bool)
     if state.symbols and len(rows := np.flatnonzero(~found.any(axis=0))):
-        cases = Cases(_named(problem, state.take(rows).values(), modes[:, rows]), rows)
+        cases = Cases(_named(problem, state.take(rows).values(), modes[:, rows]), rows, curves=curves)
         cases = cases.split([condition]) if thorough else cases
         x, found[:, rows] = cases(condition), True
         for side, holds in zip(found, (x.lo == 1, x.hi == 0), strict=True):
@@ -46,14 +52,15 @@ def _named(problem: Problem, values: Sequence[Interval], modes: Array) -> dict[s
 def without(problem: Problem, condition: Expr, now: Branches, most: int) -> Branches:
     """Branches that hold the states in which a condition may be false. One is left whole, unless `most` parts
     of it or fewer will do."""
-    true, false = truth(problem, condition, now.state, now.modes)
+    true, false = truth(problem, condition, now.state, now.modes, curves=now.curves)
     if not len(rows := np.flatnonzero(~true & ~false)):
         return now.only(~true)
-    cases = Cases(_named(problem, now.state.take(rows).values(), now.modes[:, rows]), rows).split([condition])
+    named = _named(problem, now.state.take(rows).values(), now.modes[:, rows])
+    cases = Cases(named, rows, curves=now.curves).split([condition])
     left = np.broadcast_to(cases(condition).lo != 1, len(cases.source))
     whole = false | (np.bincount(cases.source[left], minlength=len(now.cell)) > most)
     state = Zonotopes.of([cases(var(variable.name)) for variable in problem.state], len(cases.source))
-    parts = Branches(state, now.modes[:, cases.source], now.cell[cases.source])
+    parts = Branches(state, now.modes[:, cases.source], now.cell[cases.source], now.curves)
     return Branches.together([now.only(whole), parts.only(left & ~whole[cases.source])])
 
 

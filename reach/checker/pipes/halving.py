@@ -73,7 +73,8 @@ def _raised(system: System, cells: Array, points: Starts, efforts: Array, breaki
 
 
 def findings(system: System, starts: Starts, efforts: Array, breaking: bool) -> Findings:
-    groups = [np.flatnonzero(efforts == effort) for effort in np.unique(efforts)]
+    kinds = 2 * efforts + starts.curved
+    groups = [np.flatnonzero(kinds == kind) for kind in np.unique(kinds)]
     parts = [part for rows in groups for part in np.array_split(rows, -(-len(rows) // _CHUNK))]
     found = in_pieces(
         follow, system, [(starts.take(rows), int(efforts[rows[0]]), breaking) for rows in parts]

@@ -38,7 +38,7 @@ class Step(NamedTuple):
 def step(system: System, now: Branches, effort: int, breaking: bool) -> Step:
     problem, sides = system.problem, len(now.state.body)
     named = dict(zip(system.state_names, now.state.values(), strict=True)) | mode_values(problem, now.modes)
-    scope = Cases(named, np.arange(len(now.cell)))
+    scope = Cases(named, np.arange(len(now.cell)), curves=now.curves)
     errors, others = system.extras[: len(system.input_errors)], system.extras[len(system.input_errors) :]
     for item in errors:
         _draw(scope, item)
@@ -81,12 +81,13 @@ def step(system: System, now: Branches, effort: int, breaking: bool) -> Step:
     blame = blame + forked * (causes[:, scope.source] + shares(now.state)[:, scope.source] / 4) / 8
     defined = (state.defined() | stopped) & ~np.isnan(modes).any(axis=0)
     kept = np.flatnonzero(defined & ~stopped)
-    after, blame = Branches(state.padded(sides), modes, before.cell).only(defined & ~stopped), blame[:, kept]
+    after = Branches(state.padded(sides), modes, before.cell, now.curves).only(defined & ~stopped)
+    blame = blame[:, kept]
     if any(variable.periodic for variable in problem.state) and len(kept):
         copies = wrapped_copies(problem, after.state.values(), len(kept))
         part = np.concatenate([part for part, _ in copies])
         state = Zonotopes.together([Zonotopes.of(copy, len(part), sides) for part, copy in copies])
-        after, blame = Branches(state, after.modes[:, part], after.cell[part]), blame[:, part]
+        after, blame = Branches(state, after.modes[:, part], after.cell[part], now.curves), blame[:, part]
     return Step(after, np.append(undefined, before.cell[~defined]), before.cell[stopped], blame)
 
 

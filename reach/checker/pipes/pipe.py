@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from reach.checker.arithmetic.intervals import Array
+from reach.checker.arithmetic.polynomials import polynomials
 from reach.checker.arithmetic.zonotopes import Zonotopes
 from reach.checker.pipes.branches import Branches
 from reach.checker.pipes.conditions import truth, without
@@ -42,6 +43,8 @@ class Starts(NamedTuple):
     modes: Array
     deadline: Array
     """The step by which every trajectory is over."""
+    curved: Array
+    """Whether the run says that it needs polynomials."""
 
     def take(self, rows: Array) -> Starts:
         return Starts(*(array[..., rows] for array in self))
@@ -69,6 +72,7 @@ class Pipes:
     def __init__(self, system: System, starts: Starts, effort: int, breaking: bool) -> None:
         self.system, self.problem, self.starts = system, system.problem, starts
         self.effort, self.breaking, self.time = effort, breaking, 0
+        self.curves = polynomials(len(starts.lo)) if starts.curved.all() and not self.problem.flow else None
         fault, when = np.zeros((2, len(starts.deadline)), int)
         self.found = Findings(fault, when, np.zeros(starts.lo.shape))
         ranges = [(v.lower, v.upper) for v in self.problem.state + self.problem.discrete]
@@ -76,9 +80,8 @@ class Pipes:
 
     def __iter__(self) -> Iterator[Branches]:
         problem, starts, sides = self.problem, self.starts, len(self.starts.lo)
-        now = Branches(
-            Zonotopes.boxes(starts.lo, starts.hi).named(), starts.modes, np.arange(len(starts.deadline))
-        )
+        state = Zonotopes.boxes(starts.lo, starts.hi).named().padded(self.curves.count if self.curves else 0)
+        now = Branches(state, starts.modes, np.arange(len(starts.deadline)), self.curves)
         now = without(problem, negation(problem.where), now, 8) if problem.where else now
         symbols = symbols_for(sides, self.effort, any(item.always for item in problem.disturbances))
         most = 8 << min(self.effort, 2) + self.effort
@@ -143,9 +146,8 @@ class Pipes:
         return bool(((self.floor <= lo) & (hi <= self.ceiling)).all())
 
     def _truth(self, condition: Expr, now: Branches) -> tuple[Array, Array]:
-        return truth(
-            self.problem, condition if len(now.cell) else FALSE, now.state, now.modes, self.effort > 0
-        )
+        condition = condition if len(now.cell) else FALSE
+        return truth(self.problem, condition, now.state, now.modes, self.effort > 0, now.curves)
 
     def _fail(self, now: Branches, failing: Array, fault: int) -> None:
         if failing.any():

@@ -15,7 +15,7 @@ from reach.checker.spread import chunks
 from reach.checker.step.system import System
 from reach.checker.work import OnCount, RejectedError, require
 from reach.model.havens import is_endless, returning, toward
-from reach.runs.pipes import Pipes
+from reach.runs.pipes import CURVED, Pipes
 from reach.runs.verdict import Share
 
 _FEW_CELLS = 128
@@ -34,6 +34,7 @@ class Flowpipes:
         require(initial <= tiling.trees.keys(), "an initial mode has no tree")
         require(initial >= tiling.trees.keys(), "a tree is for a mode that is not initial")
         self.pipes, self.cells, self.tiling = pipes, pipes.cells, tiling
+        self.curved = tiling.fold(pipes.efforts >= CURVED, np.logical_or)
 
     def confirm_proof(self, steps: int | None, progress: OnCount) -> str:
         problem, labels = self.problem, self.pipes.labels[self.cells]
@@ -84,7 +85,7 @@ class Flowpipes:
         system = System(problem, tolerant=not breaking)
         waiting = (child < 0) & (labels >= 0)
         labels, highest = tiling.fold(labels, np.minimum), tiling.fold(labels, np.maximum)
-        efforts = np.minimum(tiling.fold(self.pipes.efforts, np.maximum), TOP_EFFORT).astype(int)
+        efforts = np.minimum(tiling.fold(self.pipes.efforts % CURVED, np.maximum), TOP_EFFORT).astype(int)
         sizes, total = tiling.fold(np.ones(len(child), int), np.add), int(waiting.sum())
         for size in _SUBTREES if total > _FEW_CELLS else ():
             even = (sizes > 1) & (sizes <= size) & (labels == highest) & tiling.fold(waiting, np.logical_and)
@@ -109,7 +110,13 @@ class Flowpipes:
         require(not (len(havens) and problem.discrete), "a problem with modes has no havens")
         for index, row in enumerate(havens):
             system = System(returning(problem, row[:-1].tolist()), tolerant=True)
-            box = Starts(row[:dims, None], row[dims:-1, None], np.zeros((1, 1)), row[-1:].astype(int))
+            box = Starts(
+                row[:dims, None],
+                row[dims:-1, None],
+                np.zeros((1, 1)),
+                row[-1:].astype(int),
+                np.zeros(1, bool),
+            )
             try:
                 confirm(system, np.array([index]), box, np.zeros(1, int), False, lambda *_: None)
             except RejectedError as error:
@@ -120,7 +127,9 @@ class Flowpipes:
         modes = self.pipes.modes[self.tiling.tree[nodes]].T.astype(float)
         if is_endless(self.problem):  # With the count of steps.
             modes = np.vstack([modes, np.zeros(len(nodes))])
-        return Starts(self.tiling.lo[:, nodes], self.tiling.hi[:, nodes], modes, labels[nodes])
+        return Starts(
+            self.tiling.lo[:, nodes], self.tiling.hi[:, nodes], modes, labels[nodes], self.curved[nodes]
+        )
 
     def _below(self, marked: Array) -> Array:
         """The nodes that have a marked node above them."""

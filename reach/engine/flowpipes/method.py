@@ -196,8 +196,9 @@ class Flowpipes(Method):
         for k, result in enumerate(self._results(pieces), -len(batches)):
             if k < 0:
                 self._learn(result)
-            for entry, visits in zip(groups[k], result, strict=True) if k >= 0 else ():
-                self._graft(entry, visits)
+            else:
+                for ids, visits in zip(self._starts.graft(groups[k], result), result, strict=True):
+                    self._take_in(ids, visits)
             if task.budget.exhausted() or (self._found and task.options.undecided is None):
                 break
 
@@ -233,8 +234,8 @@ class Flowpipes(Method):
             (grow_each, aim, [starts.cell(id) for _, id in group], quota, most) for group in groups
         ]
 
-    def _graft(self, entry: Waiting, visits: list[Visit]) -> None:
-        starts, ids = self._starts, self._starts.graft(entry, visits)
+    def _take_in(self, ids: list[int], visits: list[Visit]) -> None:
+        starts = self._starts
         self._work += sum(visit.pipe.work for visit in visits)
         self._failures += [visit.pipe for visit in visits if not is_settled(visit.pipe)]
         if failed := [visit for visit in visits if not visit.pipe.keeps]:
@@ -298,7 +299,7 @@ def _call_each(carrier: Carrier, pieces: list[tuple[Any, ...]]) -> list[Any]:
 
 def _require_applicable(task: Task) -> None:
     problem, options = task.problem, task.options
-    if options.cuts is not None or options.grid is not None or options.verifier != "native":
+    if options.needs_cells:
         raise Stopped("flowpipes divide the starts, and take no grid, cuts or verifier", _OTHER_METHOD)
     if (horizon(problem) or problem.stay_from or 0) > MAX_STEPS:
         raise Stopped(

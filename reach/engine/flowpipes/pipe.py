@@ -187,8 +187,8 @@ class Carrier:
         machine, flow, steps = self.machine(), self.problem.flow, horizon(self.problem)
         last = min(MAX_STEPS, next(each for each in (last_step, steps, _OPEN_STEPS) if each is not None))
         machine.set_effort(effort)
-        dims, modes, limit = (int(machine.state[name]) for name in ("dims", "modes", "limit"))
-        machine.set(set_width=(width := 2 + dims + limit))
+        dims, modes, kept, limit = (int(machine.state[name]) for name in ("dims", "modes", "kept", "limit"))
+        machine.set(set_width=(width := 2 + kept + limit))
         slices, cell = (
             -(-_TUBE_PIECES // max(last, 1)),
             (np.asarray(lower, float), np.asarray(upper, float), mode),

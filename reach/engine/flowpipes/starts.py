@@ -17,11 +17,14 @@ from reach.runs.pipes import Pipes
 from reach.runs.run import NO_LABEL, Share
 
 Waiting = tuple[float, int]
-"""Minus the volume of a cell that needs a pipe, and its id."""
+"""Minus the volume of a cell that needs a pipe, times its promise; and its id."""
 
 _NODE = np.dtype(
-    [("label", np.int32), ("broken", np.int32), ("effort", np.uint8), ("whole", bool), ("empty", bool)]
-)
+    [
+        ("label", np.int32), ("broken", np.int32), ("promise", np.float32),
+        ("effort", np.uint8), ("whole", bool), ("empty", bool),
+    ]
+)  # fmt: skip
 _ROUNDED_DOWN = 1 - 2.0**-36
 
 
@@ -45,6 +48,7 @@ class Starts:
             (earlier.labels, earlier.broken) if earlier else (NO_LABEL, NO_LABEL)
         )
         self.nodes["effort"], self.nodes["whole"] = earlier.efforts if earlier else 0, problem.where is None
+        self.nodes["promise"] = 1
         self.waiting: SortedList = SortedList()
         self.stuck: list[int] = []
         self._wide = upper > lower
@@ -75,7 +79,8 @@ class Starts:
         self._wait(cells[(broken == NO_LABEL) & ((label == NO_LABEL) | (label > target))])
 
     def _wait(self, ids: Ids) -> None:
-        self.waiting.update(zip((-self.volumes(ids)).tolist(), ids.tolist(), strict=True))
+        turns = -self.volumes(ids) * self.nodes["promise"][ids]
+        self.waiting.update(zip(turns.tolist(), ids.tolist(), strict=True))
 
     def split(self, ids: Ids, axes: Ids | None = None, cuts: np.ndarray | None = None) -> Ids:
         halves = self.partition.split(ids, axes, cuts)
@@ -83,25 +88,27 @@ class Starts:
         self.nodes[halves] = self.nodes[ids, None]
         return halves
 
-    def graft(self, entry: Waiting, visits: list[Visit]) -> list[int]:
-        """Take in the subtree of a waiting cell. Returns the id of each of its nodes."""
-        ids, first = [entry[1]], 0
-        if not visits:
-            return ids
-        self.waiting.remove(entry)
-        while first < len(visits):  # One level of the subtree at a time.
-            level = visits[first : len(ids)]
-            for visit in level:
-                self._note(ids[visit.node], visit)
-            if halved := [(ids[visit.node], visit.axis, visit.cut) for visit in level if visit.axis >= 0]:
-                ids += self.split(*map(np.array, zip(*halved, strict=True))).ravel().tolist()
-            first += len(level)
-        self._wait(np.array(ids[len(visits) :], np.int32))
+    def graft(self, entries: list[Waiting], subtrees: list[list[Visit]]) -> list[list[int]]:
+        """Take in the subtrees of some waiting cells. Returns the id of each node of each."""
+        ids, done = [[id] for _, id in entries], [0] * len(entries)
+        for entry in itertools.compress(entries, subtrees):
+            self.waiting.remove(entry)
+        # One level of all the subtrees at a time.
+        while level := [(k, x) for k, visits in enumerate(subtrees) for x in visits[done[k] : len(ids[k])]]:
+            for k, visit in level:
+                self._note(ids[k][visit.node], visit)
+                done[k] += 1
+            if halved := [(k, ids[k][x.node], x.axis, x.cut) for k, x in level if x.axis >= 0]:
+                owners, *cuts = map(np.array, zip(*halved, strict=True))
+                for k, halves in zip(owners.tolist(), self.split(*cuts).tolist(), strict=True):
+                    ids[k] += halves
+        left = [id for own, count in zip(ids, done, strict=True) if count for id in own[count:]]
+        self._wait(np.array(left, np.int32))
         return ids
 
     def _note(self, id: int, visit: Visit) -> None:
         node, pipe = self.nodes[id], visit.pipe
-        node["effort"], node["whole"] = visit.effort, pipe.whole
+        node["effort"], node["whole"], node["promise"] = visit.effort, pipe.whole, visit.promise
         if pipe.keeps:
             node["label"], node["empty"] = pipe.step, not pipe.fates and not pipe.whole
         elif pipe.breaks:

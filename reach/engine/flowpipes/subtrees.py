@@ -13,10 +13,16 @@ import numpy as np
 from partition.arrays import Floats, Ints
 from reach.bounds.pipes.memory import Stop
 from reach.engine.flowpipes.pipe import Carrier, Pipe
-from reach.runs.pipes import MAX_EFFORT
+from reach.engine.flowpipes.trials import Trial, try_out
+from reach.runs.pipes import CURVED, MAX_EFFORT
 
 _MAY_NEED_EFFORT, _NEEDS_EFFORT = 0.25, 0.7
 """Shares of a failure's errors that came from the time steps and from boxing symbols."""
+_KEEPS_CURVES, _MAY_NEED_CURVES = 0.2, 0.6
+"""Shares that came from the dynamics."""
+_LONGER = 1.1
+"""A pipe of polynomials must last this many times as long as the plain one, to be worth its cost."""
+_LEAST_PROMISE = 2.0**-10
 _SLIGHT = 0.03
 """Errors that are a smaller share of a form than this count as this much."""
 _TRIAL_LEVELS = 4
@@ -45,6 +51,8 @@ class Visit(NamedTuple):
     axis: int
     """The side that was halved, or -1."""
     cut: float
+    promise: float = 1.0
+    """From 0 to 1: how soon its halves may settle. A cell's turn comes by its volume times this."""
 
 
 def grow(
@@ -65,7 +73,8 @@ def grow(
         axis = int(scores.argmax())
         below, above = upper.copy(), lower.copy()
         below[axis] = above[axis] = cut = 0.5 * lower[axis] + 0.5 * upper[axis]
-        visits.append(Visit(node, effort, pipe, axis, cut))
+        promise = _promise(carrier, aim, pipe, lower, upper, mode) if aim.both and effort & CURVED else 1.0
+        visits.append(Visit(node, effort, pipe, axis, cut, promise))
         waiting += [(nodes, lower, below, effort), (nodes + 1, above, upper, effort)]
         nodes += 2
     return visits
@@ -82,6 +91,14 @@ def grow_each(carrier: Carrier, aim: Aim, cells: list[Any], quota: float, most: 
 
 def is_settled(pipe: Pipe) -> bool:
     return pipe.keeps or pipe.breaks
+
+
+def _promise(carrier: Carrier, aim: Aim, pipe: Pipe, lower: Floats, upper: Floats, mode: Ints) -> float:
+    """The less of its middle trajectory a pipe has lasted, the more halvings it still needs."""
+    script = np.full((1, carrier.program().script_width), 0.5)
+    (middle,) = try_out(carrier, [Trial(0.5 * lower + 0.5 * upper, mode, script)], aim.last_step)
+    lasted = min((pipe.step + 1) / (middle.pipe.step + 1), 1.0)
+    return max(lasted ** (2 * _depth(aim, lower, upper)), _LEAST_PROMISE)
 
 
 def _scores(pipe: Pipe, aim: Aim, lower: Floats, upper: Floats) -> Floats:
@@ -101,7 +118,14 @@ def _best_pipe(
     """With more effort if halving cannot help. Now and then it is also tried where it may, and kept if it
     does."""
     pipe = carrier.carry(lower, upper, mode, effort, aim.last_step, aim.both)
-    while not is_settled(pipe) and pipe.stop != Stop.PAUSED and effort < MAX_EFFORT:
+    if _may_need_other_sets(carrier, pipe, effort) and _is_on_trial(aim, lower, upper):
+        other = carrier.carry(lower, upper, mode, effort ^ CURVED, aim.last_step, aim.both)
+        curved, plain = (pipe, other) if effort & CURVED else (other, pipe)
+        better = is_settled(other) or (curved.step > _LONGER * plain.step + 1) == (other is curved)
+        work = pipe.work + other.work
+        pipe, effort = (other, effort ^ CURVED) if better else (pipe, effort)
+        pipe = pipe._replace(work=work)
+    while not is_settled(pipe) and pipe.stop != Stop.PAUSED and effort & ~CURVED < MAX_EFFORT:
         share = pipe.causes[2] / max(pipe.causes.sum(), _SLIGHT)
         needed = share > _NEEDS_EFFORT or _scores(pipe, aim, lower, upper).sum() < _NO_BLAME
         if not (needed or (share > _MAY_NEED_EFFORT and effort < 2 and _is_on_trial(aim, lower, upper))):
@@ -115,6 +139,18 @@ def _best_pipe(
     return pipe, effort
 
 
+def _may_need_other_sets(carrier: Carrier, pipe: Pipe, effort: int) -> bool:
+    """Polynomials only take errors of the dynamics away, and they branch more."""
+    if is_settled(pipe) or pipe.stop == Stop.PAUSED or not carrier.machine().curves:
+        return False
+    share = pipe.causes[1] / max(pipe.causes.sum(), _SLIGHT)
+    return bool(share < _KEEPS_CURVES if effort & CURVED else share > _MAY_NEED_CURVES)
+
+
 def _is_on_trial(aim: Aim, lower: Floats, upper: Floats) -> bool:
+    return _depth(aim, lower, upper) % _TRIAL_LEVELS == 0
+
+
+def _depth(aim: Aim, lower: Floats, upper: Floats) -> int:
     wide = upper > lower
-    return bool(round(np.log2((upper - lower)[wide] / aim.widths[wide]).sum()) % _TRIAL_LEVELS == 0)
+    return round(np.log2(aim.widths[wide] / (upper - lower)[wide]).sum())

@@ -24,7 +24,7 @@ from reach.runs.run import Grid
 
 _FIRST_CELLS = 4096
 """The simulated states span about this many of the first cells."""
-_MOST_ACROSS = 16
+_MOST_ACROSS = _MOST_UNEVEN = 16
 _ROOM = 2**10
 """Where the domain sets no limit, the frame's box reaches this many cells from the middle."""
 _FIRST_MARGIN = 0.75
@@ -32,9 +32,9 @@ _TRIES_PER_DELAY = 3
 _FEW_CELLS = 256
 
 
-def frame_around(problem: Problem, matrix: Floats, seen: Floats, stages: int) -> Frame:
+def frame_around(problem: Problem, matrix: Floats, seen: Floats, widths: Floats, stages: int) -> Frame:
     """A frame whose box has ample room around these states. The identity keeps to the domain."""
-    y, widths = seen @ matrix.T, _widths(seen @ matrix.T)
+    y = seen @ matrix.T
     middle = np.round((y.min(axis=0) + y.max(axis=0)) / (2 * widths)) * widths
     frame = Frame(matrix, middle - _ROOM * widths, middle + _ROOM * widths, stages)
     if not frame.is_identity:
@@ -48,22 +48,28 @@ def frame_around(problem: Problem, matrix: Floats, seen: Floats, stages: int) ->
     )
 
 
-def _widths(y: Floats) -> Floats:
-    return spread(y) / min(_FIRST_CELLS ** (1 / y.shape[1]), _MOST_ACROSS)
+def first_widths(y: Floats, weights: Floats | None = None) -> Floats:
+    """The first cells' sides. With weights, each sways the controller as much as another, within limits."""
+    spans = spread(y)
+    across = np.full(len(spans), min(_FIRST_CELLS ** (1 / len(spans)), _MOST_ACROSS))
+    if weights is not None and np.isfinite(weights).all() and weights.any():
+        wanted = np.maximum(spans * weights / (spans * weights).max(), 1 / _MOST_UNEVEN)
+        across *= wanted / np.exp(np.log(wanted).mean())
+    return spans / across
 
 
 class Attempts:
-    """`seen` holds simulated states. They set the first widths, and a fence at which a try is given up."""
+    """`seen` holds simulated states. They set a fence at which a try is given up."""
 
     def __init__(
-        self, task: Task, problem: Problem, frame: Frame, seen: Floats, grid: Grid | None = None
+        self, task: Task, problem: Problem, frame: Frame, seen: Floats, widths: Floats, grid: Grid | None
     ) -> None:
         options = replace(task.options, cuts=None, grid=grid, resume=None)
         self.frame, self._problem, self._y = frame, problem, seen @ frame.matrix.T
         rewritten = framed(problem, frame)
         self._stay = rewritten.stay
         self.space = Space(replace(rewritten, stay=None), options, task.workers, task.budget)
-        self._lattice, self._margin = Lattice(self.space, _widths(self._y)), _FIRST_MARGIN
+        self._lattice, self._margin = Lattice(self.space, widths), _FIRST_MARGIN
         self._work, self._strayed, self._growth = 0, 0, self._fresh()
         self.culprits: Ids = np.empty(0, np.int32)
         """The cells that led to the last escape, or their parents."""

@@ -7,8 +7,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from partition.arrays import Floats
-from reach.engine.frames.attempts import frame_around
-from reach.engine.frames.fitting import fitted_frame, spread
+from reach.engine.frames.attempts import first_widths, frame_around
+from reach.engine.frames.fitting import Fit, fitted_frame, spread
 from reach.engine.frames.refuting import restless
 from reach.engine.frames.trials import Batch, Trials
 from reach.engine.space.framed import staged
@@ -31,6 +31,8 @@ class Candidate:
     frame: Frame
     seen: Floats
     """Simulated continuous states."""
+    widths: Floats
+    """Of the first cells."""
     share: float = 1.0
     witness: Witness | None = None
     """For a trap, the trajectory into it."""
@@ -92,7 +94,7 @@ def for_trap(trials: Trials, batch: Batch, replayer: Replayer) -> list[Candidate
             witness, found = replace(confirmed.witness, kind="trap", outcome="never"), []
             for each in _in_frames(trials, onward, onset, 2 * longest, batch):
                 frame = replace(each.frame, trap=True)
-                found.append(Candidate(staged(onset, frame), frame, each.seen, each.share, witness))
+                found.append(replace(each, problem=staged(onset, frame), frame=frame, witness=witness))
             return found
     return []
 
@@ -108,10 +110,15 @@ def _in_frames(
         v.periodic and 2 * x > v.upper - v.lower for v, x in zip(problem.state, spread(seen), strict=True)
     )
     fitted = None if turning else fitted_frame(trials.simulator, batch, trials.random)
-    plain = Candidate(problem, frame_around(problem, np.eye(dims), seen, stages), seen)
-    if fitted is None or np.count_nonzero(fitted) == dims:
+
+    def candidate(fit: Fit) -> Candidate:
+        widths = first_widths(seen @ fit.matrix.T, fit.weights)
+        return Candidate(problem, frame_around(problem, fit.matrix, seen, widths, stages), seen, widths)
+
+    plain = candidate(Fit(np.eye(dims)))
+    if fitted is None or np.count_nonzero(fitted.matrix) == dims:
         return [plain]
-    turned = Candidate(problem, frame_around(problem, fitted, seen, stages), seen)
+    turned = candidate(fitted)
     first, second = (turned, plain) if dims > 2 else (plain, turned)
     return [first, replace(second, share=_SECOND)]
 

@@ -21,6 +21,7 @@ Insets = NDArray[np.uint8]
 
 TICKS = 128
 EMPTY = 255
+_AGE_PER_DOUBLING, _MOST_DOUBLINGS = 3, 5
 
 
 def boxes_of(partition: Partition, cells: Ids, insets: Insets) -> tuple[Floats, Floats]:
@@ -50,12 +51,13 @@ def _shrink(lower: Floats, upper: Floats, insets: Insets) -> None:
 def absorb(
     image_lower: Floats, image_upper: Floats, sources: Ids, offsets: Ints, hits: Ids,
     lower: Floats, upper: Floats, ready: Bools, insets: Insets, causes: Ids, grew: Bools,
-    changed: Ids, waiting: Bools,
+    changed: Ids, waiting: Bools, ages: NDArray[np.uint8],
 ) -> int:  # fmt: skip
     """Widen each hit cell's hull until it contains the part of the image's box in that cell.
 
     A face that moves notes the image's source in `causes`. Cells that newly `grew` are listed in `changed`,
     and their number is returned. An image that hits a cell which is not `ready` is marked as `waiting`.
+    A hull that has grown often, by its age, moves its faces by more ticks at a time, and so settles sooner.
     """
     dims, count = lower.shape[1], 0
     for n in range(len(sources)):
@@ -64,6 +66,7 @@ def absorb(
             if not ready[cell]:
                 waiting[n] = True
                 continue
+            grain = 1 << min(ages[cell] // _AGE_PER_DOUBLING, _MOST_DOUBLINGS)
             for d in range(dims):
                 low, high = lower[cell, d], upper[cell, d]
                 least, most = max(image_lower[n, d], low), min(image_upper[n, d], high)
@@ -78,8 +81,10 @@ def absorb(
                 while above < TICKS and _tick(low, high, above) < most:
                     above += 1
                 if below < first:
+                    below &= -grain
                     insets[cell, d], causes[cell, d], moved = below, sources[n], True
                 if above > last:
+                    above = TICKS - (TICKS - above & -grain)
                     insets[cell, dims + d], causes[cell, dims + d], moved = TICKS - above, sources[n], True
             if moved and not grew[cell]:
                 grew[cell], changed[count] = True, cell

@@ -32,7 +32,7 @@ class Lattice:
         self.insets, self.causes = np.empty((0, faces), np.uint8), np.empty((0, faces), np.int32)
         """The hulls, and for each face the source of the image that last moved it."""
         self._ready, self._grew = np.empty(0, np.bool_), np.empty(0, np.bool_)
-        self._actions = np.empty(0, space.actions.dtype)
+        self._actions, self._ages = np.empty(0, space.actions.dtype), np.empty(0, np.uint8)
         self._changed: list[Ids] = []
         self._make_room()
 
@@ -47,14 +47,15 @@ class Lattice:
             self._prepare(np.unique(hits[~self._ready[hits]]))
             changed, waiting = np.empty(len(hits), np.int32), np.zeros(count, np.bool_)
             cells = partition.lower, partition.upper, self._ready, self.insets, self.causes, self._grew
-            found = hulls.absorb(images.lower, images.upper, sources, offsets, hits, *cells, changed, waiting)
+            landed = images.lower, images.upper, sources, offsets, hits
+            found = hulls.absorb(*landed, *cells, changed, waiting, self._ages)
             self._changed.append(changed[:found].copy())
             images, trees, sources = images.take(waiting), trees[waiting], sources[waiting]
 
     def changed(self) -> Ids:
         """The cells whose hulls have grown since the last call, ascending."""
         cells, self._changed = np.sort(np.concatenate([np.empty(0, np.int32), *self._changed])), []
-        self._grew[cells] = False
+        self._grew[cells], self._ages[cells] = False, np.minimum(self._ages[cells], 254) + 1
         return cells
 
     def held(self) -> Ids:
@@ -62,7 +63,7 @@ class Lattice:
         return np.flatnonzero(self.insets[:, 0] != hulls.EMPTY).astype(np.int32)
 
     def empty(self, cells: Ids) -> None:
-        self.insets[cells], self._actions[cells] = hulls.EMPTY, 0
+        self.insets[cells], self._actions[cells], self._ages[cells] = hulls.EMPTY, 0, 0
 
     def steps(self, cells: Ids, lower: Floats, upper: Floats, growing: bool) -> Steps:
         """The images of boxes in the cells. A `growing` hull that had all its cell's actions keeps them."""
@@ -112,4 +113,4 @@ class Lattice:
         nodes = self.space.partition.node_count
         self.insets, self.causes = grown(self.insets, nodes, hulls.EMPTY), grown(self.causes, nodes, -1)
         self._ready, self._grew = grown(self._ready, nodes, False), grown(self._grew, nodes, False)
-        self._actions = grown(self._actions, nodes, 0)
+        self._actions, self._ages = grown(self._actions, nodes, 0), grown(self._ages, nodes, 0)

@@ -19,7 +19,9 @@ from reach.runs.frames import Framed
 from reach.runs.run import NO_LABEL, Grid, Obstacle, Witness
 
 _HULL_COST = 8
-"""A step from a hull takes about as long as this many cells of the cell graph."""
+"""A step from a hull takes about as long as this many cells of the cell graph,"""
+_WEIGHTS_PER_CELL = 100
+"""and one more for this many weights of a controller whose outputs it must bound."""
 _FIRST_SEARCH = 20_000
 _MOST_SIMULATED = 1 << 21
 
@@ -38,6 +40,9 @@ class Frames(Method):
         _require_applicable(task)
         self._task, self._entries, self._retired = task, list[_Entry](), 0
         self._proof: Framed | None = None
+        bounded = task.problem.networks[:1] if task.problem.action_count == 1 else ()
+        weights = sum(layer.weights.size for network in bounded for layer in network.layers)
+        self._cost = _HULL_COST + weights // _WEIGHTS_PER_CELL
         resumed = task.options.resume
         self._counters = {"frames_work": 0, "frames_round": 0}
         self._counters |= (
@@ -69,7 +74,7 @@ class Frames(Method):
         cells = len(attempts.space.partition) if attempts.closed is None else attempts.closed.cell_count
         cells, blocking = (proof.cell_count, 0) if proof else (cells, len(attempts.culprits))
         steps = proof.frame.stages if proof and self._task.problem.stay else None
-        work, round_ = _HULL_COST * counters["frames_work"], counters["frames_round"]
+        work, round_ = self._cost * counters["frames_work"], counters["frames_round"]
         return Standing(
             work, cells, blocking, round_, bool(proof), steps, attempts.space.sound, False, counters
         )
@@ -118,7 +123,9 @@ class Frames(Method):
         return None
 
     def _enter(self, candidate: Candidate, grid: Grid | None = None) -> None:
-        attempts = Attempts(self._task, candidate.problem, candidate.frame, candidate.seen, grid)
+        attempts = Attempts(
+            self._task, candidate.problem, candidate.frame, candidate.seen, candidate.widths, grid
+        )
         self._entries.append(_Entry(candidate, attempts, self._turns(attempts)))
 
     def _turns(self, attempts: Attempts) -> Generator[None, None, None]:
@@ -145,11 +152,13 @@ class Frames(Method):
             return witness
         if climb and (witness := refuting.by_climbing(task, horizon, climb)):
             return witness
-        if task.problem.stay is None or not (climb or refuting.restless(batch)):
+        if task.problem.stay is None:
             return None
         if witness := refuting.by_loop(task, trials, batch):
             return witness
-        if not any(entry.candidate.witness for entry in self._entries):
+        if (climb or refuting.restless(batch)) and not any(
+            entry.candidate.witness for entry in self._entries
+        ):
             for candidate in candidates.for_trap(trials, batch, task.witnesses.replayer):
                 self._enter(replace(candidate, share=8 * candidate.share))
         return None

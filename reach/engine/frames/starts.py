@@ -18,7 +18,8 @@ from reach.model.simulator import initial_modes, state_names
 from reach.runs.frames import Frame
 
 _MOST_HALVINGS = 40
-_MOST_PIECES = 1 << 20
+_MOST_PIECES = (1 << 12, 1 << 20)
+"""In between, there may be as many as there are cells so far."""
 
 
 @dataclass(frozen=True)
@@ -39,6 +40,7 @@ class Starts:
         first, last = lower[0].copy(), upper[0].copy()
         # A piece need not be cut if even the box around its image, turned back, holds nothing but starts.
         slanting = np.abs(frame.matrix.T) @ np.abs(np.linalg.inv(frame.matrix).T)
+        most = np.clip(len(space.partition), *_MOST_PIECES)
         for left in reversed(range(_MOST_HALVINGS + 1)):
             images, where = function.images(Boxes.of(lower, upper), space.modes.values(trees))
             excess = (images.upper - images.lower) / _cell_widths(lattice, images, trees)
@@ -49,7 +51,7 @@ class Starts:
                 axis=1
             )
             wanted = where.upper[:, 0] != 0
-            whole = exact | ~(excess.max(axis=1) > 1) | (not left or len(trees) > _MOST_PIECES)
+            whole = exact | ~(excess.max(axis=1) > 1) | (not left or len(trees) > most)
             yield images.take(wanted & whole), trees[wanted & whole]
             if not (cut := wanted & ~whole).any():
                 return

@@ -12,7 +12,7 @@ from partition.arrays import Floats, Ints
 from reach.engine.flowpipes.pipe import Carrier, Tube, horizon
 from reach.floats import strict_floats
 from reach.queries.pipes.starts import Starts
-from reach.runs.pipes import MAX_EFFORT
+from reach.runs.pipes import usable
 
 _KEPT_BYTES = 96 * 2**20
 
@@ -40,7 +40,7 @@ class Tubes:
                 self._carrier = self._carrier or Carrier(starts.problem, havens=starts.pipes.havens)
                 box = starts.partition.lower[cell], starts.partition.upper[cell]
                 mode = starts.pipes.modes[starts.partition.tree[cell]]
-                effort = min(int(starts.pipes.efforts[cell]), MAX_EFFORT)
+                effort = int(usable(starts.pipes.efforts[cell]))
                 # With no horizon, a pipe that settled something goes as far as it had to.
                 last = int(max(starts.pipes.labels[cell], starts.pipes.broken[cell]))
                 known = last >= 0 and horizon(starts.problem) is None

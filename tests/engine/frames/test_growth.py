@@ -147,7 +147,8 @@ def test_the_inverse_is_enclosed(seed):
         )
 
 
-def test_a_hull_holds_its_images_and_at_most_a_tick_more():
+@pytest.mark.parametrize(("age", "ticks"), [(0, 1), (6, 4), (255, 32)])
+def test_a_hull_holds_its_images_and_at_most_a_few_ticks_more(age, ticks):
     random = np.random.default_rng(0)
     partition = Partition([0.1, -7e5], [0.7, 1e-3], trees=200)
     cells, span = np.arange(200, dtype=np.int32), np.array([0.6, 7e5 + 1e-3])
@@ -163,9 +164,10 @@ def test_a_hull_holds_its_images_and_at_most_a_tick_more():
         np.zeros(200, bool),
         np.empty(600, np.int32),
         np.zeros(600, bool),
+        np.full(200, age, np.uint8),
     )
     assert hulls.absorb(*images, partition.lower, partition.upper, *state) == 200
     low, high = hulls.boxes_of(partition, cells, insets)
     for room in (lower.reshape(200, 3, 2).min(axis=1) - low, high - upper.reshape(200, 3, 2).max(axis=1)):
-        assert (room >= 0).all() and (room <= 1.001 * span / hulls.TICKS).all()
+        assert (room >= 0).all() and (room <= 1.001 * ticks * span / hulls.TICKS).all()
     assert (low < high).all() and (causes // 3 == cells[:, None]).all()
