@@ -90,7 +90,8 @@ class Machine:
     def set_effort(self, effort: int) -> None:
         """Each level shortens the time steps and keeps more branches apart. The first few keep more
         symbols. With `CURVED` added, the sets are polynomials in the cell's sides."""
-        degree, level = len(self._counts) - 1 if effort & CURVED and self.curves else 1, effort & ~CURVED
+        curved, level = divmod(int(effort), CURVED)
+        degree = len(self._counts) - 1 if curved and self.curves else 1
         self.set(effort=level, limit=self._limit << min(level, _MOST_DOUBLINGS))
         self.set(degree=degree, kept=self._counts[degree])
 

@@ -73,7 +73,8 @@ STATE = _record(
     # Addresses: of tapes, of forms, and of numbers. A tape may only narrow the forms from `own` on.
     "constants start status wiring motion rates between wrap "
     "zero spare current slice signals_in signals_out own branches following moving "
-    "levels targets mask scratch domain cell networks inputs rows_in rows_out rows_back suspects forks corner "
+    "mask scratch domain cell networks inputs rows_in rows_out rows_back suspects forks corner "
+    "levels targets "
     # What is asked for.
     "effort degree kept top_order last_step budget both loose script log slices boxes sets room "
     # Where it stands.

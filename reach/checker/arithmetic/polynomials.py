@@ -42,7 +42,7 @@ class Polynomials:
         if op == "div" and isinstance(y, Affine):
             return self.multiply(x, self.curve("reciprocal", y), x / y)
         if op == "pow" and isinstance(x, Affine) and np.ndim(y.lo) == 0 and y.lo == y.hi in (2, 3, 4):
-            return reduce(self.multiply, [x] * int(y.lo))
+            return reduce(self.multiply, [values[0]] * int(y.lo))
         if op in ("sin", "cos", "exp") and isinstance(x, Affine):
             return self.curve(op, x)
         return None

@@ -125,7 +125,7 @@ def _best_pipe(
         work = pipe.work + other.work
         pipe, effort = (other, effort ^ CURVED) if better else (pipe, effort)
         pipe = pipe._replace(work=work)
-    while not is_settled(pipe) and pipe.stop != Stop.PAUSED and effort & ~CURVED < MAX_EFFORT:
+    while not is_settled(pipe) and pipe.stop != Stop.PAUSED and effort % CURVED < MAX_EFFORT:
         share = pipe.causes[2] / max(pipe.causes.sum(), _SLIGHT)
         needed = share > _NEEDS_EFFORT or _scores(pipe, aim, lower, upper).sum() < _NO_BLAME
         if not (needed or (share > _MAY_NEED_EFFORT and effort < 2 and _is_on_trial(aim, lower, upper))):

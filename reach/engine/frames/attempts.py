@@ -51,7 +51,7 @@ def frame_around(problem: Problem, matrix: Floats, seen: Floats, widths: Floats,
 def first_widths(y: Floats, weights: Floats | None = None) -> Floats:
     """The first cells' sides. With weights, each sways the controller as much as another, within limits."""
     spans = spread(y)
-    across = np.full(len(spans), min(_FIRST_CELLS ** (1 / len(spans)), _MOST_ACROSS))
+    across = np.full(len(spans), min(_FIRST_CELLS ** (1 / len(spans)), _MOST_ACROSS), float)
     if weights is not None and np.isfinite(weights).all() and weights.any():
         wanted = np.maximum(spans * weights / (spans * weights).max(), 1 / _MOST_UNEVEN)
         across *= wanted / np.exp(np.log(wanted).mean())

@@ -47,8 +47,9 @@ class Lattice:
             self._prepare(np.unique(hits[~self._ready[hits]]))
             changed, waiting = np.empty(len(hits), np.int32), np.zeros(count, np.bool_)
             cells = partition.lower, partition.upper, self._ready, self.insets, self.causes, self._grew
-            landed = images.lower, images.upper, sources, offsets, hits
-            found = hulls.absorb(*landed, *cells, changed, waiting, self._ages)
+            found = hulls.absorb(
+                images.lower, images.upper, sources, offsets, hits, *cells, changed, waiting, self._ages
+            )
             self._changed.append(changed[:found].copy())
             images, trees, sources = images.take(waiting), trees[waiting], sources[waiting]
 

@@ -23,6 +23,8 @@ _HULL_COST = 8
 _WEIGHTS_PER_CELL = 100
 """and one more for this many weights of a controller whose outputs it must bound."""
 _FIRST_SEARCH = 20_000
+_LONG = 4_000_000
+"""After this much work the candidates' shares are squared: one that had an easy way would have closed."""
 _MOST_SIMULATED = 1 << 21
 
 
@@ -101,7 +103,8 @@ class Frames(Method):
         if not self._proof and (witness := self._search(self._batch, 0)):
             return witness
         while not self._proof:
-            entry = min(self._entries, key=lambda each: (each.attempts.work + 1) / each.candidate.share)
+            power = 1 + (self._work > _LONG)
+            entry = min(self._entries, key=lambda x: (x.attempts.work + 1) / x.candidate.share**power)
             self._give_turn(entry)
             if entry.attempts.closed is not None:
                 self._shown = entry

@@ -52,7 +52,7 @@ def by_checker(problem, lower, upper):
 
 
 def misses(pipe, step):
-    """(steps, points, variables): the exact state's distance from the polynomial, over what the rest allows."""
+    """(steps, points, variables): each exact state's distance from the polynomial, over its allowance."""
     found = []
     with mpmath.workdps(60):
         for sides in SIDES:
