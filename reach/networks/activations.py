@@ -26,6 +26,7 @@ Formula = Callable[[Any, Any, Any], Any]
 _ERROR = 2.0**-48
 FORMULA_ERROR = 2.0**-46
 """A formula's value y is off by at most this times (1 + |parameter| + |y|)."""
+GELU_TANH32 = float(np.float32(math.sqrt(2 / pi))), float(np.float32(0.044715))
 
 
 @dataclass(frozen=True)
@@ -111,8 +112,8 @@ def _softplus(x: Any, _: Any, m: Any) -> Any:
     return m.where(x < 0, 0.0, x) + m.log(1 + m.exp(-m.abs(x)))
 
 
-def _gelu_tanh(x: Any, _: Any, m: Any) -> Any:
-    return x / (1 + m.exp(-math.sqrt(8 / pi) * x * (1 + 0.044715 * x * x)))
+def _gelu_tanh(scale: float, cubic: float) -> Formula:
+    return lambda x, p, m: x / (1 + m.exp(-2 * scale * x * (1 + cubic * x * x)))
 
 
 def _mixed(values: Floats, p: Floats) -> Floats:
@@ -178,12 +179,15 @@ BY_CODE = (
         parameters=(Parameter("alpha", "alpha", "alpha", 1.0, 1.0),),
     ),
     _smooth("gelu", 8, lambda x, p, m: x / 2 * m.erfc(-x / 2**0.5), _at(-(2**0.5), 2**0.5), None, "GELU"),
-    _smooth("gelu_tanh", 9, _gelu_tanh, _at(-1.4185040087908283, 1.4185040087908283), None),
+    _smooth(
+        "gelu_tanh", 9, _gelu_tanh(math.sqrt(2 / pi), 0.044715),
+        _at(-1.4185040087908283, 1.4185040087908283), None,
+    ),
     _smooth(
         "silu", 10, lambda x, p, m: x / (1 + m.exp(-x)),
         _at(-2.3993572805154675, 2.3993572805154675), None, "SiLU",
     ),
-    _smooth("softplus", 11, _softplus, _at(), "Softplus", "Softplus"),
+    _smooth("softplus", 11, _softplus, _at(), "Softplus"),
     _smooth(
         "mish", 12, lambda x, p, m: x * m.tanh(_softplus(x, p, m)),
         _at(-2.256376396360793, 1.4905711794854284), "Mish", "Mish",
@@ -201,6 +205,17 @@ BY_CODE = (
     _smooth(
         "rsqrt", 19, lambda x, p, m: 1 / m.sqrt(m.where(x < p, p, x)),
         lambda x, p, m: m.where(x < p, p, inf), None, parameters=(Parameter("floor"),),
+    ),
+    # What exporters write in place of GELU and Softplus. Between two scalings, the first is GELU with any
+    # constant for the root of 2.
+    _smooth("erf_gate", 20, lambda x, p, m: x / 2 * m.erfc(-x), _at(-1.0, 1.0), None),
+    _smooth(
+        "gelu_tanh32", 21, _gelu_tanh(*GELU_TANH32), _at(-1.418503977128071, 1.418503977128071), None
+    ),
+    # It drops by 2e-9 just past 20. A stretch that is one float wide holds the jump.
+    _smooth(
+        "softplus20", 22, lambda x, p, m: m.where(-x < -20, x, _softplus(x, p, m)),
+        _at(20.0, math.nextafter(20.0, inf)), None, "Softplus",
     ),
 )
 # fmt: on

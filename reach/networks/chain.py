@@ -23,7 +23,7 @@ from reach.networks.messages import counted
 
 _DEEPER = 8
 """A graph may have this many times the layers that are allowed, since most merge when it is lowered."""
-_NEVER_NEGATIVE = ("relu", "square", "exp", "sigmoid", "softplus", "rsqrt")
+_NEVER_NEGATIVE = ("relu", "square", "exp", "sigmoid", "softplus", "softplus20", "rsqrt")
 COMPOSITES = {"selu": (1.6732632423543772, 1.0507009873554805), "hard_sigmoid": (1 / 6, 0.5)}
 """Activations that are another one, scaled or shifted, and their usual parameters."""
 

@@ -20,11 +20,11 @@ _SPARE_ROUNDINGS = 8
 _LIBRARY_ERROR = 2.0**-20
 """Allowed to a library's tanh and sigmoid."""
 _STEEPEST = {
-    **dict.fromkeys(("linear", "tanh", "sigmoid", "elu", "softplus", "sin", "cos"), 1.0),
-    **dict.fromkeys(("gelu", "gelu_tanh", "silu", "mish"), 1.13),
+    **dict.fromkeys(("linear", "tanh", "sigmoid", "elu", "softplus", "softplus20", "sin", "cos"), 1.0),
+    **dict.fromkeys(("gelu", "gelu_tanh", "erf_gate", "gelu_tanh32", "silu", "mish"), 1.13),
     "hard_swish": 1.5,
 }
-"""No slope is larger, apart from an ELU's factor alpha."""
+"""No slope is larger, apart from an ELU's factor alpha. The library's error covers the jump of softplus20."""
 _LARGEST = 2.0**126
 _MAX_BOXES, _MAX_WORK = 2**12, 2**27
 

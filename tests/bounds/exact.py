@@ -171,6 +171,11 @@ _FORMULAS = {
     "erf": lambda x, p: MP.erf(_near(x, 60)),
     "exp": lambda x, p: MP.exp(_near(x, 3000)),
     "rsqrt": lambda x, p: 1 / MP.sqrt(max(x, MP.mpf(p))),
+    "erf_gate": lambda x, p: x * MP.erfc(-_near(x, 60)) / 2,
+    "gelu_tanh32": lambda x, p: (
+        x / 2 * (1 + MP.tanh(_near((x + x**3 * 12003091 / 2**28) * 13386282 / 2**24, 3000)))
+    ),
+    "softplus20": lambda x, p: x if x > 20 else _softplus(x),
 }
 FORMULAS = tuple(_FORMULAS)
 

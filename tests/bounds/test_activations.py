@@ -142,3 +142,15 @@ def test_the_checkers_strip_holds_the_activation(name, decades):
     for low, high, slope, below, above in finite.tolist():
         for x in map(MP.mpf, np.clip([*np.linspace(low, high, 7), 0, 0.3], low, high)):
             assert below <= exact_activation(name, x, 0.3) - slope * x <= above, (low, high)
+
+
+@pytest.mark.parametrize("below", [0, 2.0**-48, 1e-12, 1e-6, 1])
+@pytest.mark.parametrize("above", [0, 2.0**-48, 2.0**-47, 1e-12, 1e-6, 1])
+def test_a_line_holds_both_sides_of_the_jump_in_pytorchs_softplus(below, above):
+    lo, hi = 20.0 - below, 20.0 + above
+    slope, offset, error = line("softplus20", lo, hi)
+    with np.errstate(all="ignore"):
+        tilt, least, most = (x.item() for x in strip("softplus20", np.array([lo]), np.array([hi]), 0.0))
+    for x in [MP.mpf(lo), MP.mpf(20), 20 + MP.mpf(above) / 2**60, MP.mpf(hi)]:
+        y = exact_activation("softplus20", x)
+        assert abs(y - slope * x - offset) <= error and least <= y - tilt * x <= most

@@ -1,6 +1,7 @@
 """Networks that are not chains: their values, their bounds, and a closed loop around one."""
 
 import json
+import operator
 
 import numpy as np
 import onnx
@@ -12,7 +13,7 @@ from reach.checker.arithmetic.network import propagate
 from reach.networks import Network, parse_network, read_network
 from reach.networks.onnx.operators import OPERATORS
 from reach.networks.onnx.writer import encode_onnx
-from tests.bounds.exact import FORMULAS
+from tests.bounds.exact import FORMULAS, MP
 from tests.conftest import CASES
 from tests.networks.random_graphs import Graph
 from tests.networks.samples import model, node
@@ -76,36 +77,73 @@ def test_random_graphs_agree_with_onnxruntime_and_lie_within_their_bounds(part):
             assert parse_network(encode_onnx(network), "m").evaluate(points) == pytest.approx(ours, abs=1e-10)
 
 
+NUMBERS = {"zero": 0.0, "half": 0.5, "one": 1.0, "three": 3.0, "six": 6.0, "root": 2**0.5}
+
+
 def spelled(text, **constants):
     """Steps such as "Mul x half", whose results are a, b, c and so on."""
     steps = [step.split(" ", 1) for step in text.split(", ")]
     nodes = [node(*step, chr(97 + k) if k < len(steps) - 1 else "y") for k, step in enumerate(steps)]
-    numbers = {"zero": 0.0, "half": 0.5, "one": 1.0, "three": 3.0, "six": 6.0, "root": 2**0.5, **constants}
-    return parse(model(nodes, **numbers))
+    return parse(model(nodes, **(NUMBERS | constants)))
 
 
 CUBIC = "Pow x three, Mul a cubic, Add x b, Mul c scale, Tanh d, Add e one, Mul x half, Mul g f"
 
 
+SIXTH = "Add x three, Clip a zero six, Mul x b, Mul c sixth"
+_STEPS = {
+    "Add": operator.add, "Sub": operator.sub, "Mul": operator.mul, "Div": operator.truediv,
+    "Pow": operator.pow, "Less": operator.lt, "Greater": operator.gt,
+    "Where": lambda test, a, b: a if test else b,
+    "Min": min, "Relu": lambda x: max(x, 0), "Clip": lambda x, low, high: min(max(x, low), high),
+    "Exp": MP.exp, "Log": MP.log, "Tanh": MP.tanh, "Erf": MP.erf, "Sigmoid": MP.sigmoid,
+    "Softplus": lambda x: MP.log(1 + MP.exp(x)),
+}  # fmt: skip
+
+
+def as_written(text, constants, x):
+    """The file's own value, to hundreds of digits."""
+    values = {name: MP.mpf(float(np.float32(value))) for name, value in (NUMBERS | constants).items()}
+    values["x"] = MP.mpf(x)
+    for k, step in enumerate(text.split(", ")):
+        name, *operands = step.split()
+        result = values[chr(97 + k)] = _STEPS[name](*map(values.get, operands))
+    return result
+
+
 @pytest.mark.parametrize(
-    ("text", "constants", "name", "noted"),
+    ("text", "constants", "name"),
     [
-        ("Sigmoid x, Mul a x", {}, "silu", False),
-        ("Softplus x, Tanh a, Mul x b", {}, "mish", False),
-        ("Exp x, Add a one, Log b, Tanh c, Mul x d", {}, "mish", False),
-        ("Softplus x, Greater x top, Where b x a", {"top": 20.0}, "softplus", True),
-        ("Div x root, Erf a, Add b one, Mul x c, Mul d half", {}, "gelu", True),
-        ("Mul x scale, Erf a, Mul b half, Add half c, Mul d x", {"scale": 0.5**0.5}, "gelu", True),
-        (CUBIC, {"cubic": 0.044715, "scale": (2 / np.pi) ** 0.5}, "gelu_tanh", True),
-        ("Add x three, Clip a zero six, Mul x b, Div c six", {}, "hard_swish", False),
-        ("Add x three, Relu a, Min b six, Div c six, Mul d x", {}, "hard_swish", False),
-        ("Exp x, Sub a one, Mul b half, Less x zero, Where d c x", {}, "elu", False),
-        ("Mul x half, Greater x zero, Where b x a", {}, "leaky_relu", False),
+        ("Sigmoid x, Mul a x", {}, "silu"),
+        ("Mul x quick, Sigmoid a, Mul b x", {"quick": 1.702}, "silu"),
+        ("Softplus x, Tanh a, Mul x b", {}, "mish"),
+        ("Exp x, Add a one, Log b, Tanh c, Mul x d", {}, "mish"),
+        ("Softplus x, Greater x top, Where b x a", {"top": 20.0}, "softplus20"),
+        ("Div x root, Erf a, Add b one, Mul x c, Mul d half", {}, "erf_gate"),
+        ("Mul x scale, Erf a, Mul b half, Add half c, Mul d x", {"scale": 0.5**0.5}, "erf_gate"),
+        (CUBIC, {"cubic": 0.044715, "scale": (2 / np.pi) ** 0.5}, "gelu_tanh32"),
+        (CUBIC, {"cubic": 0.044715, "scale": 0.7978845}, None),  # The next float32 down.
+        ("Add x three, Clip a zero six, Mul x b, Div c six", {}, "hard_swish"),
+        ("Add x three, Relu a, Min b six, Div c six, Mul d x", {}, "hard_swish"),
+        (SIXTH, {"sixth": 1 / 6}, "hard_swish"),
+        ("Mul x sixth, Add a half, Clip b zero one, Mul x c", {"sixth": 1 / 6}, "hard_swish"),
+        ("Exp x, Sub a one, Mul b half, Less x zero, Where d c x", {}, "elu"),
+        ("Mul x half, Greater x zero, Where b x a", {}, "leaky_relu"),
     ],
 )
-def test_an_activation_in_parts_is_one_layer(text, constants, name, noted):
+def test_an_activation_in_parts_is_one_layer_and_exactly_its_file(text, constants, name):
     network = spelled(text, **constants)
-    assert ([layer.activation for layer in network.layers], bool(network.notes)) == ([name], noted)
+    bent = [layer.activation for layer in network.layers if layer.activation != "linear"]
+    assert bent == [name] if name else len(bent) > 1
+    for point in ([-2.5, 0.7, 1.4], [-0.6, 19.999, 20.001]):
+        found = reach.network_bounds(network, point, point)
+        exact = [as_written(text, constants, x) for x in point]
+        for lower, upper in (found.lower, found.upper), checkers_bounds(network, *np.array([point, point])):
+            assert all(map(operator.le, lower, exact)) and all(map(operator.le, exact, upper))
+            assert np.subtract(upper, lower).max() < (1e-10 if name else 1e-6)
+    assert parse_network(encode_onnx(network), "m").evaluate(point) == pytest.approx(
+        np.array(exact, float), abs=1e-11
+    )
 
 
 def test_what_is_only_like_an_activation_keeps_its_own_values():

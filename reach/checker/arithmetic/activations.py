@@ -15,6 +15,8 @@ from reach.floats import ERFC_SAMPLES, require_accurate
 _DOUBT = 2.0**-45
 """A value y below is off by at most this times (1 + |parameter| + |y|)."""
 _SHARES = np.linspace(0, 1, 15)
+_ROOT32, _CUBIC32 = 0.7978845834732056, 0.044714998453855515
+"""The float32 values of sqrt(2 / pi) and 0.044715."""
 
 
 @cache
@@ -34,6 +36,10 @@ def _logistic(x: Array) -> Array:
     return np.where(x < 0, small, 1) / (1 + small)
 
 
+def _softplus(x: Array, _: Array) -> Array:
+    return np.maximum(x, 0) - np.log(_logistic(abs(x)))
+
+
 def _mish(x: Array, _: Array) -> Array:
     e = np.exp(np.minimum(x, 40))
     return x * (e * (e + 2) / (e * (e + 2) + 2))
@@ -44,7 +50,7 @@ def _crossings(phase: float) -> Callable[[Array, Array], list[Array]]:
     return lambda lo, p: [(np.floor(lo / np.pi - phase) + phase + k) * np.pi for k in range(4)]
 
 
-# Each one's values, and the points at which it has a kink or its curvature changes sign.
+# Each one's values, and the points at which it has a kink or a jump, or its curvature changes sign.
 SHAPES: dict[str, tuple[Callable[[Array, Array], Array], Callable[[Array, Array], list[Array]]]] = {
     "elu": (lambda x, p: np.maximum(x, 0) + p * (np.exp(np.minimum(x, 0)) - 1), lambda lo, p: [0.0]),
     "gelu": (lambda x, p: x * _normal(x), lambda lo, p: [-np.sqrt(2), np.sqrt(2)]),
@@ -53,7 +59,7 @@ SHAPES: dict[str, tuple[Callable[[Array, Array], Array], Callable[[Array, Array]
         lambda lo, p: [-1.4185040087908283, 1.4185040087908283],
     ),
     "silu": (lambda x, p: x * _logistic(x), lambda lo, p: [-2.3993572805154675, 2.3993572805154675]),
-    "softplus": (lambda x, p: np.maximum(x, 0) - np.log(_logistic(abs(x))), lambda lo, p: []),
+    "softplus": (_softplus, lambda lo, p: []),
     "mish": (_mish, lambda lo, p: [-2.256376396360793, 1.4905711794854284]),
     "hard_swish": (lambda x, p: x * (np.clip(x + 3, 0, 6) / 6), lambda lo, p: [-3.0, 3.0]),
     "square": (lambda x, p: x * x, lambda lo, p: []),
@@ -62,6 +68,15 @@ SHAPES: dict[str, tuple[Callable[[Array, Array], Array], Callable[[Array, Array]
     "erf": (lambda x, p: _erfc()(-x) - 1, lambda lo, p: [0.0]),
     "exp": (lambda x, p: np.exp(x), lambda lo, p: []),
     "rsqrt": (lambda x, p: 1 / np.sqrt(np.maximum(x, p)), lambda lo, p: [p]),
+    "erf_gate": (lambda x, p: x * (_erfc()(-x) / 2), lambda lo, p: [-1.0, 1.0]),
+    "gelu_tanh32": (
+        lambda x, p: x * _logistic(2 * _ROOT32 * (x + _CUBIC32 * x * x * x)),
+        lambda lo, p: [-1.418503977128071, 1.418503977128071],
+    ),
+    "softplus20": (
+        lambda x, p: np.where(x > 20, x, _softplus(x, p)),
+        lambda lo, p: [20.0, np.nextafter(20.0, 21.0)],
+    ),
 }
 
 
@@ -128,5 +143,8 @@ def precise(name: str, x: Any, parameter: Any, iv: Any, apply: Callable[..., Any
         "square": lambda: x**2,
         "erf": lambda: erf(x),
         "rsqrt": lambda: 1 / iv.sqrt(apply("max", x, parameter)),
+        "erf_gate": lambda: x * (1 + erf(x)) / 2,
+        "gelu_tanh32": lambda: x * logistic((x + x**3 * _CUBIC32) * 2 * _ROOT32),
+        "softplus20": lambda: x if x.a > 20 else softplus() if x.b <= 20 else iv.mpf([x.a, softplus().b]),
     }
     return apply(name, x) if name in ("tanh", "sin", "cos", "exp") else values[name]()

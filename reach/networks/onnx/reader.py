@@ -84,18 +84,18 @@ def parse_onnx(data: bytes, name: str, output: str | None, folder: Path | None) 
             if work > _MAX_WORK:
                 raise unsupported(f"the graph builds more numbers than the limit of {_MAX_WORK:,}")
             spellings.follow(node, proto.input, proto.output[0], values)
-    return _network(_lookup(values, target), target, name, tuple(spellings.notes.values()))
+    return _network(_lookup(values, target), target, name)
 
 
-def _network(result: Value, target: str, name: str, notes: tuple[str, ...]) -> Network:
+def _network(result: Value, target: str, name: str) -> Network:
     if isinstance(result, Opaque):
         if result.choice is None:
             raise result.error
-        return Network(result.choice[0].layers(), name, notes, picks=result.choice[1])
+        return Network(result.choice[0].layers(), name, picks=result.choice[1])
     if not isinstance(result, Flow):
         raise unsupported(f"the output {quoted(target)} does not depend on the input")
-    scores = Network(result.scores.layers(), name, notes) if result.scores else None
-    return Network(result.chain.layers(), name, notes, scores=scores)
+    scores = Network(result.scores.layers(), name) if result.scores else None
+    return Network(result.chain.layers(), name, scores=scores)
 
 
 def _opset(model: ModelProto) -> int:

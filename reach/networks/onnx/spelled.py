@@ -2,6 +2,7 @@
 
 Each tensor that comes from another by elementwise operators is tracked as a polynomial in that one and in
 functions of it. However the exporter orders the parts, the same activation gives the same polynomial.
+A match is exact, constants included. Anything else stays in parts, whose bounds are looser.
 """
 
 from __future__ import annotations
@@ -11,19 +12,14 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from fractions import Fraction
-from functools import cache
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from reach.networks.graph.operations import activated
+from reach.networks.activations import GELU_TANH32
+from reach.networks.chain import Chain
 from reach.networks.onnx.values import Flow, Node, Value
 
-ROUNDED = (
-    "The file writes out '{}' in parts, with rounded constants or a cut-off. It is read as that activation "
-    "itself, which differs from the parts by a few parts in 10^7 at most."
-)
-_TOLERANCE = 2.0**-22
 _MAX_SIZE = 40
 _MAX_BASES = 6
 
@@ -137,7 +133,7 @@ _RULES: dict[str, Callable[..., _Sum]] = {
     "Min": lambda _, x, end: _clip(x, -math.inf, end.number),
     "Clip": lambda node, x, *ends: _clip(x, *_ends(node, ends)),
     "HardSigmoid": lambda node, x: _clip(
-        x * node.attributes.get("alpha", 0.2) + node.attributes.get("beta", 0.5), 0, 1
+        x * node.attributes.get("alpha", float(np.float32(0.2))) + node.attributes.get("beta", 0.5), 0, 1
     ),
     "Greater": lambda _, a, b: _step(a - b),
     "GreaterOrEqual": lambda _, a, b: _step(a - b, False),
@@ -147,47 +143,70 @@ _RULES: dict[str, Callable[..., _Sum]] = {
 }
 
 
-@cache
-def _forms() -> list[tuple[str, list[str | Fraction], bool]]:
-    """Each activation, a way to write it, and whether that way is exact."""
-    x, soft = _X, _X.call("softplus")
-    forms = [
-        ("silu", x * x.call("sigmoid"), True),
-        ("mish", x * soft.call("tanh"), True),
-        ("softplus", (x.call("exp") + 1).call("log"), True),
-        ("softplus", _where(_step(x - 20), x, soft), False),
-        ("gelu", x * 0.5 * ((x * 0.5**0.5).call("erf") + 1), False),
-        (
-            "gelu_tanh",
-            x * 0.5 * (((x + x * x * x * 0.044715) * (2 / math.pi) ** 0.5).call("tanh") + 1),
-            False,
-        ),
-        ("hard_swish", x * _clip(x * Fraction(1, 6) + 0.5, 0, 1), True),
-        ("hard_swish", x * _clip(x + 3, 0, 6) * Fraction(1, 6), True),
-    ]
-    return [(name, list(form.parts()), exact) for name, form, exact in forms]
+_FORMS: list[tuple[str, Callable[[_Sum], _Sum]]] = [
+    ("silu", lambda x: x * x.call("sigmoid")),
+    ("mish", lambda x: x * x.call("softplus").call("tanh")),
+    ("softplus", lambda x: (x.call("exp") + 1).call("log")),
+    ("softplus20", lambda x: _where(_step(x - 20), x, x.call("softplus"))),
+    ("erf_gate", lambda x: x * 0.5 * (x.call("erf") + 1)),
+    (
+        "gelu_tanh32",
+        lambda x: x * 0.5 * (((x + x * x * x * GELU_TANH32[1]) * GELU_TANH32[0]).call("tanh") + 1),
+    ),
+    ("hard_swish", lambda x: x * _clip(x * Fraction(1, 6) + 0.5, 0, 1)),
+    ("hard_swish", lambda x: x * _clip(x + 3, 0, 6) * Fraction(1, 6)),
+]
+"""Each activation, and a way to write it."""
+_PARTS = [list(form(_X).parts()) for _, form in _FORMS]
 
 
-def _recognised(formula: _Sum) -> tuple[tuple[Any, ...], bool] | None:
-    """The activation with its parameters, and whether the formula is exactly that."""
+class _Match(NamedTuple):
+    """outer * activation(inner * x)"""
+
+    activation: tuple[Any, ...]
+    inner: Fraction = Fraction(1)
+    outer: Fraction = Fraction(1)
+
+    def after(self, chain: Chain) -> Chain:
+        result = chain.copy()
+        _scale(result, self.inner)
+        result.activate(*self.activation)
+        _scale(result, self.outer)
+        return result
+
+
+def _scale(chain: Chain, factor: Fraction) -> None:
+    chain.multiply(float(factor)) if float(factor) == factor else chain.divide(float(1 / factor))
+
+
+def _can_scale(factor: Fraction) -> bool:
+    return float(factor) == factor or float(1 / factor) == 1 / factor
+
+
+def _recognised(formula: _Sum) -> _Match | None:
     parts = list(formula.parts())
-    for name, form, exact in _forms():
-        if len(form) == len(parts) and all(map(_agree, form, parts)):
-            return (name,), exact and form == parts
+    for (name, form), usual in zip(_FORMS, _PARTS, strict=True):
+        for inner in filter(_can_scale, _ratios(parts, usual)):
+            scaled = form(_X * inner)
+            outer = formula.terms[0][1] / scaled.terms[0][1]
+            if scaled * outer == formula and _can_scale(outer):
+                return _Match((name,), inner, outer)
     coefficients = dict(formula.terms)
     alpha, slope = (float(coefficients.get(x.terms[0][0], 0)) for x in (_X.call("exp"), _X))
     for step in (_step(_X), _step(_X, False)) if {">", ">="} & set(parts) else ():
         if alpha and formula == _where(step, _X, (_X.call("exp") - 1) * alpha):
-            return ("elu", alpha), True
+            return _Match(("elu", alpha))
         if formula == _where(step, _X, _X * slope):
-            return ("leaky_relu", slope), True
+            return _Match(("leaky_relu", slope))
     return None
 
 
-def _agree(wanted: str | Fraction, found: str | Fraction) -> bool:
-    if isinstance(wanted, str) or isinstance(found, str):
-        return wanted == found
-    return abs(found - wanted) <= abs(wanted) * _TOLERANCE
+def _ratios(found: Sequence[str | Fraction], usual: Sequence[str | Fraction]) -> list[Fraction]:
+    """What x may have been scaled by, if two formulas differ in their coefficients alone."""
+    pairs = list(zip(found, usual, strict=False))
+    if len(found) != len(usual) or any(a != b for a, b in pairs if str in (type(a), type(b))):
+        return []
+    return list({a / b: None for a, b in pairs if isinstance(a, Fraction) and isinstance(b, Fraction)})
 
 
 class Spellings:
@@ -195,7 +214,6 @@ class Spellings:
 
     def __init__(self) -> None:
         self._formulas: dict[str, dict[str, _Sum]] = {}
-        self.notes: dict[str, str] = {}
 
     def follow(self, node: Node, names: Sequence[str], result: str, values: dict[str, Value]) -> None:
         """Puts the activation in place of the result, if this node completes one."""
@@ -216,11 +234,9 @@ class Spellings:
                 ]
                 formulas[base] = _RULES[node.operator](node, *given)
                 if node.operator not in ("Identity", "Cast") and (found := _recognised(formulas[base])):
-                    (name, *parameters), exact = found
-                    values[result] = Flow(activated(flow.chain, name, *parameters), flow.shape)
-                    formulas[base] = formulas[base] if parameters else _X.call(name)
-                    if not exact:
-                        self.notes[name] = ROUNDED.format(name)
+                    values[result] = Flow(found.after(flow.chain), flow.shape)
+                    if found == _Match(found.activation[:1]):  # It may be a part of another.
+                        formulas[base] = _X.call(found.activation[0])
 
 
 def _number(value: Value | None) -> _Sum | None:

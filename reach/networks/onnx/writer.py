@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from onnx import NodeProto, TensorProto, helper, numpy_helper
 
-from reach.networks.activations import ACTIVATIONS, BY_CODE
+from reach.networks.activations import ACTIVATIONS, BY_CODE, GELU_TANH32
 from reach.networks.layer import is_identity
 from reach.networks.network import Network
 
@@ -76,6 +76,20 @@ def _activate(graph: _Graph, name: str, parameters: Any) -> None:
         graph.add("PRelu", parameters[0])
     elif name in ("gelu", "gelu_tanh"):
         graph.add("Gelu", approximate="none" if name == "gelu" else "tanh")
+    elif name in ("erf_gate", "gelu_tanh32"):
+        if name == "gelu_tanh32":
+            graph.add("Pow", 3.0)
+            graph.add("Mul", GELU_TANH32[1])
+            graph.add("Add", x)
+            graph.add("Mul", GELU_TANH32[0])
+        graph.add("Erf" if name == "erf_gate" else "Tanh")
+        graph.add("Add", 1.0)
+        graph.add("Mul", 0.5)
+        graph.add("Mul", x)
+    elif name == "softplus20":
+        smooth = graph.add("Softplus")
+        graph.add("Greater", 20.0, first=x)
+        graph.add("Where", x, smooth)
     elif name in ("silu", "square"):
         graph.add("Mul", graph.add("Sigmoid") if name == "silu" else x, first=x)
     elif name == "rsqrt":

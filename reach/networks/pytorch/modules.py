@@ -48,7 +48,7 @@ def layers_from_torch(sequential: Any) -> tuple[Layer, ...]:
 
 
 def _activate(chain: Chain, name: str, module: Any) -> None:
-    if name == "softplus" and (module.beta, module.threshold) != (1, 20):
+    if name == "softplus20" and (module.beta, module.threshold) != (1, 20):
         raise NetworkError("a Softplus has a beta or a threshold of its own", remedy="Use the defaults.")
     name = "gelu_tanh" if name == "gelu" and getattr(module, "approximate", "none") == "tanh" else name
     wanted = ACTIVATIONS[name].parameters if name in ACTIVATIONS else ()
