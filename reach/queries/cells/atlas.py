@@ -170,8 +170,8 @@ class Atlas:
             modes = space.modes.of_tree[partition.tree[cells]]
             return CellTable(
                 cells.copy(),
-                partition.lower[cells],
-                partition.upper[cells],
+                partition.lower.take(cells, 0),
+                partition.upper.take(cells, 0),
                 space.modes.table.rows[modes].astype(np.int64),
                 space.actions[cells] * ~space.modes.ends[modes],
                 _at(steps, cells, -1),

@@ -17,7 +17,7 @@ from reach.errors import InputError
 from reach.floats import strict_floats
 from reach.queries.cells.atlas import Atlas
 from reach.queries.cells.edges import gather
-from reach.queries.cells.sets import ReachableSets
+from reach.queries.cells.sets import Bits, ReachableSets
 from reach.queries.frames.chart import Chart
 from reach.queries.results import Cell, CellTable, Image, Overlap, PointSuccessors, Strip, Successors
 from reach.queries.shapes import read_plane, read_shape
@@ -231,9 +231,9 @@ class _Sets(ReachableSets):
             )
         return cast(Ids, self._starting())
 
-    def _after(self, cells: Ids) -> Ids:
-        found = super()._after(cells)
-        return found[np.isin(found, self._chart.shown, kind="table")] if self._chart.is_closed else found
+    def _after_last(self) -> Bits:
+        found = super()._after_last()
+        return found & self._bits(self._chart.shown) if self._chart.is_closed else found
 
 
 def _ring(corners: list[list[float]]) -> Ring:

@@ -30,13 +30,17 @@ class Boxes:
 
     @classmethod
     def of(cls, table: CellTable) -> Boxes:
-        return cls(np.hstack([table.lower, table.modes]), np.hstack([table.upper, table.modes]))
+        """They are stored by column, as they are read."""
+        lower, upper = (np.vstack([corner.T, table.modes.T]).T for corner in (table.lower, table.upper))
+        return cls(np.asfortranarray(lower), np.asfortranarray(upper))
 
     def __len__(self) -> int:
         return len(self.lower)
 
     def take(self, rows: Bools | NDArray[np.integer]) -> Boxes:
-        return Boxes(self.lower[rows], self.upper[rows])
+        if rows.dtype == np.bool_ and rows.all():
+            return self
+        return Boxes(self.lower.T[:, rows].T, self.upper.T[:, rows].T)
 
     def visible(self, view: View) -> Bools:
         """Which boxes lie in the view's slice and its window. An edge belongs to the upper cell."""
