@@ -3,11 +3,16 @@
 import base64
 import json
 import math
+import os
 import random
+import resource
+import signal
 import tomllib
+from functools import partial
 from pathlib import Path
 
 import msgpack
+import numpy as np
 
 from reach.errors import InputError, NetworkError
 from reach.model.reader import build_problem, parse_problem, problem_warnings
@@ -102,6 +107,37 @@ def _read_keras(data):
     return parse_here(Format.KERAS, saved_models.keras(model), None, None)
 
 
+def _crashes(call):
+    if child := os.fork():
+        return os.waitpid(child, 0)[1] != 0
+    try:
+        for number in (signal.SIGSEGV, signal.SIGBUS, signal.SIGABRT, signal.SIGFPE, signal.SIGALRM):
+            signal.signal(number, signal.SIG_DFL)  # The fuzzer would report them.
+        resource.setrlimit(resource.RLIMIT_CORE, (0, 0))
+        signal.alarm(5)
+        call()
+    finally:
+        os._exit(0)
+
+
+def _read_matlab(data):
+    """In this process, where the fuzzer sees its branches. After a zero byte, the variables as msgpack."""
+    if not data.startswith(b"\0"):
+        read = partial(parse_here, Format.MATLAB, data, None, None if b"act" in data else "relu,linear")
+        if _crashes(read):
+            raise NetworkError("it crashes SciPy or HDF5, which is why they have a process of their own")
+        return read()
+    try:
+        given = {key: [np.array(cell) for cell in cells] for key, cells in _members(data).items()}
+        data = saved_models.matlab(**{key: saved_models.cells(cells) for key, cells in given.items()})
+    except Exception:  # SciPy cannot write it.
+        raise NetworkError("no variables") from None
+    network = parse_here(Format.MATLAB, data, None, None)
+    for layer, weights in zip(network.layers, given.get("W", saved_models.WEIGHTS), strict=False):
+        assert (layer.weights == weights).all()
+    return network
+
+
 def _confirm_network(network):
     assert Network.from_plain(network.to_plain()).digest == network.digest
 
@@ -131,7 +167,8 @@ def _confirm_run(run):
 
 TARGETS = {
     "nnet": (_read_nnet, _confirm_network),
-    **dict.fromkeys(("text", "onnx", "matlab"), (_read_unnamed, _confirm_network)),
+    **dict.fromkeys(("text", "onnx"), (_read_unnamed, _confirm_network)),
+    "matlab": (_read_matlab, _confirm_network),
     **dict.fromkeys(("agent", "torch"), (_read_zip, _confirm_network)),
     "statistics": (_read_statistics, _confirm_network),
     "keras": (_read_keras, _confirm_network),
@@ -166,6 +203,19 @@ def _torch_seeds():
     return [zipped, _packed(saved_agents.unzipped(zipped)), saved_agents.safetensors(saved_models.TENSORS)]
 
 
+def _matlab_seeds():
+    from scipy.sparse import csc_matrix
+
+    cells, names = saved_models.cells, ["relu", "tanh"]
+    plain = {"W": [x.tolist() for x in saved_models.WEIGHTS], "b": [x.tolist() for x in saved_models.BIASES]}
+    return [
+        saved_models.matlab(act_fcns=cells(names)),
+        saved_models.matlab(act=np.array(names), W=cells([csc_matrix(x) for x in saved_models.WEIGHTS])),
+        saved_models.matlab_73(),
+        _packed({**plain, "act": names}),
+    ]
+
+
 def _keras_seeds():
     layer = saved_models.layer
     more = [layer("Multiply", "c", "a", "b"), layer("Concatenate", "d", "c", "x", axis=-1)]
@@ -180,7 +230,7 @@ _NETWORK_SEEDS = {
         [Graph(seed).model().SerializeToString() for seed in range(40)]
         + [path.read_bytes() for path in sorted((ROOT / "tests/cases/networks").glob("*.onnx"))]
     ),
-    "matlab": lambda: [saved_models.matlab(), saved_models.matlab_73()],
+    "matlab": _matlab_seeds,
     "statistics": lambda: [saved_agents.STATISTICS.read_bytes()],
     "agent": _agent_seeds,
     "torch": _torch_seeds,
