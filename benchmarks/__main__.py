@@ -9,7 +9,7 @@ import time
 import traceback
 from collections.abc import Callable
 
-from benchmarks import agents, comparisons, competition, speed, verdicts
+from benchmarks import agents, comparisons, competition, released, speed, verdicts
 from benchmarks.harness import NETWORKS, ROOT, Bench, OutOfTimeError
 from benchmarks.tables import Table, cpu_seconds, provenance, rewrite
 
@@ -36,6 +36,7 @@ DEFAULT: dict[str, Section] = {
     "margins": verdicts.margins,
 }
 SECTIONS = DEFAULT | {
+    "released": released.beside_released,
     "agents": agents.agents,
     "pipes-margins": competition.margins,
     "immrax": competition.beside_immrax,
@@ -48,7 +49,7 @@ _DEFAULT_MINUTES = 20
 def main(arguments: list[str] | None = None) -> int:
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
     parser.add_argument(
-        "sections", nargs="*", help=f"any of: {', '.join(SECTIONS)}; by default all but the last four"
+        "sections", nargs="*", help=f"any of: {', '.join(SECTIONS)}; by default all but the last five"
     )
     parser.add_argument("--quick", action="store_true", help="a small part of each section; writes nothing")
     parser.add_argument(

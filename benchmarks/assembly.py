@@ -23,7 +23,7 @@ def vector_instructions(assembly: str) -> tuple[int, int]:
 
 
 def first_command(launched: float) -> dict[str, Any]:
-    """Prove the built-in mountain car. The kernel cache must be empty."""
+    """Prove the built-in mountain car. The kernel cache must be empty, and no helper may fill it."""
     import cli
 
     with contextlib.redirect_stderr(io.StringIO()) as said:

@@ -110,11 +110,14 @@ def start(bench: Bench) -> list[Table]:
     table = Table("start")
     with tempfile.TemporaryDirectory() as cache:
         empty = {"NUMBA_CACHE_DIR": cache}
-        first = bench.measure("assembly.first_command", timeout=600, variables=empty, launched=time.time())
+        first = bench.measure("assembly.first_command", 1, timeout=600, variables=empty, launched=time.time())
         table.require(first["status"] == 0, "the built-in mountain car is not proved")
         seconds = first["seconds"]
         table.add(
-            "the first `verify mountain-car`, which compiles", duration(seconds), "under 60 s", seconds < 60
+            "the first `verify mountain-car`, which compiles, on one core",
+            duration(seconds),
+            "under 60 s",
+            seconds < 60,
         )
         said = "compil" in first["said"].lower()
         table.add("it says that it compiles", "it does" if said else "it does not", "it does", said)

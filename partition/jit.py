@@ -1,30 +1,42 @@
 """The one way that kernels are compiled: strict IEEE arithmetic, no GIL, cached on disk.
 
-The option `_nrt` and the short cut in `_load_quickly` are private to Numba, whose version is bounded.
+The option `_nrt` and what `_cached` replaces are private to Numba, whose version is bounded.
 """
 
-import contextlib
 import enum
 import functools
-import gc
 import hashlib
-import inspect
-import os
 import re
 import sys
-import time
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
-from numba.core import event, runtime
+
+from partition.compiling import cache, pipeline
+from partition.compiling.ahead import compile_once
+from partition.compiling.cache import cache_folder as cache_folder
+from partition.compiling.clock import COMPILATIONS as COMPILATIONS
 
 F = TypeVar("F", bound=Callable[..., Any])
 
-_OPTIONS = {"nogil": True, "error_model": "numpy", "fastmath": False, "no_cfunc_wrapper": True}
+_OPTIONS = {
+    "nogil": True,
+    "error_model": "numpy",
+    "fastmath": False,
+    "no_cfunc_wrapper": True,
+    "pipeline_class": pipeline.Compiler,
+}
 _LEAN = _OPTIONS | {"_nrt": False}
 _IMPORT = re.compile(r"^from ((?:partition|reach)\.[\w.]+) import (\([^)]*\)|.*)", re.MULTILINE)
+
+
+def _text(module: Any) -> bytes:
+    return Path(module.__file__).read_bytes()
+
+
+_COMPILER = hashlib.sha256(b"".join(map(_text, (sys.modules[__name__], pipeline, cache)))).digest()
 
 
 def device(function: F) -> F:
@@ -33,10 +45,7 @@ def device(function: F) -> F:
 
 
 def section(function: F) -> F:
-    """A part of one kernel, pasted into it before it is compiled.
-
-    Every compiled caller optimises all that it calls again, so a layer over large routines is slow to build.
-    """
+    """A part of one kernel, pasted into it before it is typed. That is slower to compile than `device`."""
     return cast(F, numba.njit(inline="always", **_OPTIONS)(function))
 
 
@@ -61,8 +70,8 @@ def lean_routine(function: F) -> F:
 def kernel(function: F) -> F:
     """Compile a function that Python calls, and keep the machine code on disk.
 
-    Numba notices a change to the kernel's own file only. A stale callee could carry an old rounding rule
-    into a proof, so the cache folder is named after the text of every module that the kernel draws on.
+    A stale callee could carry an old rounding rule into a proof, so the file is named after the text of
+    every module that the kernel draws on.
     """
     return _cached(function, _OPTIONS)
 
@@ -73,41 +82,20 @@ def lean_kernel(function: F) -> F:
 
 
 def _cached(function: F, options: dict[str, Any]) -> F:
-    previous = numba.config.CACHE_DIR
-    numba.config.CACHE_DIR = str(cache_folder() / _fingerprint(function.__module__))
-    try:
-        compiled = numba.njit(cache=True, **options)(function)
-    except RuntimeError:  # No folder is writable, so compile in every process.
-        return cast(F, numba.njit(**options)(function))
-    finally:
-        numba.config.CACHE_DIR = previous
-    with contextlib.suppress(AttributeError):
-        compiled._cache.load_overload = functools.partial(_load_quickly, compiled._cache)
+    compiled = numba.njit(**options)(function)
+    if compiled is not function:  # NUMBA_DISABLE_JIT leaves it as it is.
+        compiled._cache = cache.KernelCache(compiled, _fingerprint(function.__module__))
+        compiled.compile = functools.partial(compile_once, compiled)
+        compiled._compilation_chain_init_hook = lambda: None  # It searches every package for extensions.
     return cast(F, compiled)
-
-
-def _load_quickly(cache: Any, signature: Any, context: Any) -> Any:
-    """Numba imports its whole compiler to load a kernel, but machine code needs only the memory manager."""
-    try:
-        runtime.rtsys.initialize(context)
-        with cache._guard_against_spurious_io_errors():
-            return cache._load_overload(signature, context)
-    except AttributeError:
-        return type(cache).load_overload(cache, signature, context)
-
-
-def cache_folder() -> Path:
-    """Where compiled kernels are kept: NUMBA_CACHE_DIR if it is set, or else the user's cache."""
-    home = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
-    return Path(os.environ.get("NUMBA_CACHE_DIR") or home) / "cellreach"
 
 
 @functools.cache
 def _fingerprint(module_name: str) -> str:
     """A hash of a module's text, and of each module that it takes a compiled function or a constant from."""
     module = sys.modules[module_name]
-    text = Path(inspect.getfile(module)).read_bytes()
-    digest = hashlib.sha256(text + Path(__file__).read_bytes())
+    text = _text(module)
+    digest = hashlib.sha256(_COMPILER + text)
     for source, names in _IMPORT.findall(text.decode()):
         if source != __name__ and any(
             _is_compiled_in(vars(module).get(n)) for n in re.findall(r"\w+", names)
@@ -120,37 +108,3 @@ def _is_compiled_in(value: object) -> bool:
     return isinstance(value, int | float | tuple | enum.EnumType) or type(value).__module__.startswith(
         "numba."
     )
-
-
-class _Compilations(event.Listener):
-    """Times the compiler, which runs on one thread at a time and calls itself for callees.
-
-    The garbage collector rests meanwhile, as it would take a tenth of the time.
-    """
-
-    def __init__(self) -> None:
-        self.seconds = 0.0
-        self.on_first: Callable[[], None] | None = None
-        """Called once, when a kernel first has to be compiled."""
-        self._starts: list[float] = []
-        self._collecting = False
-
-    def on_start(self, _event: Any) -> None:
-        if not self._starts:
-            self._collecting = gc.isenabled()
-            gc.disable()
-        self._starts.append(time.monotonic())
-        notify, self.on_first = self.on_first, None
-        if notify:
-            notify()
-
-    def on_end(self, _event: Any) -> None:
-        started = self._starts.pop()
-        if not self._starts:
-            self.seconds += time.monotonic() - started
-            if self._collecting:
-                gc.enable()
-
-
-COMPILATIONS = _Compilations()
-event.register("numba:compile", COMPILATIONS)

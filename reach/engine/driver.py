@@ -3,15 +3,17 @@
 import time
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import cast
 
-from reach.engine import wording
+from partition.compiling.ahead import Ahead
+from reach.engine import kernels, wording
 from reach.engine.budget import Hopeless, Limited, Stopped
 from reach.engine.method import Method, Standing, Task, Turn
 from reach.engine.options import OnProgress, Progress, allowed_steps
 from reach.engine.plan import plan
 from reach.errors import RunFileError
+from reach.parallel.workers import local_threads
 from reach.runs.certificate import KINDS, Certificate
 from reach.runs.run import Obstacle, Run, Share, Verdict, Witness
 
@@ -66,9 +68,14 @@ class Driver:
             self._take_up(resumed)
         self._shown = self._entries[0]
         """The first in the plan that is at work, helpers aside. Progress and checkpoints are of this one."""
+        self._ahead = Ahead(local_threads(task.workers).count)
 
     def run(self) -> Run:
         """Give out turns until there is a verdict, a limit is met, or every method has given up."""
+        with self._ahead:
+            return self._take_turns()
+
+    def _take_turns(self) -> Run:
         stop = Stopped("no method could go on")
         while entry := self._next():
             if found := self._give_turn(entry):
@@ -100,6 +107,7 @@ class Driver:
         task, standing = self._task, entry.standing
         try:
             if not entry.started:
+                self._ahead.expect(partial(kernels.expected, entry.method.kind, task.problem))
                 entry.method.start(replace(task, options=replace(task.options, resume=entry.resumed)))
                 entry.started = True
                 entry.earlier_work = 0 if entry.resumed is None else entry.standing.work

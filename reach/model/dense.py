@@ -10,7 +10,7 @@ from numba.core import cgutils
 from numba.extending import intrinsic
 
 from partition.arrays import Floats, Ints
-from partition.jit import device, lean_kernel, section
+from partition.jit import device, lean_kernel
 from reach.errors import NetworkError
 from reach.model.formulas import formula_value
 from reach.networks.activations import ACTIVATIONS, BY_CODE, Pair
@@ -148,13 +148,13 @@ def by_code(field: str) -> Callable[..., Any]:
     def link(own: int, function: Any, otherwise: Any) -> Any:
         if otherwise is None:
             return lambda code, x, p: function(x, p)
-        rest = section(otherwise)
+        rest = device(otherwise)
         return lambda code, x, p: function(x, p) if code == own else rest(code, x, p)
 
     chain = None
     for activation in reversed(BY_CODE):
         if function := getattr(activation, field):
-            chain = link(activation.code, section(function), chain)
+            chain = link(activation.code, device(function), chain)
     assert chain is not None
     return device(chain)
 

@@ -6,7 +6,6 @@ take all memory or time. Here that ends the child, and the caller gets an ordina
 
 from __future__ import annotations
 
-import os
 import subprocess
 import sys
 import warnings
@@ -16,6 +15,7 @@ from dataclasses import replace
 import msgpack
 import numpy as np
 
+from partition.children import child_python
 from reach.errors import MissingExtraError, NetworkError
 from reach.io.files import format_size
 from reach.networks.formats import Format
@@ -36,13 +36,14 @@ def parse_apart(
     request = msgpack.packb(
         [kind.name, data, output, activations], default=lambda value: np.asarray(value).tolist()
     )
+    command, environment = child_python("reach.networks.isolated")
     try:
         child = subprocess.run(
-            [sys.executable, "-P", "-m", "reach.networks.isolated"],
+            command,
             input=request,
             capture_output=True,
             timeout=MAX_LIBRARY_SECONDS,
-            env={**os.environ, **_CHILD, "PYTHONPATH": os.pathsep.join(map(os.path.abspath, sys.path))},
+            env=environment | _CHILD,
             check=False,
         )
     except subprocess.TimeoutExpired:

@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from typing import Any
 
 from reach.views.report_page import tag
-from reach.views.terminal.progress import Show, live_line
+from reach.views.terminal.progress import Show, compiling_line, live_line
 
 _QUIET_SECONDS = 0.5
 """Work that ends sooner shows nothing."""
@@ -33,8 +33,9 @@ class Bar:
     def bundle(self) -> dict[str, str]:
         value = {} if self.share is None else {"value": f"{self.share:.3f}"}
         bar = tag("progress", style="width: 12em; margin-right: 1em; vertical-align: middle", **value)
-        html = tag("div", bar, self.text, class_="tex2jax_ignore mathjax_ignore")
-        return {"text/html": str(html), "text/plain": self.text}
+        text = compiling_line() or self.text
+        html = tag("div", bar, text, class_="tex2jax_ignore mathjax_ignore")
+        return {"text/html": str(html), "text/plain": text}
 
 
 @contextlib.contextmanager

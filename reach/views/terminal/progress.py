@@ -1,6 +1,7 @@
 """While a command works: the kernels' start, the live line, and Ctrl-C when the engine is not listening."""
 
 import contextlib
+import functools
 import gc
 import importlib
 import sys
@@ -29,7 +30,23 @@ def prepare_kernels() -> None:
             gc.enable()
     from partition.jit import COMPILATIONS
 
-    COMPILATIONS.on_first = lambda: note("Compiling kernels. They are kept, so later commands start quickly.")
+    COMPILATIONS.on_first = _announce_compiling
+
+
+def _announce_compiling() -> None:
+    from partition.compiling.cache import cache_folder, is_writable
+
+    if is_writable(folder := cache_folder()):
+        note("Compiling kernels. They are kept, so later commands start quickly.")
+    else:
+        note(f"Compiling kernels. {folder} is not writable: set NUMBA_CACHE_DIR to keep them.")
+
+
+def compiling_line() -> str | None:
+    """How far the kernels are, while they hold up the work. Any thread may ask."""
+    progress = getattr(sys.modules.get("partition.compiling.ahead"), "progress", None)
+    found = progress() if progress else None
+    return found and f"Compiling kernels: {found[0]} of {found[1]}"
 
 
 @contextlib.contextmanager
@@ -44,9 +61,16 @@ def live_line(first: str) -> Iterator[Show]:
     from rich.text import Text
 
     console = Console(stderr=True)
-    spinner = Spinner("line" if console.options.ascii_only else "dots", Text(plain(first)), style="cyan")
-    with Live(spinner, console=console, transient=True, refresh_per_second=8, redirect_stdout=False):
-        yield lambda text: spinner.update(text=Text(plain(text)))
+    spinner, line = Spinner("line" if console.options.ascii_only else "dots", style="cyan"), [first]
+
+    def latest() -> Spinner:
+        spinner.update(text=Text(plain(compiling_line() or line[0])))
+        return spinner
+
+    with Live(
+        get_renderable=latest, console=console, transient=True, refresh_per_second=8, redirect_stdout=False
+    ):
+        yield functools.partial(line.__setitem__, 0)
 
 
 def counting(show: Show, what: str) -> Callable[[int, int], None]:
