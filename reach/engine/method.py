@@ -5,9 +5,14 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import ClassVar
 
+import numpy as np
+
+from partition import Partition, PartitionError
+from partition.arrays import Ids
 from reach.engine.budget import Budget, Stopped
 from reach.engine.options import Options
 from reach.engine.witness.witnesses import Witnesses
+from reach.errors import InputError
 from reach.model.problem import Problem
 from reach.parallel.workers import Workers
 from reach.runs.run import Certificate, Obstacle, Share, Witness
@@ -24,6 +29,13 @@ class Task:
     witnesses: Witnesses
     tighten: bool = True
     """Whether to go on, once there is a proof, for a lower step bound or a more extreme witness."""
+
+    def chosen_cells(self, partition: Partition) -> Ids:
+        """The cells of `options.split`."""
+        try:
+            return partition.checked_ids(np.unique(self.options.split), distinct_cells=True).astype(np.int32)
+        except PartitionError as error:
+            raise InputError(str(error), where="split", remedy="Give the ids of cells of the run.") from None
 
 
 @dataclass(frozen=True)

@@ -102,10 +102,8 @@ def plan(problem: Problem, options: Options) -> list[Turn]:
         raise InputError("only flowpipes divide the starts", where="undecided", remedy="Leave out --method.")
     if options.method == "auto" and options.undecided is not None:
         others = _with_frames(problem, _cells(problem))  # They may prove it whole, or find a loop.
-        return [
-            Turn(_PIPES),
-            *(_second(turn, _SHORT_LEAD, _HELPING_SHARE) for turn in others if turn.method is not _PIPES),
-        ]
+        share = _HELPING_SHARE if len(problem.state) <= _MOST_CELL_DIMS else _SECOND_SHARE
+        return [Turn(_PIPES), *(_second(x, _SHORT_LEAD, share) for x in others if x.method is not _PIPES)]
     if options.method == "auto" and (options.needs_cells or options.exact_depth):
         return _turns(problem, "cells" if problem.stay is None else "frames")
     if options.method == "auto" and options.gap is not None and _is_thin(problem):

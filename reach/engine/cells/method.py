@@ -2,9 +2,6 @@
 
 from collections.abc import Generator
 
-import numpy as np
-
-from partition import PartitionError
 from partition.arrays import Ids
 from reach.engine.budget import Stopped
 from reach.engine.cells.diagnosis import find_obstacle
@@ -14,7 +11,6 @@ from reach.engine.cells.tighten import step_bound, tighten
 from reach.engine.method import Method, Standing, Task
 from reach.engine.space.space import starting_space
 from reach.engine.space.survey import starting_cells
-from reach.errors import InputError
 from reach.runs.run import Grid, Obstacle, Witness
 
 
@@ -24,7 +20,9 @@ class Cells(Method):
     def start(self, task: Task) -> None:
         self._space = starting_space(task.problem, task.options, task.workers, task.budget)
         self._task, self._state, self._holds = task, Refinement(task, self._space), False
-        self._rounds = self._all_rounds(self._chosen_cells() if len(task.options.split) else None)
+        self._rounds = self._all_rounds(
+            task.chosen_cells(self._space.partition) if len(task.options.split) else None
+        )
 
     def advance(self) -> Witness | bool:
         try:
@@ -66,10 +64,3 @@ class Cells(Method):
         if task.problem.reach is None and task.tighten:
             return task.witnesses.closest_under_proof(state.counters["work"])
         return None
-
-    def _chosen_cells(self) -> Ids:
-        try:
-            ids = np.unique(self._task.options.split)
-            return self._space.partition.checked_ids(ids, distinct_cells=True).astype(np.int32)
-        except PartitionError as error:
-            raise InputError(str(error), where="split", remedy="Give the ids of cells of the run.") from None

@@ -11,19 +11,16 @@ from typing import Any
 
 import numpy as np
 
-from partition import PartitionError
-from reach.bounds.pipes.memory import Stop
-from reach.engine.budget import Hopeless, Stopped
-from reach.engine.flowpipes.diagnosis import find_obstacle, when
+from reach.engine.budget import Stopped
+from reach.engine.flowpipes.diagnosis import find_obstacle
 from reach.engine.flowpipes.havens import find_havens
+from reach.engine.flowpipes.hunt import FIRST_TRIALS, MOST_TRIALS, Hunt
 from reach.engine.flowpipes.pipe import MAX_STEPS, Carrier, Pipe, horizon
-from reach.engine.flowpipes.search import Search
 from reach.engine.flowpipes.starts import Starts, Waiting
 from reach.engine.flowpipes.subtrees import Aim, Visit, grow_each, is_settled
-from reach.engine.flowpipes.trials import Tried, confirm, try_out
+from reach.engine.flowpipes.trials import try_out
 from reach.engine.method import Method, Standing, Task
 from reach.engine.options import allowed_steps
-from reach.errors import InputError
 from reach.model.havens import is_endless
 from reach.parallel.workers import even_slices
 from reach.runs.pipes import Pipes
@@ -39,17 +36,10 @@ _WORTH_A_TRIP = 10_000
 _SMALL_SUBTREE = 3
 _BYTES_A_SPLIT = 200
 _NARROWEST = 1e-9
-_FIRST_TRIALS, _TRIALS_IN_A_PIECE, _MOST_TRIALS = 8, 8, 2000
-_SEARCH_SHARES = (0.02, 0.3)
-"""Of the work: at first, and once `_LONG` has been spent with no verdict, or if there are disturbances to
-choose."""
-_LONG = 10_000_000
+_TRIALS_IN_A_PIECE = 8
 _LAST_SEARCH = 1_000_000
 """The work for a counterexample once there can be no proof."""
 _TIGHTENING = 20_000
-_OPEN_STEPS = (256, 1024, 16_384)
-"""With no horizon, trajectories are followed this far at first; at the most to divide the starts; and at the
-most."""
 _MOST_TREES = 4096
 _OTHER_METHOD = "Try --method cells."
 
@@ -76,42 +66,35 @@ class Flowpipes(Method):
             earlier = replace(earlier, labels=np.full_like(earlier.labels, NO_LABEL))
         self._task, self._starts = task, Starts(problem, earlier)
         self._carrier = Carrier(problem, task.budget.exhausted, self._havens)
-        self._search = Search(problem, self._starts.modes, self._carrier.program().script_width)
-        self._search.work = spent
+        self._hunt = Hunt(task, self._carrier, self._starts.modes)
+        self._hunt.search.work = spent
         self._work, self._round = counters.get("pipe_work", 0), counters.get("pipe_round", 0)
-        self._last_step = (
-            steps if (steps := horizon(problem)) is not None else _OPEN_STEPS[0] + (problem.stay_from or 0)
-        )
         self._holds, self._failures = False, deque[Pipe](maxlen=200)
-        self._found = (
-            options.resume.witness if options.resume and options.resume.verdict == "refuted" else None
-        )
-        self._hopeless: Stopped | None = None
         if endless and not len(self._havens) and options.undecided is None:
-            self._hopeless = Stopped(
+            self._hunt.hopeless = Stopped(
                 "the property has no end, and no box was found to which trajectories keep coming back",
                 "Give a horizon with 'within'.",
             )
         if len(options.split):
-            self._split(options.split)
+            self._starts.split(task.chosen_cells(self._starts.partition))
+            self._starts.reopen(math.inf)
         self._rounds = self._all_rounds()
 
     def advance(self) -> Witness | bool:
-        self._found = self._found or self._task.witnesses.counterexample
+        self._hunt.found = self._hunt.found or self._task.witnesses.counterexample
         finished = next(self._rounds, True)
-        return (self._found or True) if finished else False
+        return (self._hunt.found or True) if finished else False
 
     def progress(self) -> Standing:
-        starts, work = self._starts, self._work + self._search.work
+        starts, work = self._starts, self._work + self._hunt.search.work
         problem = self._task.problem
         steps = starts.steps if self._holds and (problem.reach or problem.stay) else None
         if steps is not None and problem.stay_from is not None:
             steps = min(steps, problem.stay_from)
         counters = {"pipe_work": self._work, "pipe_round": self._round}
         sizes = work, len(starts.partition), len(starts.waiting) + len(starts.stuck), self._round
-        return Standing(
-            *sizes, self._holds and not self._found, steps, counters=counters, counterexample=self._found
-        )
+        found = self._hunt.found
+        return Standing(*sizes, self._holds and not found, steps, counters=counters, counterexample=found)
 
     def checkpoint(self) -> Pipes:
         return self._starts.certificate(self._havens)
@@ -123,31 +106,32 @@ class Flowpipes(Method):
         return find_obstacle(self._task.problem, self._starts, self._failures, stop)
 
     def _all_rounds(self) -> Rounds:
+        hunt = self._hunt
         yield from self._decide()
-        if self._found or not self._task.tighten:
+        if hunt.found or not self._task.tighten:
             return
-        self._play(self._last_step, max(_FIRST_TRIALS - self._search.count, 0))
-        self._keep_extreme()
+        self._play(hunt.last_step, max(FIRST_TRIALS - hunt.search.count, 0))
+        hunt.keep_extreme()
         if self._task.problem.reach is not None:
             yield from self._tighten()
 
     def _decide(self) -> Rounds:
-        starts, wanted = self._starts, self._task.options.undecided
-        while starts.waiting and not self._hopeless and not (self._found and self._is_divided(wanted)):
+        hunt, starts, wanted = self._hunt, self._starts, self._task.options.undecided
+        while starts.waiting and not hunt.hopeless and not (hunt.found and self._is_divided(wanted)):
             if self._work > self._patience and starts.share().proved < 0.5:
                 raise Stopped("the pipes settle too little", "Try --method flowpipes.")
-            self._play(self._last_step, self._trials_due())
+            self._play(hunt.last_step, hunt.trials_due(self._work))
             if wanted is None and starts.stuck and sum(-volume for volume, _ in starts.waiting) < 0.01:
                 break
-            if not self._found or wanted is not None:
+            if not hunt.found or wanted is not None:
                 yield
         self._holds = not len(starts.open)
-        limit = self._search.work + min(_LAST_SEARCH, self._patience)
-        while not (self._holds or self._found) and self._search.work < limit:
-            self._play(None, min(max(self._search.count // 2, _FIRST_TRIALS), _MOST_TRIALS))
+        limit = hunt.search.work + min(_LAST_SEARCH, self._patience)
+        while not (self._holds or hunt.found) and hunt.search.work < limit:
+            self._play(None, min(max(hunt.search.count // 2, FIRST_TRIALS), MOST_TRIALS))
             yield
-        if not (self._holds or self._found):
-            raise self._hopeless or Stopped("no halving helps some cells of starts", "")
+        if not (self._holds or hunt.found):
+            raise hunt.hopeless or Stopped("no halving helps some cells of starts", "")
 
     def _is_divided(self, undecided: float | None) -> bool:
         return undecided is None or 1 - sum(vars(self.share()).values()) <= undecided
@@ -161,45 +145,31 @@ class Flowpipes(Method):
             target = starts.steps - max(over // 4, 1)
             starts.reopen(target)
             while starts.waiting and (witnesses.best is None or witnesses.best.steps <= target):
-                if self._work > limit or starts.stuck or self._found:
+                if self._work > limit or starts.stuck or self._hunt.found:
                     return starts.reopen(math.inf)
                 yield
-                self._play(target, max(self._trials_due(), _FIRST_TRIALS))
-                self._keep_extreme()
+                self._play(target, max(self._hunt.trials_due(self._work), FIRST_TRIALS))
+                self._hunt.keep_extreme()
             if starts.stuck:
                 break
         return starts.reopen(math.inf)
 
-    def _trials_due(self) -> int:
-        """None before the first pipes, which may be all that is needed and cost as little as a trajectory."""
-        search = self._search
-        if self._found or not self._work:
-            return 0
-        if not search.count:
-            return _FIRST_TRIALS
-        due = (
-            np.interp(_LONG if search.has_scripts else self._work, (0, _LONG), _SEARCH_SHARES)
-            * 2
-            * self._work
-            - search.work
-        )
-        return int(np.clip(due * search.count / search.work, 0, _MOST_TRIALS))
-
     def _play(self, last_step: int | None, trial_count: int) -> None:
         """One round: pipes to this step, if one is given, and so many trajectories."""
-        task, random = self._task, np.random.default_rng([self._task.options.seed, self._round])
-        trials = self._search.trials(trial_count, self._last_step, random)
+        hunt, task = self._hunt, self._task
+        random = np.random.default_rng([task.options.seed, self._round])
+        trials = hunt.search.trials(trial_count, hunt.last_step, random)
         batches = [trials[k : k + _TRIALS_IN_A_PIECE] for k in range(0, len(trials), _TRIALS_IN_A_PIECE)]
         groups, pieces = ([], []) if last_step is None else self._subtrees(last_step)
-        pieces = [*((try_out, batch, self._last_step) for batch in batches), *pieces]
+        pieces = [*((try_out, batch, hunt.last_step) for batch in batches), *pieces]
         self._round += 1
         for k, result in enumerate(self._results(pieces), -len(batches)):
             if k < 0:
-                self._learn(result)
+                hunt.learn(result)
             else:
                 for ids, visits in zip(self._starts.graft(groups[k], result), result, strict=True):
                     self._take_in(ids, visits)
-            if task.budget.exhausted() or (self._found and task.options.undecided is None):
+            if task.budget.exhausted() or (hunt.found and task.options.undecided is None):
                 break
 
     def _results(self, pieces: list[tuple[Any, ...]]) -> Iterator[Any]:
@@ -241,56 +211,7 @@ class Flowpipes(Method):
         if failed := [visit for visit in visits if not visit.pipe.keeps]:
             visit, grid = max(reversed(failed), key=lambda visit: visit.pipe.breaks), starts.partition
             id, direction = ids[visit.node], visit.pipe.corner * (not visit.pipe.breaks)
-            self._search.point_to(grid.lower[id], grid.upper[id], starts.modes[grid.tree[id]], direction)
-
-    def _learn(self, results: list[Tried]) -> None:
-        self._search.learn(results)
-        problem, dividing = self._task.problem, self._task.options.undecided is not None
-        longest = _OPEN_STEPS[1 if dividing else 2] + (problem.stay_from or 0)
-        for tried in results:
-            pipe = tried.pipe
-            if pipe.fatal and not self._found:
-                self._found = self._counterexample(tried)
-            elif pipe.stop == Stop.OPEN and pipe.step >= longest and not dividing:
-                reason = f"a trajectory is not over after {pipe.step:,} steps"
-                self._hopeless = self._hopeless or Stopped(reason, _OTHER_METHOD)
-            elif pipe.stop in (Stop.UNDEFINED, Stop.STALLED) and not dividing:
-                start = ", ".join(
-                    f"{v.name} = {x:.6g}" for v, x in zip(problem.state, tried.trial.start, strict=True)
-                )
-                reason = (
-                    f"the trajectory from {start} {pipe.outcome}, at {when(problem, pipe.step, pipe.moment)}"
-                )
-                self._hopeless = self._hopeless or Hopeless(reason, "Check the equations there.")
-            elif horizon(problem) is None and 2 * pipe.step > self._last_step:
-                self._last_step = min(2 * self._last_step, longest)
-
-    def _counterexample(self, tried: Tried) -> Witness | None:
-        witness = confirm(self._carrier, tried.trial, self._last_step)
-        self._search.work += 4 * tried.pipe.work
-        return witness if witness and self._task.witnesses.breaks(witness) else None
-
-    def _keep_extreme(self) -> None:
-        witnesses = self._task.witnesses
-        for tried in () if self._found else self._search.elite:
-            if (
-                witnesses.best
-                and self._task.problem.reach is not None
-                and witnesses.best.steps >= tried.pipe.step
-            ):
-                return
-            if witness := confirm(self._carrier, tried.trial, self._last_step):
-                self._found, witnesses.best = (
-                    (witness, None) if witnesses.breaks(witness) else (None, witness)
-                )
-                return
-
-    def _split(self, cells: Any) -> None:
-        try:
-            self._starts.split(self._starts.partition.checked_ids(np.unique(cells), distinct_cells=True))
-        except PartitionError as error:
-            raise InputError(str(error), where="split", remedy="Give the ids of cells of the run.") from None
-        self._starts.reopen(math.inf)
+            self._hunt.search.point_to(grid.lower[id], grid.upper[id], starts.modes[grid.tree[id]], direction)
 
 
 def _call_each(carrier: Carrier, pieces: list[tuple[Any, ...]]) -> list[Any]:

@@ -22,6 +22,7 @@ _HULL_COST = 8
 """A step from a hull takes about as long as this many cells of the cell graph,"""
 _WEIGHTS_PER_CELL = 100
 """and one more for this many weights of a controller whose outputs it must bound."""
+_SIMULATED_WEIGHTS_PER_CELL = 1000
 _FIRST_SEARCH = 20_000
 _LONG = 4_000_000
 """After this much work the candidates' shares are squared: one that had an easy way would have closed."""
@@ -42,9 +43,9 @@ class Frames(Method):
         _require_applicable(task)
         self._task, self._entries, self._retired = task, list[_Entry](), 0
         self._proof: Framed | None = None
-        bounded = task.problem.networks[:1] if task.problem.action_count == 1 else ()
-        weights = sum(layer.weights.size for network in bounded for layer in network.layers)
-        self._cost = _HULL_COST + weights // _WEIGHTS_PER_CELL
+        weights = sum(layer.weights.size for network in task.problem.networks[:1] for layer in network.layers)
+        self._cost = _HULL_COST + weights // _WEIGHTS_PER_CELL * (task.problem.action_count == 1)
+        self._simulated_cost = _HULL_COST + weights // _SIMULATED_WEIGHTS_PER_CELL
         resumed = task.options.resume
         self._counters = {"frames_work": 0, "frames_round": 0}
         self._counters |= (
@@ -167,8 +168,8 @@ class Frames(Method):
         return None
 
     def _search_again(self, searches: int) -> Witness | None:
-        """With about as many simulated steps as there have been steps from hulls."""
-        task, effort = self._task, self._work
+        """With about a simulated step for each step from a hull, or fewer under a large network."""
+        task, effort = self._task, self._work * _HULL_COST // self._simulated_cost
         task.witnesses.reseed(searches)
         steps = min((len(self._batch.states) + 64) << searches // 2, candidates.MOST_STEPS)
         steps = steps if task.problem.within is None else min(steps, max(task.problem.within, 1))

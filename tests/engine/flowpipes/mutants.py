@@ -18,6 +18,8 @@ MUTANTS = {
         "    for q in range(1, order):\n",
     ),
     "the rounding of a sum or a product": ("forms", "ROUNDING = 2.0**-47", "ROUNDING = 0.0"),
+    "a product's high degrees": ("polynomials", "lost += _size(a, first, stop) * beyond", "lost += 0.0"),
+    "a polynomial's remainder": ("polynomials", "    shift(out, 0.0, rest)\n", ""),
     "a merged symbol": (
         "merging",
         "            reach = reach + abs(y)\n",
@@ -34,7 +36,8 @@ def is_caught(module, old, new):
         file = Path(folder, "reach", "bounds", "pipes", f"{module}.py")
         assert file.read_text().count(old) == 1
         file.write_text(file.read_text().replace(old, new))
-        command = [sys.executable, "-m", "pytest", "-qx", "--tb=line", "tests/engine/flowpipes/test_exact.py"]
+        tests = [f"tests/engine/flowpipes/test_{name}.py" for name in ("exact", "polynomials")]
+        command = [sys.executable, "-m", "pytest", "-qx", "--tb=line", *tests]
         result = subprocess.run(command, cwd=folder, capture_output=True, text=True)
     return next((line for line in result.stdout.split("\n") if line.startswith("FAILED")), None)
 
