@@ -41,11 +41,11 @@ class _Checkout:
     def measure(self, function: str, **arguments: Any) -> Any:
         return json.loads(self.python(ROOT / "benchmarks" / "either.py", function, json.dumps(arguments)))
 
-    def command(self, problem: str) -> float:
-        """The time of `verify`. Any verdict but `proved` is an error."""
-        started = time.perf_counter()
+    def command(self, problem: str) -> tuple[float, float]:
+        """The time of `verify`, and its CPU time with that of its helpers. It must end in a proof."""
+        started, used = time.perf_counter(), sum(os.times()[2:4])
         self.python("-m", "cli", "verify", problem)
-        return time.perf_counter() - started
+        return time.perf_counter() - started, sum(os.times()[2:4]) - used
 
 
 def beside_released(bench: Bench) -> list[Table]:
@@ -69,13 +69,12 @@ def _compare(table: Table, what: str, old: float, new: float, most: float) -> No
 
 
 def _first_start(table: Table, old: _Checkout, new: _Checkout) -> None:
-    times = (each.command("mountain-car") for each in (old, new))
-    _compare(table, "`verify mountain-car` with an empty kernel cache", *times, 0.5)
+    wall, cpu = zip(*(each.command("mountain-car") for each in (old, new)), strict=True)
+    _compare(table, "`verify mountain-car` with an empty kernel cache", *wall, 0.5)
+    table.add("its CPU time", *map(duration, cpu), figure(cpu[1] / cpu[0]))
     for name, method in () if new.bench.quick else (("drone", "flowpipes"), ("rover", "frames")):
-        empty = replace(new, cache=new.cache.with_name(name))
-        table.add(
-            f"the same for the {name}, by {method}", None, duration(empty.command(f"examples/{name}.toml"))
-        )
+        seconds, _ = replace(new, cache=new.cache.with_name(name)).command(f"examples/{name}.toml")
+        table.add(f"`verify` of the {name}, by {method}, with an empty cache", None, duration(seconds))
 
 
 def _first_proof(table: Table, old: _Checkout, new: _Checkout) -> None:

@@ -18,7 +18,6 @@ from pathlib import Path
 from typing import Any
 
 from numba.core.compiler_lock import global_compiler_lock
-from numba.core.errors import NumbaError
 
 from partition.children import child_python
 from partition.compiling.cache import claim, is_writable
@@ -117,8 +116,11 @@ def compile_once(kernel: Any, signature: tuple[Any, ...]) -> Any:
 
 
 def make(variant: Variant) -> None:
-    """Put a kernel in the cache, unless it is there or another process is at it."""
-    with claim(variant.file) as free, contextlib.suppress(NumbaError, TypeError):
+    """Put a kernel in the cache, unless it is there or another process is at it.
+
+    A list that is out of date can fail in any way. A kernel's own fault shows again when it is called.
+    """
+    with claim(variant.file) as free, contextlib.suppress(Exception):
         if free and not _is_kept(variant):
             _compile(variant)
 
