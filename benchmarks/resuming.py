@@ -42,10 +42,6 @@ JOBS: dict[str, tuple[str, str, dict[str, Any]]] = {
 }
 
 
-def measure(names: list[str] | None = None) -> dict[str, Any]:
-    return {"rows": [row(name) for name in names or JOBS]}
-
-
 def half_way(history: list[Progress], whole: Run) -> tuple[int, float]:
     """The work at the last round before half of it is done, and the seconds from there to the half."""
     total = whole.counters["attempt_work"]

@@ -169,8 +169,10 @@ def cluster(bench: Bench) -> list[Table]:
 
 def resuming(bench: Bench) -> list[Table]:
     table = Table("resuming")
-    for row in bench.measure("resuming.measure", **({"names": ["cells"]} if bench.quick else {}))["rows"]:
-        table.add(*(row.get(column) for column in table.columns))
+    for name in ("frames",) if bench.quick else ("cells", "flowpipes", "frames", "backward"):
+        with table.attempt(name):
+            row = bench.measure("resuming.row", name=name)
+            table.add(*(row.get(column) for column in table.columns))
     return [table]
 
 
