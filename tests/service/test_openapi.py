@@ -4,6 +4,8 @@ import pytest
 from hypothesis import HealthCheck, Phase, given, settings
 from hypothesis import strategies as st
 
+from tests.service.running import PATIENCE
+
 EXAMPLES = int(os.environ.get("CELLREACH_FUZZ_EXAMPLES", 12))
 # Generated names and points seldom fit a run, so some requests take these, and get past the first check.
 FITTING = {
@@ -40,7 +42,7 @@ def test_schemathesis_finds_no_5xx_and_no_reply_outside_the_schema(service, halv
             for part in (case.query, case.body):
                 for name in sorted(FITTING.keys() & part.keys()) if isinstance(part, dict) else ():
                     part[name] = random.choice([*FITTING[name], part[name]])
-            response = case.call()
+            response = case.call(timeout=PATIENCE)
             case.validate_response(response, checks=wanted)
             if response.status_code == 202 and "id" in response.json():
                 service.client.delete(response.json()["id"])
