@@ -63,10 +63,17 @@ def main() -> None:
     for method, names in _SAMPLES.items():
         samples = [_sample(name, method) for name in names]
         for variant, size in ChainMap(*(each["sizes"] for each in samples)).items():
-            common = set.intersection(*(set(each["traits"]) for each in samples if variant in each["sizes"]))
-            if all(variant in each["sizes"] for each in samples if common.issubset(each["traits"])):
-                lines[f"[{json.dumps(sorted(common))}, {variant}]"] = size
+            callers = [set(each["traits"]) for each in samples if variant in each["sizes"]]
+            others = [set(each["traits"]) for each in samples if variant not in each["sizes"]]
+            lines |= {f"[{json.dumps(sorted(own))}, {variant}]": size for own in _conditions(callers, others)}
     RECORD.write_text("[\n" + ",\n".join(sorted(lines, key=lambda line: -lines[line])) + "\n]\n")
+
+
+def _conditions(callers: list[set[str]], others: list[set[str]]) -> list[set[str]]:
+    """What the callers have in common, if that tells them from the others; or else each one's own that do."""
+    common = set.intersection(*callers)
+    distinct = [own for own in callers if own not in others]
+    return distinct if any(other >= common for other in others) else [common]
 
 
 def _sample(name: str, method: str) -> dict[str, Any]:

@@ -6,11 +6,13 @@ Here a callee stays as it was lowered, until the kernel that Python calls is com
 
 from __future__ import annotations
 
+import contextlib
 import copy
+from collections.abc import Iterator
 from types import CodeType, SimpleNamespace
 from typing import Any
 
-from numba.core import codegen, compiler, inline_closurecall, typed_passes, untyped_passes
+from numba.core import codegen, compiler, inline_closurecall, typed_passes, types, untyped_passes, utils
 from numba.core.compiler_machinery import register_pass
 
 
@@ -68,22 +70,48 @@ def _callers_first(libraries: list[Any]) -> list[Any]:
     return list(reversed(finished))
 
 
+@contextlib.contextmanager
+def _replaced(owner: Any, name: str, value: Any) -> Iterator[None]:
+    """The compiler's lock is held, so no other thread's compilation sees the change."""
+    before = getattr(owner, name)
+    setattr(owner, name, value)
+    try:
+        yield
+    finally:
+        setattr(owner, name, before)
+
+
 @register_pass(mutates_CFG=True, analysis_only=False)
 class _PasteSections(untyped_passes.InlineInlinables):
     """Numba copies a section twice, and all its variables again for each block. It has no other use for
-    the original, which it has just made. The compiler's lock is held, so no other thread sees the change."""
+    the original, which it has just made."""
 
     _name = "cellreach_paste_sections"
 
     def run_pass(self, state: Any) -> Any:
-        inline_closurecall.copy = SimpleNamespace(copy=copy.copy, deepcopy=lambda block: block)
-        try:
+        with _replaced(inline_closurecall, "copy", SimpleNamespace(copy=copy.copy, deepcopy=lambda x: x)):
             return super().run_pass(state)
-        finally:
-            inline_closurecall.copy = copy
+
+
+_type_call = types.BaseFunction.get_call_type
+_signatures: dict[Any, Any] = {}
+
+
+def _type_call_once(function: Any, context: Any, args: Any, keywords: Any) -> Any:
+    """Numba tries dozens of rules on each `a + b`, in every round of typing and again as it lowers."""
+    plain = not keywords and all(isinstance(x, types.Number | types.Boolean) for x in args)
+    if not (plain and function.typing_key in utils.OPERATORS_TO_BUILTINS):
+        return _type_call(function, context, args, keywords)
+    if (key := (function, tuple(args))) not in _signatures:
+        _signatures[key] = _type_call(function, context, args, keywords)
+    return _signatures[key]
 
 
 class Compiler(compiler.Compiler):
+    def compile_extra(self, function: Any) -> Any:
+        with _replaced(types.BaseFunction, "get_call_type", _type_call_once):
+            return super().compile_extra(function)
+
     def define_pipelines(self) -> Any:
         state = self.state
         kind = _Callee if state.flags.no_cpython_wrapper else _Kernel
