@@ -15,7 +15,7 @@ from reach.networks.limits import MAX_DEPTH, MAX_WIDTH, check_size, check_width
 from reach.networks.messages import counted, located, quoted
 from reach.networks.network import Network
 from reach.networks.text.lines import content_lines
-from reach.networks.text.numbers import DECIMAL_POINT, parse_number
+from reach.networks.text.numbers import DECIMAL_POINT, parse_cells
 
 _DECIMAL_COMMA = re.compile(r"(?<![\d.])\d++,\d++(?!\.)")
 _MAX_LINE = 64 * MAX_WIDTH
@@ -55,9 +55,8 @@ class _Lines:
         if len(line) > _MAX_LINE:
             raise self.error(f"the line is longer than the limit of {_MAX_LINE:,} characters", _AGAIN)
         separator = next((mark for mark in ";," if mark in line), None)
-        words = [word.strip().strip('"') for word in line.rstrip(",; \t").split(separator)]
         try:
-            values = [parse_number(word, finite=finite) for word in words]
+            values = parse_cells(line.rstrip(",; \t").split(separator), finite=finite)
         except NetworkError as error:
             # Where commas alone part the numbers, a decimal one would not stop any from being read.
             comma = self._decimal_comma() if re.search(r'[;"]|\d\s+[-+]?\d', line) else None

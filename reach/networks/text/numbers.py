@@ -1,9 +1,10 @@
-"""One number from a text network."""
+"""Numbers from a text network."""
 
 from __future__ import annotations
 
 import math
 import re
+from contextlib import suppress
 
 from reach.errors import NetworkError
 from reach.networks.messages import quoted
@@ -29,3 +30,12 @@ def parse_number(word: str, *, finite: bool = True) -> float:
             remedy="Training may have diverged: export the network again from a good checkpoint.",
         )
     return value
+
+
+def parse_cells(cells: list[str], *, finite: bool = True) -> list[float]:
+    """As `parse_number`, for a row whose cells may be padded or quoted. A clean row is read at once."""
+    if (row := "".join(cells)).isascii() and "_" not in row:
+        with suppress(ValueError):
+            if math.isfinite(sum(values := list(map(float, cells)))):
+                return values
+    return [parse_number(cell.strip().strip('"'), finite=finite) for cell in cells]
