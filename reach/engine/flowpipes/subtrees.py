@@ -60,6 +60,8 @@ def grow(
 ) -> list[Visit]:
     """Breadth first, for one pipe at the least, and with at most so many splits."""
     visits: list[Visit] = []
+    # In two dimensions every cell soon gets its turn anyway.
+    ordered = aim.both and carrier.machine().curves and np.count_nonzero(aim.widths) > 2
     waiting, nodes, spent = deque([(0, lower, upper, effort)]), 1, 0
     while waiting and (not visits or (spent < quota and nodes < 2 * most)):
         node, lower, upper, effort = waiting.popleft()
@@ -73,7 +75,7 @@ def grow(
         axis = int(scores.argmax())
         below, above = upper.copy(), lower.copy()
         below[axis] = above[axis] = cut = 0.5 * lower[axis] + 0.5 * upper[axis]
-        promise = _promise(carrier, aim, pipe, lower, upper, mode) if aim.both and effort & CURVED else 1.0
+        promise = _promise(carrier, aim, pipe, lower, upper, mode) if ordered else 1.0
         visits.append(Visit(node, effort, pipe, axis, cut, promise))
         waiting += [(nodes, lower, below, effort), (nodes + 1, above, upper, effort)]
         nodes += 2

@@ -106,8 +106,8 @@ class Attempts:
         if not sizes.any():
             raise Stopped("the cells in the way cannot be split further")
         typical = float(np.median(sizes[sizes > 0]))
-        if 2 * len(cells) > growth.visited():  # The next try would only fail where this one did not get to.
-            self._lattice.scale = min(self._lattice.scale, typical)
+        if 8 * len(cells) > growth.visited():  # The next try would only fail where this one did not get to.
+            self._lattice.limit(typical)
         cells = cells[sizes >= 0.99 * typical]
         times = math.ceil(math.log2(1 + max(growth.visited() / 2, _FEW_CELLS) / len(cells)))
         self._work, self._growth = self.work, self._fresh()

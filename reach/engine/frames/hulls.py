@@ -21,7 +21,7 @@ Insets = NDArray[np.uint8]
 
 TICKS = 128
 EMPTY = 255
-_AGE_PER_DOUBLING, _MOST_DOUBLINGS = 3, 5
+_AGE_PER_DOUBLING, _MOST_DOUBLINGS = 3, 4
 
 
 def boxes_of(partition: Partition, cells: Ids, insets: Insets) -> tuple[Floats, Floats]:

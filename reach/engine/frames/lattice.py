@@ -59,6 +59,11 @@ class Lattice:
         self._grew[cells], self._ages[cells] = False, np.minimum(self._ages[cells], 254) + 1
         return cells
 
+    def limit(self, scale: float) -> None:
+        """From now on, no image lands in a larger cell than this. All cells must be empty."""
+        if scale < self.scale:
+            self.scale, self._ready[:] = scale, False
+
     def held(self) -> Ids:
         """The cells that hold anything."""
         return np.flatnonzero(self.insets[:, 0] != hulls.EMPTY).astype(np.int32)

@@ -147,7 +147,7 @@ def test_the_inverse_is_enclosed(seed):
         )
 
 
-@pytest.mark.parametrize(("age", "ticks"), [(0, 1), (6, 4), (255, 32)])
+@pytest.mark.parametrize(("age", "ticks"), [(0, 1), (6, 4), (255, 16)])
 def test_a_hull_holds_its_images_and_at_most_a_few_ticks_more(age, ticks):
     random = np.random.default_rng(0)
     partition = Partition([0.1, -7e5], [0.7, 1e-3], trees=200)
