@@ -14,13 +14,13 @@ from reach.runs import records
 from reach.runs.trees import TREE_TYPES, Trees
 
 MAX_EFFORT = 4
-CURVED = 8
+CURVED, SLICED = 8, 16
 MAX_HAVENS = 4
 
 
 def usable(efforts: NDArray[np.uint8]) -> NDArray[np.uint8]:
     """A file's efforts, with none above the most that is ever taken."""
-    return np.minimum(efforts % CURVED, MAX_EFFORT) | efforts & CURVED
+    return np.minimum(efforts % CURVED, MAX_EFFORT) | efforts & (CURVED | SLICED)
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,7 +46,7 @@ class Pipes(Trees):
     """NO_LABEL, or a step by which every trajectory from the cell has broken the property."""
     efforts: NDArray[np.uint8]
     """From 0 to MAX_EFFORT: how finely its pipe was worked out, in time steps and in branches kept apart.
-    CURVED is added if its sets were polynomials."""
+    CURVED is added if its sets were polynomials, and SLICED if long ones were cut in two on the way."""
     blocking: Bools
     """The cells whose pipes had settled nothing when the run stopped."""
     havens: Floats = field(default_factory=lambda: np.empty((0, 1)))

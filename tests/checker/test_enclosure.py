@@ -232,7 +232,7 @@ def test_a_pipe_holds_the_closed_loop(shared, name, slope):
     system = load_problem(shared / "arch-comp" / f"{name}.toml")
     lo, hi = np.array([v.initial for v in system.state]).T
     lo, hi = lo + (hi - lo) * 0.4, lo + (hi - lo) * 0.6
-    starts = Starts(lo[:, None], hi[:, None], np.zeros((0, 1)), np.array([system.within]), np.zeros(1, bool))
+    starts = Starts(lo[:, None], hi[:, None], np.zeros((0, 1)), np.array([system.within]), np.zeros(1, int))
     pipe = [now.state for now in Pipes(System(system, True), starts, 0, False)]
     assert len(pipe) == system.within + 1
     for symbols in np.random.default_rng(0).choice([-1, 0, 1], (4, len(lo))):
@@ -251,7 +251,7 @@ def confirm_branches_hold_traces(seed, effort=0):
     system, count = build_problem(document, networks=plain.networks or None), 0
     modes = np.array(list(product(*(v.initial for v in system.discrete))), float).T
     lo, hi = np.array([v.initial for v in system.state]).T[:, :, None].repeat(modes.shape[1], 2)
-    starts = Starts(lo, hi, modes, np.full(modes.shape[1], 5), np.zeros(modes.shape[1], bool))
+    starts = Starts(lo, hi, modes, np.full(modes.shape[1], 5), np.zeros(modes.shape[1], int))
     pipes = [
         list(Pipes(System(system, True), starts.take([i]), effort, False)) for i in range(modes.shape[1])
     ]

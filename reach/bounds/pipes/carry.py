@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from partition.jit import device, lean_kernel, lean_routine, section
-from reach.bounds.pipes.branches import branch, keep, tally
+from reach.bounds.pipes.branches import branch, keep, side_to_slice, tally
 from reach.bounds.pipes.flow import flow
 from reach.bounds.pipes.forms import copy, is_defined, name, set_range
 from reach.bounds.pipes.memory import (
@@ -172,8 +172,15 @@ def _advance(s: State, tape: Tape) -> None:
             floats(s.log)[s.step * s.log_width + i - 1] = output(tape, i).centre
         _take_case(s, tape, 1, s.moving)
         if s.phase != STEPPING or not s.rates or flow(s):
+            side = side_to_slice(s, tally(s, s.given)) if s.phase == STEPPING else -1
             _cut(s, tape, s.moving)
-            keep(s, tape)
+            if side >= 0:
+                x, named = nth(s, s.moving, side), s.symbols
+                x.high, high = min(max(0.5 * x.low + 0.5 * x.high, x.low), x.high), x.high
+                keep(s, tape)
+                x.low, x.high, s.symbols = x.high, high, named
+            if not s.stop:
+                keep(s, tape)
         s.naming = 1 - s.loose
         if s.loose:
             return
@@ -208,7 +215,7 @@ def carry(at: int) -> int:
     s.stop = Stop.GOING
     while True:
         for index in range(s.count):
-            given = branch(s, s.branches, index)
+            s.given = given = branch(s, s.branches, index)
             for i in range(s.dims + s.modes):
                 copy(s, nth(s, s.current, i), nth(s, given, i))
             s.symbols, s.naming = tally(s, given), 1 - s.loose

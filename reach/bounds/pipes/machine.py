@@ -19,12 +19,12 @@ from reach.bounds.pipes.operations import Code
 from reach.bounds.pipes.polynomials import SCRATCH_FORMS
 from reach.bounds.pipes.products import BLOCK, PANEL
 from reach.bounds.pipes.program import Program
-from reach.runs.pipes import CURVED
+from reach.runs.pipes import CURVED, SLICED
 
 MOST_BRANCHES = 256
 _MOST_NAMED = 160
 """In one step. The errors of further operations stay unnamed."""
-_MOST_DOUBLINGS = 2
+_KEPT_APART, _MOST_DOUBLINGS = 8, 2
 _LINEAR = (Code.COPY, Code.ADD, Code.SUB)
 _FAILURES = (Fate.BAD, Fate.DOMAIN, Fate.BETWEEN)
 _SHORTFALLS = (Fate.ENDED, Fate.HORIZON, Fate.PAST)
@@ -89,11 +89,11 @@ class Machine:
 
     def set_effort(self, effort: int) -> None:
         """Each level shortens the time steps and keeps more branches apart. The first few keep more
-        symbols. With `CURVED` added, the sets are polynomials in the cell's sides."""
-        curved, level = divmod(int(effort), CURVED)
-        degree = len(self._counts) - 1 if curved and self.curves else 1
-        self.set(effort=level, limit=self._limit << min(level, _MOST_DOUBLINGS))
-        self.set(degree=degree, kept=self._counts[degree])
+        symbols. `CURVED` and `SLICED` may be added."""
+        level, degree = int(effort) % CURVED, len(self._counts) - 1 if effort & CURVED and self.curves else 1
+        slicing = bool(effort & SLICED) and degree == 1
+        self.set(effort=level, limit=self._limit << min(level, _MOST_DOUBLINGS), slicing=slicing)
+        self.set(apart=_KEPT_APART << max(level, slicing), degree=degree, kept=self._counts[degree])
 
     def point(self, **arrays: Floats | None) -> None:
         """Give the kernel arrays that the caller keeps alive, or take them away."""

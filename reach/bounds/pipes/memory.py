@@ -72,11 +72,12 @@ STATE = _record(
     "period_ticks longest fixed in_parts scripted fatal horizon script_width log_width set_width "
     # Addresses: of tapes, of forms, and of numbers. A tape may only narrow the forms from `own` on.
     "constants start status wiring motion rates between wrap "
-    "zero spare current slice signals_in signals_out own branches following moving "
+    "zero spare current slice signals_in signals_out own branches given following moving "
     "mask scratch domain cell networks inputs rows_in rows_out rows_back suspects forks corner "
     "levels targets "
     # What is asked for.
-    "effort degree kept top_order last_step budget both loose script log slices boxes sets room "
+    "effort apart slicing degree kept top_order "
+    "last_step budget both loose script log slices boxes sets room "
     # Where it stands.
     "stop phase step count added symbols naming work fates partial grew_at order taken ticks calm part "
     "box_count set_count",

@@ -14,6 +14,7 @@ from reach.checker.arithmetic.zonotopes import Zonotopes
 from reach.checker.work import distinct
 
 _BLOCK = 64
+_BENT, _SLIM = 0.05, 0.25
 
 
 class Branches(NamedTuple):
@@ -37,6 +38,26 @@ class Branches(NamedTuple):
 
     def only(self, kept: Array) -> Branches:
         return self if kept.all() else self.take(np.flatnonzero(kept))
+
+    def sliced(self, old: int, widths: Array, most: int) -> Branches:
+        """Each long, slim set that this step has bent, in two. Its errors are the symbols from `old` on, and
+        `widths` are the domain's. A cell with `most` rows gets no more."""
+        state, rows = self.state, np.arange(len(self.cell))
+        scale = 1 / np.where(np.isfinite(widths) & (widths > 0), widths, 1 + np.abs(state.body[:, 0]))
+        terms, reach = state.body[:, 1:] * scale[:, None], (state.hi - state.lo) / 2 * scale
+        side, length = np.nan_to_num(reach).argmax(axis=0), reach.max(axis=0)
+        axis = terms[side, :, rows].T
+        along = (terms * axis).sum(axis=1) / (np.square(axis).sum(axis=0) + FLOOR)
+        across, bent = (
+            (np.abs(part).sum(axis=1) + state.slack * scale).max(axis=0)
+            for part in (terms - along[:, None] * axis, terms[:, old:])
+        )
+        few = np.bincount(self.cell)[self.cell] < most
+        cut = np.flatnonzero(few & (bent > _BENT * length + 2.0**-30) & (across < _SLIM * length))
+        halves, side = self.take(np.append(rows, cut)), side[cut]
+        middle = state.lo[side, cut] / 2 + state.hi[side, cut] / 2
+        halves.state.hi[side, cut] = halves.state.lo[side, len(rows) + np.arange(len(cut))] = middle
+        return halves
 
     def tidied(self, symbols: int, most: int) -> Branches:
         """A superset with about `symbols` error symbols, and at most `most` rows for each cell and mode."""

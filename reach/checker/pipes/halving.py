@@ -73,7 +73,7 @@ def _raised(system: System, cells: Array, points: Starts, efforts: Array, breaki
 
 
 def findings(system: System, starts: Starts, efforts: Array, breaking: bool) -> Findings:
-    kinds = 2 * efforts + starts.curved
+    kinds = efforts + starts.needs
     groups = [np.flatnonzero(kinds == kind) for kind in np.unique(kinds)]
     parts = [part for rows in groups for part in np.array_split(rows, -(-len(rows) // _CHUNK))]
     found = in_pieces(

@@ -17,6 +17,7 @@ from reach.checker.step.adaptive import symbols_for
 from reach.checker.step.modes import choice_count
 from reach.checker.step.system import System, negation
 from reach.model.expr import FALSE, TRUE, Expr, apply
+from reach.runs.pipes import CURVED, SLICED
 
 FAULTS = (
     "",
@@ -43,8 +44,8 @@ class Starts(NamedTuple):
     modes: Array
     deadline: Array
     """The step by which every trajectory is over."""
-    curved: Array
-    """Whether the run says that it needs polynomials."""
+    needs: Array
+    """The sum of CURVED and SLICED, as far as the run says that it needs them."""
 
     def take(self, rows: Array) -> Starts:
         return Starts(*(array[..., rows] for array in self))
@@ -72,7 +73,9 @@ class Pipes:
     def __init__(self, system: System, starts: Starts, effort: int, breaking: bool) -> None:
         self.system, self.problem, self.starts = system, system.problem, starts
         self.effort, self.breaking, self.time = effort, breaking, 0
-        self.curves = polynomials(len(starts.lo)) if starts.curved.all() and not self.problem.flow else None
+        curved = (starts.needs & CURVED).all() and not self.problem.flow
+        self.curves = polynomials(len(starts.lo)) if curved else None
+        self.slicing = bool((starts.needs & SLICED).all()) and not self.curves
         fault, when = np.zeros((2, len(starts.deadline)), int)
         self.found = Findings(fault, when, np.zeros(starts.lo.shape))
         ranges = [(v.lower, v.upper) for v in self.problem.state + self.problem.discrete]
@@ -84,7 +87,7 @@ class Pipes:
         now = Branches(state, starts.modes, np.arange(len(starts.deadline)), self.curves)
         now = without(problem, negation(problem.where), now, 8) if problem.where else now
         symbols = symbols_for(sides, self.effort, any(item.always for item in problem.disturbances))
-        most = 8 << min(self.effort, 2) + self.effort
+        most = 8 << min(self.effort, 2) + self.effort + 2 * self.slicing
         while len(now.cell):
             yield now
             now = self._going(self._unbroken(now) if self.breaking else self._unfinished(now))
@@ -98,7 +101,10 @@ class Pipes:
                 part = (
                     now if size >= len(now.cell) else now.take(np.arange(at, min(at + size, len(now.cell))))
                 )
-                parts.append(self._stepped(part).tidied(symbols, most))
+                after = self._stepped(part)
+                if self.slicing:
+                    after = after.sliced(part.state.symbols, (self.ceiling - self.floor)[:sides], most // 2)
+                parts.append(after.tidied(symbols, most))
             now = Branches.together(parts)
             now = now.tidied(symbols, most) if len(parts) > 1 else now
             self._fail(now, np.bincount(now.cell)[now.cell] > _MOST_BRANCHES, _BRANCHES)

@@ -15,7 +15,7 @@ from reach.checker.spread import chunks
 from reach.checker.step.system import System
 from reach.checker.work import OnCount, RejectedError, require
 from reach.model.havens import is_endless, returning, toward
-from reach.runs.pipes import CURVED, Pipes
+from reach.runs.pipes import CURVED, SLICED, Pipes
 from reach.runs.verdict import Share
 
 _FEW_CELLS = 128
@@ -34,7 +34,7 @@ class Flowpipes:
         require(initial <= tiling.trees.keys(), "an initial mode has no tree")
         require(initial >= tiling.trees.keys(), "a tree is for a mode that is not initial")
         self.pipes, self.cells, self.tiling = pipes, pipes.cells, tiling
-        self.curved = tiling.fold(pipes.efforts >= CURVED, np.logical_or)
+        self.needs = tiling.fold(pipes.efforts & (CURVED | SLICED), np.bitwise_or)
 
     def confirm_proof(self, steps: int | None, progress: OnCount) -> str:
         problem, labels = self.problem, self.pipes.labels[self.cells]
@@ -115,7 +115,7 @@ class Flowpipes:
                 row[dims:-1, None],
                 np.zeros((1, 1)),
                 row[-1:].astype(int),
-                np.zeros(1, bool),
+                np.zeros(1, int),
             )
             try:
                 confirm(system, np.array([index]), box, np.zeros(1, int), False, lambda *_: None)
@@ -128,7 +128,7 @@ class Flowpipes:
         if is_endless(self.problem):  # With the count of steps.
             modes = np.vstack([modes, np.zeros(len(nodes))])
         return Starts(
-            self.tiling.lo[:, nodes], self.tiling.hi[:, nodes], modes, labels[nodes], self.curved[nodes]
+            self.tiling.lo[:, nodes], self.tiling.hi[:, nodes], modes, labels[nodes], self.needs[nodes]
         )
 
     def _below(self, marked: Array) -> Array:

@@ -23,7 +23,7 @@ from reach.engine.method import Method, Standing, Task
 from reach.engine.options import allowed_steps
 from reach.model.havens import is_endless
 from reach.parallel.workers import even_slices
-from reach.runs.pipes import Pipes
+from reach.runs.pipes import SLICED, Pipes
 from reach.runs.run import NO_LABEL, Obstacle, Share, Witness
 
 Rounds = Generator[None, None, None]
@@ -65,6 +65,8 @@ class Flowpipes(Method):
         if earlier and earlier.havens.tolist() != self._havens.tolist():  # Its labels rest on other havens.
             earlier = replace(earlier, labels=np.full_like(earlier.labels, NO_LABEL))
         self._task, self._starts = task, Starts(problem, earlier)
+        if options.undecided is not None and problem.action_count == 1:
+            self._starts.nodes["effort"] |= SLICED  # It pays along the edges between the shares.
         self._carrier = Carrier(problem, task.budget.exhausted, self._havens)
         self._hunt = Hunt(task, self._carrier, self._starts.modes)
         self._hunt.search.work = spent

@@ -130,9 +130,11 @@ def _best_pipe(
     while not is_settled(pipe) and pipe.stop != Stop.PAUSED and effort % CURVED < MAX_EFFORT:
         share = pipe.causes[2] / max(pipe.causes.sum(), _SLIGHT)
         needed = share > _NEEDS_EFFORT or _scores(pipe, aim, lower, upper).sum() < _NO_BLAME
-        if not (needed or (share > _MAY_NEED_EFFORT and effort < 2 and _is_on_trial(aim, lower, upper))):
+        if not (
+            needed or (share > _MAY_NEED_EFFORT and effort % CURVED < 2 and _is_on_trial(aim, lower, upper))
+        ):
             break
-        more = effort + 1 if needed else 2
+        more = effort + 1 if needed else effort - effort % CURVED + 2
         other = carrier.carry(lower, upper, mode, more, aim.last_step, aim.both)
         work = pipe.work + other.work
         if not (needed or is_settled(other) or other.causes.sum() < 0.5 * pipe.causes.sum()):

@@ -46,7 +46,7 @@ def by_engine(problem, lower, upper):
 
 
 def by_checker(problem, lower, upper):
-    starts = Starts(lower[:, None], upper[:, None], np.zeros((0, 1)), np.array([9]), np.ones(1, bool))
+    starts = Starts(lower[:, None], upper[:, None], np.zeros((0, 1)), np.array([9]), np.array([CURVED]))
     states = [now.state for now in Pipes(System(problem, True), starts, 0, False)]
     return [(x.body[:, 0, 0], x.body[:, 1:, 0], x.slack[:, 0]) for x in states]
 
