@@ -52,6 +52,7 @@ def main(arguments: list[str] | None = None) -> int:
         "sections", nargs="*", help=f"any of: {', '.join(SECTIONS)}; by default all but the last five"
     )
     parser.add_argument("--quick", action="store_true", help="a small part of each section; writes nothing")
+    parser.add_argument("--rows", default="", help="only the agents whose rows match this pattern")
     parser.add_argument(
         "--minutes",
         type=float,
@@ -66,7 +67,7 @@ def main(arguments: list[str] | None = None) -> int:
 
     minutes = options.minutes or (math.inf if options.sections else _DEFAULT_MINUTES)
     started, faults, left = time.monotonic(), [], []
-    bench = Bench(options.quick, deadline=started + 60 * minutes)
+    bench = Bench(options.quick, deadline=started + 60 * minutes, rows=options.rows)
     for name in options.sections or DEFAULT:
         began, used = time.monotonic(), cpu_seconds()
         try:

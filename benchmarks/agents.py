@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 import tempfile
 from pathlib import Path
 from typing import Any
@@ -32,6 +33,11 @@ def verdict(algorithm: str, name: str, parameters: dict[str, float], path: str) 
     return found
 
 
+def _earlier_rows() -> list[list[str]]:
+    table = (ROOT / "docs" / "benchmarks.md").read_text().partition("<!-- begin agents -->")[2]
+    return [line[2:-2].split(" | ") for line in table.partition("<!--")[0].splitlines()]
+
+
 def agents(bench: Bench) -> list[Table]:
     """The runs are left in a folder, since checking some takes longer than making them."""
     table, folder = Table("agents", _COLUMNS), Path(tempfile.mkdtemp(prefix="cellreach-agents-"))
@@ -40,6 +46,9 @@ def agents(bench: Bench) -> list[Table]:
     for algorithm, name, parameters in bench.some([("ppo", "CartPole-v1", {"limit": 0}), *cases]):
         what = f"{algorithm.upper()} {name}" + ", for ever" * bool(parameters)
         given = {"algorithm": algorithm, "name": name, "parameters": parameters}
+        if not re.search(bench.rows, what):
+            table.rows += [row for row in _earlier_rows() if row[0] == what]
+            continue
         with table.attempt(what):
             run = bench.measure("agents.verdict", timeout=1200, path=str(folder / f"{what}.run"), **given)
             shares = (f"{int(1e4 * run['share'][key]) / 100:g} %" for key in ("proved", "refuted"))

@@ -38,6 +38,8 @@ class OutOfTimeError(Exception):
 class Bench:
     quick: bool = False
     deadline: float = math.inf
+    rows: str = ""
+    """A pattern. A section that heeds it measures only the rows that match, and keeps the others."""
 
     def measure(
         self,

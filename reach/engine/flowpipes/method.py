@@ -32,6 +32,8 @@ _PIECES = 48
 _LARGEST_QUOTA = 50_000
 _GROWTH = 4
 """A round may do this many times the work so far."""
+_SAVED_GROWTH, _WORTH_SAVING = 0.08, 100_000
+"""Less, where a checkpoint follows it: a run that is killed loses a round."""
 _WORTH_A_TRIP = 10_000
 _SMALL_SUBTREE = 3
 _BYTES_A_SPLIT = 200
@@ -194,7 +196,8 @@ class Flowpipes(Method):
         dividing, room = task.options.undecided is not None, task.budget.room(len(grid))
         task.budget.check_memory(_BYTES_A_SPLIT * grid.node_count)
         count = max(_PIECES, 3 * getattr(task.workers, "count", 1))
-        quota = min(_GROWTH * self._work / _PIECES, _LARGEST_QUOTA)
+        growth = _SAVED_GROWTH if task.options.checkpoint and self._work > _WORTH_SAVING else _GROWTH
+        quota = min(growth * self._work / _PIECES, _LARGEST_QUOTA)
         each = 1 + int(quota * len(grid) / (_SMALL_SUBTREE * self._work + 1))
         entries = starts.waiting[: min(count * each, room)]
         entries = [entry for entry in entries if not dividing or entry[0] <= entries[0][0] / 4]

@@ -22,6 +22,8 @@ _HITS_AT_ONCE = 1 << 19
 _STEP_COST = 300
 """What a step costs however few its hulls, in hulls."""
 _WORK_PER_TURN = 100_000
+_BEYOND = 0.03
+"""This share of the visits may be past the fence, as a thin tail may yet turn back."""
 _START = -1
 
 
@@ -43,7 +45,7 @@ class Growth:
         )
         self.layers: list[tuple[Ids, Insets]] = []
         """The hulls of each stage."""
-        self.work = self.visits = self.step = 0
+        self.work = self.visits = self.step = self._beyond = 0
         self.escapes: set[str] = set()
         """What went wrong: a hull may fail ("bad"), leave `stay` ("astray") or go far afield ("fence")."""
         self._cells: list[Ids] = []
@@ -122,9 +124,9 @@ class Growth:
             escaped = self._noted("bad", flags & FAILS != 0)
             escaped[owner[self._astray(images, trees)]] = True
             if not passing:
-                escaped |= self._noted(
-                    "fence", ((lower < self._fence[0]) | (upper > self._fence[1])).any(axis=1)
-                )
+                beyond = ((lower < self._fence[0]) | (upper > self._fence[1])).any(axis=1)
+                self._beyond += int(beyond.sum())
+                escaped |= self._noted("fence", beyond & (self._beyond > _BEYOND * self.visits))
             self._escaped.append((first + part.start + np.flatnonzero(escaped)).astype(np.int32))
             lattice.land(
                 images, np.where(escaped[owner], np.int32(-1), trees), owner + np.int32(first + part.start)

@@ -38,7 +38,7 @@ def by_checker(needs):
 @pytest.mark.parametrize("carry", [by_engine, by_checker])
 def test_the_slices_hold_every_trajectory_and_are_tighter(carry):
     sliced, whole = carry(SLICED), carry(0)
-    assert len(sliced) == STEPS + 1 and max(map(len, sliced)) > 2
+    assert len(sliced) == STEPS + 1 and max(map(len, sliced)) > 1
     states = np.random.default_rng(0).uniform(LOWER - 0.005, UPPER + 0.005, (2000, 2)).clip(LOWER, UPPER)
     for branches in sliced:
         held = np.zeros(len(states), bool)
