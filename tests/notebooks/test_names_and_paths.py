@@ -26,6 +26,7 @@ def test_it_has_every_name_and_none_that_needs_a_loaded_problem_or_run():
         original = getattr(reach, name)
         needs = inspect.isfunction(original) and any(
             re.search(r"\b(Problem|Run)\b", str(parameter.annotation))
+            and "PathLike" not in str(parameter.annotation)
             for parameter in inspect.signature(original).parameters.values()
         )
         if needs or inspect.isclass(original):

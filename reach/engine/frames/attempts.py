@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Generator
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -24,12 +25,12 @@ from reach.runs.run import Grid
 
 _FIRST_CELLS = 4096
 """The simulated states span about this many of the first cells."""
-_MOST_ACROSS = _MOST_UNEVEN = 16
+_MOST_ACROSS, _MOST_UNEVEN = 16, 8
 _ROOM = 2**10
 """Where the domain sets no limit, the frame's box reaches this many cells from the middle."""
 _FIRST_MARGIN = 0.75
 _TRIES_PER_DELAY = 3
-_FEW_CELLS = 256
+_FEW_CELLS, _MANY_CELLS = 256, 50_000
 
 
 def frame_around(problem: Problem, matrix: Floats, seen: Floats, widths: Floats, stages: int) -> Frame:
@@ -58,19 +59,36 @@ def first_widths(y: Floats, weights: Floats | None = None) -> Floats:
     return spans / across
 
 
+class Lessons(NamedTuple):
+    """What the tries so far have settled, beside their cells. A resumed run takes it up."""
+
+    halvings: int = 0
+    """Of the largest cell that an image may land in."""
+    fenced: int = 0
+    strayed: int = 0
+
+
 class Attempts:
     """`seen` holds simulated states. They set a fence at which a try is given up."""
 
     def __init__(
-        self, task: Task, problem: Problem, frame: Frame, seen: Floats, widths: Floats, grid: Grid | None
+        self,
+        task: Task,
+        problem: Problem,
+        frame: Frame,
+        seen: Floats,
+        widths: Floats,
+        grid: Grid | None,
+        lessons: Lessons,
     ) -> None:
         options = replace(task.options, cuts=None, grid=grid, resume=None)
         self.frame, self._problem, self._y = frame, problem, seen @ frame.matrix.T
         rewritten = framed(problem, frame)
         self._stay = rewritten.stay
         self.space = Space(replace(rewritten, stay=None), options, task.workers, task.budget)
-        self._lattice, self._margin = Lattice(self.space, widths), _FIRST_MARGIN
-        self._work, self._strayed, self._growth = 0, 0, self._fresh()
+        self._lattice, (halvings, self._fenced, self._strayed) = Lattice(self.space, widths), lessons
+        self._lattice.limit(0.5**halvings)
+        self._work, self._growth = 0, self._fresh()
         self.culprits: Ids = np.empty(0, np.int32)
         """The cells that led to the last escape, or their parents."""
         self.escaped_at = 0
@@ -80,6 +98,10 @@ class Attempts:
     @property
     def work(self) -> int:
         return self._work + self._growth.work
+
+    @property
+    def lessons(self) -> Lessons:
+        return Lessons(-round(math.log2(self._lattice.scale)), self._fenced, self._strayed)
 
     def attempt(self) -> Generator[None, None, bool]:
         """Returns whether the set has closed. If not, `refine` must come before another attempt."""
@@ -93,8 +115,7 @@ class Attempts:
 
     def refine(self) -> None:
         growth, cells = self._growth, self.culprits
-        if "fence" in growth.escapes:
-            self._margin *= 1.25
+        self._fenced += "fence" in growth.escapes
         self._strayed += "astray" in growth.escapes
         if self._strayed == _TRIES_PER_DELAY:  # Coarse cells are the likelier cause than too early a stage.
             self._strayed = 0
@@ -106,8 +127,9 @@ class Attempts:
         if not sizes.any():
             raise Stopped("the cells in the way cannot be split further")
         typical = float(np.median(sizes[sizes > 0]))
-        if 8 * len(cells) > growth.visited():  # The next try would only fail where this one did not get to.
-            self._lattice.limit(typical)
+        # Or the next try would fail where this one did not get to, which matters more if tries are long.
+        if len(cells) * (8 if growth.visited() > _MANY_CELLS else 2) > growth.visited():
+            self._lattice.limit(max(2.0 ** round(math.log2(typical)), self._lattice.scale / 2))
         cells = cells[sizes >= 0.99 * typical]
         times = math.ceil(math.log2(1 + max(growth.visited() / 2, _FEW_CELLS) / len(cells)))
         self._work, self._growth = self.work, self._fresh()
@@ -144,6 +166,6 @@ class Attempts:
         return 0 if self.frame.trap else self.frame.stages
 
     def _fresh(self) -> Growth:
-        beyond = self._margin * spread(self._y)
+        beyond = _FIRST_MARGIN * 1.25**self._fenced * spread(self._y)
         fence = self._y.min(axis=0) - beyond, self._y.max(axis=0) + beyond
         return Growth(self._lattice, Starts(self._problem, self.frame), self._stages, self._stay, fence)

@@ -9,7 +9,7 @@ import numpy as np
 
 from reach.engine.budget import Stopped
 from reach.engine.frames import candidates, refuting
-from reach.engine.frames.attempts import Attempts
+from reach.engine.frames.attempts import Attempts, Lessons
 from reach.engine.frames.candidates import Candidate
 from reach.engine.frames.trials import Batch, Trials
 from reach.engine.method import Method, Standing, Task
@@ -26,6 +26,7 @@ _SIMULATED_WEIGHTS_PER_CELL = 1000
 _FIRST_SEARCH = 20_000
 _LONG = 4_000_000
 """After this much work the candidates' shares are squared: one that had an easy way would have closed."""
+_LESSONS, _MOST_LESSONS = [f"frames_{name}" for name in Lessons._fields], 100
 _MOST_SIMULATED = 1 << 21
 
 
@@ -74,6 +75,7 @@ class Frames(Method):
     def progress(self) -> Standing:
         attempts, proof = self._shown.attempts, self._proof
         counters = {**self._counters, "frames_work": self._counters["frames_work"] + self._work}
+        counters |= zip(_LESSONS, attempts.lessons, strict=True)
         cells = len(attempts.space.partition) if attempts.closed is None else attempts.closed.cell_count
         cells, blocking = (proof.cell_count, 0) if proof else (cells, len(attempts.culprits))
         steps = proof.frame.stages if proof and self._task.problem.stay else None
@@ -127,8 +129,11 @@ class Frames(Method):
         return None
 
     def _enter(self, candidate: Candidate, grid: Grid | None = None) -> None:
+        resumed = self._task.options.resume
+        counters = resumed.counters if resumed and grid is not None else {}
+        lessons = Lessons(*(min(max(counters.get(name, 0), 0), _MOST_LESSONS) for name in _LESSONS))
         attempts = Attempts(
-            self._task, candidate.problem, candidate.frame, candidate.seen, candidate.widths, grid
+            self._task, candidate.problem, candidate.frame, candidate.seen, candidate.widths, grid, lessons
         )
         self._entries.append(_Entry(candidate, attempts, self._turns(attempts)))
 
