@@ -14,7 +14,7 @@ from partition.arrays import Floats, Ints
 from reach.bounds.pipes.memory import Stop
 from reach.engine.flowpipes.pipe import Carrier, Pipe
 from reach.engine.flowpipes.trials import Trial, try_out
-from reach.runs.pipes import CURVED, MAX_EFFORT
+from reach.runs.pipes import CURVED, MAX_EFFORT, SLICED
 
 _MAY_NEED_EFFORT, _NEEDS_EFFORT = 0.25, 0.7
 """Shares of a failure's errors that came from the time steps and from boxing symbols."""
@@ -146,6 +146,8 @@ def _best_pipe(
 def _may_need_other_sets(carrier: Carrier, pipe: Pipe, effort: int) -> bool:
     """Polynomials only take errors of the dynamics away, and they branch more."""
     if is_settled(pipe) or pipe.stop == Stop.PAUSED or not carrier.machine().curves:
+        return False
+    if effort & SLICED and len(pipe.suspects) <= 2:  # In a plane, slices do as much for less.
         return False
     share = pipe.causes[1] / max(pipe.causes.sum(), _SLIGHT)
     return bool(share < _KEEPS_CURVES if effort & CURVED else share > _MAY_NEED_CURVES)
