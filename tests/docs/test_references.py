@@ -10,7 +10,7 @@ import cli
 from tests.docs.pages import DOCS, PAGES, README, ROOT, blocks, name, prose
 
 FLAG = re.compile(r"(?<![\w-])--[a-z][\w-]*")
-OF_OTHER_PROGRAMS = {"--memory-limit", "--minutes"}
+OF_OTHER_PROGRAMS = {"--memory-limit", "--minutes", "--rows"}
 """Those that are named with no program before them: of Dask and of the benchmarks."""
 
 
