@@ -126,12 +126,12 @@ class Attempts:
         sizes = self._lattice.sizes(cells)[1]
         if not sizes.any():
             raise Stopped("the cells in the way cannot be split further")
-        typical = float(np.median(sizes[sizes > 0]))
+        typical, visited = float(np.median(sizes[sizes > 0])), growth.visited()
         # Or the next try would fail where this one did not get to, which matters more if tries are long.
-        if len(cells) * (8 if growth.visited() > _MANY_CELLS else 2) > growth.visited():
+        if len(cells) * (8 if visited > _MANY_CELLS else 2) > visited:
             self._lattice.limit(max(2.0 ** round(math.log2(typical)), self._lattice.scale / 2))
         cells = cells[sizes >= 0.99 * typical]
-        times = math.ceil(math.log2(1 + max(growth.visited() / 2, _FEW_CELLS) / len(cells)))
+        times = math.ceil(math.log2(1 + max(visited / 2, _FEW_CELLS) / len(cells)))
         self._work, self._growth = self.work, self._fresh()
         self._lattice.halve(cells, min(max(times, 1), self.space.partition.dims))
 
